@@ -1,0 +1,33 @@
+"""Survival models for when the Cox model's straight line is wrong."""
+
+from . import exceptions
+from ._config import config_context, get_config, set_config
+from ._data.target import make_target
+from ._models.box_cox.estimator import BoxCoxPH
+from ._models.cox import CoxPH
+from ._models.relative_risk import RelativeRiskPH
+from ._models.spline_link.estimator import SplineLinkPH
+from ._models.transformation.estimator import TransformationModel
+from ._results import HypothesisResult, Interval
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoxCoxPH",
+    "CoxPH",
+    "HypothesisResult",
+    "Interval",
+    "RelativeRiskPH",
+    "SplineLinkPH",
+    "TransformationModel",
+    "config_context",
+    "exceptions",
+    "get_config",
+    "make_target",
+    "set_config",
+]
+
+# Pickles then name the public home of a class, and the private modules are free to move.
+for _name in __all__:
+    if isinstance(_class := globals()[_name], type):
+        _class.__module__ = __name__

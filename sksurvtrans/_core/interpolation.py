@@ -1,0 +1,65 @@
+"""Piecewise Chebyshev interpolation, which turns many values of ``eta`` into a few nodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from .linalg import blocks
+
+_DIGITS = 30.0  # natural ones: an error near 1e-13
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Nodes that serve the values at ``rows``, which lie within ``radius`` of ``middle``."""
+
+    rows: Array | slice
+    middle: float
+    radius: float
+    size: int
+
+    @property
+    def nodes(self) -> Array:
+        return self.middle + self.radius * np.cos(self._angles)
+
+    @property
+    def _angles(self) -> Array:
+        return np.pi * (np.arange(self.size) + 0.5) / self.size
+
+    def loadings(self, values: Array) -> Array:
+        """Lagrange's polynomials, a row per node: ``f(values)`` is ``f(nodes) @ loadings``."""
+        to_lagrange = np.cos(np.outer(self._angles, np.arange(self.size))) * (2 / self.size)
+        to_lagrange[:, 0] /= 2
+        doubled = (values - self.middle) * (2 / (self.radius or 1.0))
+        result = np.empty((self.size, len(values)))
+        for part in blocks(len(values), 16):
+            x = doubled[part]
+            chebyshev = np.empty((self.size + 1, len(x)))
+            chebyshev[0], chebyshev[1] = 1.0, x / 2
+            for degree in range(2, self.size):
+                np.multiply(x, chebyshev[degree - 1], out=chebyshev[degree])
+                chebyshev[degree] -= chebyshev[degree - 2]
+            np.matmul(to_lagrange, chebyshev[:-1], out=result[:, part])
+        return result
+
+
+def cover(values: Array, strip: float, widest: float) -> list[Panel]:
+    """Panels for functions that are analytic within ``strip`` of the real line.
+
+    A panel spans at most ``widest``, which bounds how much larger a function can be at a node
+    than at a value. Gaps between the values get no nodes.
+    """
+    low, spread = values.min(), np.ptp(values)
+    groups: list[Array | slice] = [slice(None)]
+    if spread > widest:
+        label = np.floor((values - low) / spread * (np.ceil(spread / widest) - 1e-6))
+        order = np.argsort(label, kind="stable")
+        groups = list(np.split(order, np.flatnonzero(np.diff(label[order])) + 1))
+    panels = []
+    for rows in groups:
+        low, high = values[rows].min(), values[rows].max()
+        radius = (high - low) / 2
+        size = 1 + int(_DIGITS / np.arcsinh(strip / radius)) if radius > 1e-100 else 1
+        panels.append(Panel(rows, low + radius, radius, size))
+    return panels

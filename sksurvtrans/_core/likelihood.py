@@ -1,0 +1,131 @@
+"""The partial likelihood, written in terms of the log relative risk ``eta``."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array
+from .linalg import blocks, gram, scale_rows
+from .risk_sets import RiskSets
+from .risk_sums import relative_risks
+
+
+class PartialLikelihood:
+    """Cox's partial likelihood at one finite ``eta``, given in the risk sets' row order.
+
+    It is a sum of *terms*, each with a weight (``risk_sets.term_weight``) and a probability
+    distribution over its risk set. Breslow's method has a term per slot; Efron's has a term per
+    event, in which the slot's dying rows count for less and less. `means` and `exposure` are
+    the two directions of summing over those distributions, and all else is built from them.
+    """
+
+    def __init__(self, risk_sets: RiskSets, eta: Array) -> None:
+        self.risk_sets, self.eta = risk_sets, eta
+        self._risks = relative_risks(risk_sets, eta)
+        self._total = self._risks.total
+        event_weight = risk_sets.weight[risk_sets.event_rows]
+        if risk_sets.efron:
+            self._own = self._risks.own()
+            self._own_weighted = self._own * event_weight
+            self._total = self._to_terms(self._total, self._own_weighted)
+        scale = self._risks.log_scale
+        own_scale = scale[risk_sets.event_slot] if isinstance(scale, np.ndarray) else scale
+        self.value = float(
+            (event_weight * (eta[risk_sets.event_rows] - own_scale)).sum()
+            - (risk_sets.term_weight * np.log(self._total)).sum()
+        )
+
+    def means(self, values: Array) -> Array:
+        """Each term's risk-set mean of per-row values (a vector or a matrix)."""
+        if values.ndim == 1:
+            return self._means(values)
+        n, p = values.shape
+        result = np.empty((len(self._total), p), order="F")
+        for columns in blocks(p, n):
+            self._means(values[:, columns], result[:, columns])
+        return result
+
+    def exposure(self, values: Array) -> Array:
+        """For each row, the integral of per-term values against its cumulative hazard."""
+        sets = self.risk_sets
+        increments = scale_rows(values, sets.term_weight / self._total)
+        result = self._risks.spread(self.by_slot(increments))
+        if sets.efron:
+            spared = sets.event_sums(scale_rows(increments, sets.efron_fraction))
+            result[sets.event_rows] -= scale_rows(spared[sets.event_slot], self._own)
+        return result
+
+    def by_slot(self, values: Array) -> Array:
+        """Add per-term values over each slot's terms."""
+        return self.risk_sets.event_sums(values) if self.risk_sets.efron else values
+
+    def slot_average(self, values: Array) -> Array:
+        """Average per-term values over each slot's terms."""
+        sets = self.risk_sets
+        return scale_rows(sets.event_sums(values), 1 / sets.n_tied) if sets.efron else values
+
+    @cached_property
+    def expected(self) -> Array:
+        """Each row's cumulative hazard over its time at risk."""
+        return self.exposure(np.ones(len(self._total)))
+
+    @cached_property
+    def martingale(self) -> Array:
+        """Observed minus expected events, unweighted."""
+        return self.risk_sets.event - self.expected
+
+    @cached_property
+    def slope(self) -> Array:
+        """The derivative of the log-likelihood in each ``eta``: the weighted residuals."""
+        return self.risk_sets.weight * (self.risk_sets.event - self.expected)
+
+    @property
+    def log_risk_sum(self) -> Array:
+        """The log of each term's sum of weighted relative risks."""
+        scale = self._risks.log_scale
+        if self.risk_sets.efron and isinstance(scale, np.ndarray):
+            scale = scale[self.risk_sets.event_slot]
+        return np.log(self._total) + scale
+
+    def hazard_shares(self) -> tuple[Array, Array]:
+        """The log of each slot's baseline hazard, and each term's share of its slot's."""
+        sets = self.risk_sets
+        increments = sets.term_weight / self._total
+        hazard = self.by_slot(increments)
+        shares = increments / hazard[sets.event_slot] if sets.efron else np.ones(sets.n_slots)
+        return np.log(hazard) - self._risks.log_scale, shares
+
+    def information(self, columns: Array, means: Array | None = None) -> Array:
+        """The summed risk-set covariances of columns: their information in a Cox model."""
+        sets = self.risk_sets
+        means = self.means(columns) if means is None else means
+        return gram(columns, sets.weight * self.expected) - gram(means, sets.term_weight)
+
+    def schoenfeld(self, columns: Array, means: Array | None = None) -> Array:
+        """For each event, its columns minus their risk-set mean, unweighted."""
+        sets = self.risk_sets
+        means = self.means(columns) if means is None else means
+        centre = self.slot_average(means).T.take(sets.event_slot, axis=-1)
+        return (columns.T.take(sets.event_rows, axis=-1) - centre).T
+
+    def score_residuals(self, columns: Array, means: Array | None = None) -> Array:
+        """Each row's part of the columns' score, unweighted."""
+        means = self.means(columns) if means is None else means
+        residuals = self.exposure(means)
+        residuals -= scale_rows(columns, self.expected)
+        residuals[self.risk_sets.event_rows] += self.schoenfeld(columns, means)
+        return residuals
+
+    def _means(self, values: Array, out: Array | None = None) -> Array:
+        sums = self._risks.sums(values)
+        if self.risk_sets.efron:
+            dying = values.T.take(self.risk_sets.event_rows, axis=-1) * self._own_weighted
+            sums = self._to_terms(sums, dying.T)
+        return np.divide(sums.T, self._total, out=None if out is None else out.T).T
+
+    def _to_terms(self, at_risk: Array, dying: Array) -> Array:
+        """Efron's sums: the slot's, less a growing fraction of its dying rows'."""
+        sets = self.risk_sets
+        gone = np.repeat(sets.event_sums(dying).T, sets.n_tied, axis=-1)
+        gone *= sets.efron_fraction
+        return np.subtract(np.repeat(at_risk.T, sets.n_tied, axis=-1), gone, out=gone).T

@@ -1,0 +1,128 @@
+"""Small linear algebra: cross-products, inverses, rank and recurrences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._typing import Array
+
+CACHE_FLOATS = 2**16
+"""The size of a block of work that stays in the processor's cache."""
+
+
+def blocks(length: int, width: int, budget: int = CACHE_FLOATS) -> Iterator[slice]:
+    """Cut ``range(length)`` so that a piece, ``width`` floats an item, fits the budget."""
+    step = max(1, budget // max(1, width))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def scale_rows(values: Array, factor: Array) -> Array:
+    """Multiply each row of a vector or a matrix by its factor."""
+    return (values.T * factor).T
+
+
+def gram(columns: Array, weight: Array) -> Array:
+    """``columns' diag(weight) columns`` for non-negative weights, without a full-size copy."""
+    n, p = columns.shape
+    root = np.sqrt(np.maximum(weight, 0.0))
+    total = np.zeros((p, p))
+    for rows in blocks(n, min(p, 64)):
+        block = columns[rows].T * root[rows]
+        total += block @ block.T
+    return total
+
+
+def group_sums(values: Array, group: Array, n_groups: int = 0) -> Array:
+    """Add up the rows of a vector or a matrix by integer group."""
+    if values.ndim == 1:
+        return np.bincount(group, values, n_groups)
+    sums = np.empty((values.shape[1], max(n_groups, group.max(initial=-1) + 1)))
+    for total, column in zip(sums, values.T, strict=True):
+        total[:] = np.bincount(group, column, n_groups)
+    return sums.T
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """Rescale a symmetric matrix to a diagonal of size 1. Returns it and the factors."""
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    factor = 1 / np.where(size > 1e-150, size, 1.0)
+    return matrix * factor * factor[:, None], factor
+
+
+def invert(matrix: Array) -> Array | None:
+    """The inverse of a symmetric matrix, or None unless it is clearly positive definite."""
+    if not np.isfinite(matrix).all():
+        return None
+    scaled, factor = unit_diagonal(matrix)
+    values, vectors = np.linalg.eigh(scaled)
+    if values.min(initial=1.0) < 1e-13:
+        return None
+    vectors = vectors * factor[:, None]
+    return (vectors / values) @ vectors.T
+
+
+def pseudo_inverse(matrix: Array, tolerance: float = 1e-11) -> Array:
+    """A generalised inverse of a semi-definite matrix that ignores the columns' units."""
+    scaled, factor = unit_diagonal(matrix)
+    values, vectors = np.linalg.eigh(scaled)
+    kept = values > tolerance
+    vectors = vectors[:, kept] * factor[:, None]
+    return (vectors / values[kept]) @ vectors.T
+
+
+def square_root(covariance: Array) -> Array:
+    """The symmetric root. It is unique, so draws made with it do not depend on row order."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+def independent_columns(information: Array, floor: float) -> Array:
+    """Mark the columns that keep more than ``floor`` of information given the earlier ones."""
+    p = len(information)
+    if p:
+        factor, failed = lapack.dpotrf(information)
+        if not failed and factor.diagonal().min() ** 2 > floor:
+            return np.ones(p, dtype=bool)
+    rest, kept = information.copy(), np.zeros(p, dtype=bool)
+    for j in range(p):
+        if rest[j, j] > floor:
+            kept[j] = True
+            rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
+    return kept
+
+
+def recurrence(carry: Array, source: Array, *, overwrite: bool = False) -> Array:
+    """Solve ``x[k] = carry[k] * x[k - 1] + source[k]`` down the rows. ``carry[0]`` is unused."""
+    if not source.size:
+        return source.copy()
+    product = np.ones(len(carry))
+    with np.errstate(all="ignore"):
+        np.cumprod(carry[1:], out=product[1:])
+    if product.min() > 1e-100 and product.max() < 1e100:
+        result = source if overwrite else np.array(source, dtype=float, order="F")
+        columns = result.T.reshape(-1, len(carry)) if result.ndim == 1 else result.T
+        for block in blocks(len(columns), len(carry)):
+            part = columns[block]
+            part /= product
+            np.cumsum(part, axis=-1, out=part)
+            part *= product
+        return result
+    band = np.ones((2, len(carry)), order="F")
+    band[1, :-1] = -carry[1:]
+    matrix = source.reshape(len(carry), -1)
+    solution = lapack.dtbtrs(band, matrix, uplo="L", diag="U", overwrite_b=overwrite)[0]
+    return solution.reshape(source.shape)
+
+
+def log_cumulative_sum(logs: Array, continues: Array) -> Array:
+    """``log(cumsum(exp(logs)))`` of any range, starting afresh where ``continues`` is false."""
+    top = logs.max()
+    if top - logs.min() < 600:
+        return np.log(recurrence(continues.astype(float), np.exp(logs - top))) + top
+    total, run, lag = logs.copy(), np.cumsum(~continues), 1
+    while lag < len(logs):
+        earlier = np.where(run[lag:] == run[:-lag], total[:-lag], -np.inf)
+        total[lag:] = np.logaddexp(total[lag:], earlier)
+        lag *= 2
+    return total

@@ -1,0 +1,184 @@
+"""Who is at risk when: ties, strata, weights and delayed entry, settled once."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array
+from .linalg import recurrence
+from .times import rank_times
+
+
+class RiskSets:
+    """Survival data, sorted by stratum, then time, with events before censorings.
+
+    A *slot* is a distinct event time of a stratum; slots are in the same order as the rows.
+    Row ``i`` is at risk in the slots ``start[i] <= k < stop[i]``. Every per-row array that goes
+    in or comes out is in sorted order: ``order`` holds the given position of each sorted row.
+
+    Attributes
+    ----------
+    time, entry, event, weight, stratum, start, stop : per row
+        Times that are equal but for rounding are made equal. ``entry`` may be None.
+    event_rows, event_slot : per event
+    slot_time, slot_stratum, first_row, deaths, n_tied : per slot
+        ``deaths`` is the weight of the slot's events and ``n_tied`` their number.
+    unique_times
+        Every distinct time of an event or a censoring, over all strata.
+    """
+
+    def __init__(
+        self,
+        time: Array,
+        event: Array,
+        *,
+        entry: Array | None = None,
+        weight: Array | None = None,
+        stratum: Array | None = None,
+        ties: str = "breslow",
+    ) -> None:
+        n = len(time)
+        grid, rank, order = rank_times(time if entry is None else np.concatenate([time, entry]))
+        key = rank[:n] if stratum is None else stratum * len(grid) + rank[:n]
+        if len(grid) < n or stratum is not None or entry is not None:
+            order = _stable_order(2 * key + ~event)
+        key = key[order]
+
+        self.ties = ties
+        self.order = order
+        self.time = grid[rank[order]]
+        self.entry = None if entry is None else grid[rank[n:][order]]
+        self.event = event[order]
+        self.weight = np.ones(n) if weight is None else weight[order]
+        self.stratum = np.zeros(n, dtype=np.intp) if stratum is None else stratum[order]
+        self.unique_times = (
+            grid if entry is None else grid[np.bincount(rank[:n], minlength=len(grid)) > 0]
+        )
+
+        opens_slot = self.event.copy()
+        opens_slot[1:] &= key[1:] != key[:-1]
+        self.first_row = np.flatnonzero(opens_slot)
+        self.n_slots = len(self.first_row)
+        self.slot_time = self.time[self.first_row]
+        self.slot_stratum = self.stratum[self.first_row]
+        self.stop = np.cumsum(opens_slot)
+        self.event_rows = np.flatnonzero(self.event)
+        self.event_slot = self.stop[self.event_rows] - 1
+        self.deaths = np.bincount(self.event_slot, self.weight[self.event_rows])
+        self.total_deaths = float(self.deaths.sum())
+        self.efron = ties == "efron" and self.n_slots < len(self.event_rows)
+
+        if entry is not None:
+            entry_key = self.stratum * len(grid) + rank[n:][order]
+            by_entry = _stable_order(entry_key)
+            self.start = np.empty(n, dtype=np.intp)
+            self.start[by_entry] = np.searchsorted(
+                key[self.first_row], entry_key[by_entry], side="right"
+            )
+            self._by_start = by_entry
+        elif stratum is not None:
+            strata = np.arange(self.stratum[-1] + 1)
+            self.start = np.searchsorted(self.slot_stratum, strata)[self.stratum]
+        else:
+            self.start = np.zeros(n, dtype=np.intp)
+        self.staggered = bool(self.start.any())
+        if self.staggered:
+            self._n_started = np.cumsum(np.bincount(self.start, minlength=self.n_slots + 1))[:-1]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def subset(self, rows: Array, weight: Array | None = None) -> "RiskSets":
+        """The risk sets of some sorted rows; its ``order`` counts among those rows."""
+        return RiskSets(
+            self.time[rows],
+            self.event[rows],
+            entry=None if self.entry is None else self.entry[rows],
+            weight=self.weight[rows] if weight is None else weight,
+            stratum=self.stratum[rows] if self.stratum[-1] else None,
+            ties=self.ties,
+        )
+
+    def sums(self, values: Array) -> Array:
+        """Add per-row values over each slot's risk set. Weights are not applied."""
+        tails = _tail_sums(values.T)
+        sums = tails.take(self.first_row, axis=-1)
+        if self.staggered:
+            if self.entry is not None:
+                tails = _tail_sums(values.T.take(self._by_start, axis=-1))
+            sums -= tails.take(self._n_started, axis=-1)
+        return sums.T
+
+    def spread(self, values: Array) -> Array:
+        """Add per-slot values over each row's time at risk: the transpose of `sums`."""
+        heads = np.empty((*values.shape[1:], self.n_slots + 1))
+        heads[..., 0] = 0.0
+        np.add.accumulate(values.T, axis=-1, out=heads[..., 1:])
+        totals = heads.take(self.stop, axis=-1)
+        if self.staggered:
+            totals -= heads.take(self.start, axis=-1)
+        return totals.T
+
+    def event_sums(self, values: Array) -> Array:
+        """Add per-event values over each slot's events."""
+        if self.n_slots == len(self.event_rows):
+            return values
+        return np.add.reduceat(values.T, self.first_event, axis=-1).T
+
+    def cumulate(self, values: Array) -> Array:
+        """Running totals of per-slot values, starting afresh in each stratum."""
+        return recurrence(self.continues.astype(float), values)
+
+    @cached_property
+    def continues(self) -> Array:
+        """Whether a slot follows another of the same stratum."""
+        return np.concatenate([[False], self.slot_stratum[1:] == self.slot_stratum[:-1]])
+
+    @cached_property
+    def n_tied(self) -> Array:
+        return np.bincount(self.event_slot)
+
+    @cached_property
+    def first_event(self) -> Array:
+        return np.cumsum(self.n_tied) - self.n_tied
+
+    @cached_property
+    def efron_fraction(self) -> Array:
+        """Per event, the part of its slot's dying rows that Efron's method counts as gone."""
+        slot = self.event_slot
+        return (np.arange(len(slot)) - self.first_event[slot]) / self.n_tied[slot]
+
+    @cached_property
+    def term_weight(self) -> Array:
+        """The weights of the likelihood's terms: one a slot, or one an event for Efron's ties."""
+        return (self.deaths / self.n_tied)[self.event_slot] if self.efron else self.deaths
+
+    @cached_property
+    def n_subjects(self) -> float:
+        """The total weight, counting once a subject whose row ends where another row begins."""
+        total = float(self.weight.sum())
+        if self.entry is None:
+            return total
+        leaving = np.bincount(
+            np.searchsorted(self.unique_times, self.time), self.weight * ~self.event
+        )
+        entry = self.entry[self._by_start]
+        position = np.searchsorted(self.unique_times, entry)
+        joins = (self.unique_times[position] == entry) * self.weight[self._by_start]
+        return total - float(np.minimum(leaving, np.bincount(position, joins, len(leaving))).sum())
+
+
+def _tail_sums(values: Array) -> Array:
+    """Sums from each position of the last axis to its end, and a closing zero."""
+    tails = np.empty((*values.shape[:-1], values.shape[-1] + 1))
+    tails[..., -1] = 0.0
+    np.add.accumulate(values[..., ::-1], axis=-1, out=tails[..., -2::-1])
+    return tails
+
+
+def _stable_order(key: Array) -> Array:
+    """Sort by a non-negative integer key; sorting key and position as one number is fastest."""
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 62:
+        return np.argsort(key, kind="stable")
+    return np.sort((key.astype(np.int64) << bits) | np.arange(len(key))) & ((1 << bits) - 1)

@@ -1,0 +1,188 @@
+"""From a table's columns to a numeric matrix and strata, in a way fixed at the fit."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import listing
+from .._config import require_memory
+from .._typing import Array
+from ..exceptions import InputError
+from .columns import Column
+from .table import InputTable, locate
+from .text import check_categories, check_spelling
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How the columns of ``X`` become the columns that take coefficients.
+
+    ``levels[j]`` is None for a number. For a category it starts with the reference level, and
+    each later level gets an indicator column. ``strata`` are positions in ``X``, and
+    ``stratum_keys`` holds, for each stratum of the fit, its codes into those columns' levels.
+    """
+
+    input_names: list[str]
+    levels: list[list[Any] | None]
+    strata: list[int]
+    stratum_keys: Array
+    names: list[str]  # of the encoded columns
+    source: list[int]  # each encoded column's position in X
+
+    @classmethod
+    def learn(cls, table: InputTable, strata: Any, rows: Array | slice) -> "Encoding":
+        """Fix the levels and the strata from the given rows."""
+        positions = [] if strata is None else locate(strata, table.names, "strata")
+        all_levels: list[list[Any] | None] = []
+        names, source = [], []
+        for j, (name, whole) in enumerate(zip(table.names, table.columns, strict=True)):
+            column = whole if isinstance(rows, slice) else replace(whole, values=whole.values[rows])
+            if j in positions:
+                check_spelling(column)
+                all_levels.append(_levels(column))
+                continue
+            if column.labels is None:
+                _refuse_saved_index(name, column)
+                all_levels.append(None)
+                added = [name]
+            else:
+                check_categories(column)
+                all_levels.append(levels := _levels(column))
+                # A lone level keeps a column, so that it is reported like any other constant.
+                added = [f"{name}={level}" for level in levels[1:] or levels]
+            names += added
+            source += [j] * len(added)
+        encoding = cls(table.names, all_levels, positions, np.zeros((1, 0), int), names, source)
+        if not positions:
+            return encoding
+        codes = encoding._stratum_codes(table, rows)
+        return replace(encoding, stratum_keys=codes[_distinct_rows(codes)[0]])
+
+    def matrix(self, table: InputTable, rows: Array | slice = slice(None)) -> Array:
+        """The encoded columns. This can be a view of the caller's data: never write to it."""
+        if table.matrix is not None and not any(self.levels):
+            return table.matrix[rows]
+        n = len(table.columns[0].values[rows])
+        require_memory(
+            n * len(self.names),
+            f"Encoding {n:,} rows as {len(self.names):,} columns",
+            "Use fewer rows or levels",
+        )
+        matrix, filled = np.empty((n, len(self.names)), order="F"), 0
+        for j, (column, levels) in enumerate(zip(table.columns, self.levels, strict=True)):
+            if j in self.strata:
+                continue
+            if levels is not None:
+                indicated = np.arange(len(levels))[len(levels) > 1 :]
+                block = _codes(column, levels, rows)[:, None] == indicated
+            elif column.labels is None:
+                block = column.values[rows, None]
+            else:
+                raise InputError(
+                    f"{column.title} held numbers in the fit, but now holds text or categories, "
+                    f"such as {listing(column.labels, 4)}."
+                )
+            matrix[:, filled : filled + block.shape[1]] = block
+            filled += block.shape[1]
+        return matrix
+
+    def stratum(
+        self, table: InputTable, rows: Array | slice = slice(None), *, fitted_only: bool = True
+    ) -> Array | None:
+        """Each row's stratum. Unless ``fitted_only``, new mixes of known levels get new numbers."""
+        if not self.strata:
+            return None
+        known = len(self.stratum_keys)
+        codes = self._stratum_codes(table, rows)
+        first, group = _distinct_rows(np.concatenate([self.stratum_keys, codes]))
+        stratum = first[group[known:]]
+        if fitted_only and stratum.max() >= known:
+            raise InputError(
+                f"The stratum {self._describe(codes[np.argmax(stratum)])} was not seen in the "
+                "fit, so it has no baseline."
+            )
+        return stratum
+
+    def stratum_names(self) -> list[str]:
+        return [self._describe(key) for key in self.stratum_keys]
+
+    def locate(self, selection: Any, option: str) -> list[int]:
+        """The encoded columns meant by names or positions in ``X``, or by names like ``a=b``."""
+        several = np.iterable(selection) and not isinstance(selection, str)
+        found = []
+        for item in selection if several else [selection]:
+            if isinstance(item, str) and item in self.names:
+                found.append(self.names.index(item))
+                continue
+            (j,) = locate([item], self.input_names, option)
+            if j in self.strata:
+                raise InputError(
+                    f"{option} names {self.input_names[j]!r}, which selects the strata and has "
+                    "no coefficient."
+                )
+            found += [k for k, source in enumerate(self.source) if source == j]
+        if len(set(found)) < len(found):
+            raise InputError(f"{option} names a column twice: {selection!r}.")
+        return found
+
+    def is_numeric(self, encoded: int) -> bool:
+        return self.levels[self.source[encoded]] is None
+
+    def _stratum_codes(self, table: InputTable, rows: Array | slice) -> Array:
+        return np.column_stack(
+            [_codes(table.columns[j], self.levels[j] or [], rows) for j in self.strata]
+        )
+
+    def _describe(self, key: Array) -> str:
+        return ", ".join(
+            f"{self.input_names[j]}={(self.levels[j] or [])[code]}"
+            for j, code in zip(self.strata, key, strict=True)
+        )
+
+
+def _levels(column: Column) -> list[Any]:
+    """The levels, led by the first that occurs. A categorical type's absent levels are kept."""
+    codes, labels = column.factorize()
+    present = np.bincount(codes, minlength=len(labels)) > 0
+    first = int(present.argmax())
+    others = [k for k in range(len(labels)) if k != first and (present[k] or column.ordered_labels)]
+    return [labels[k] for k in (first, *others)]
+
+
+def _codes(column: Column, levels: list[Any], rows: Array | slice) -> Array:
+    codes, labels = column.factorize()
+    position = {level: k for k, level in enumerate(levels)}
+    translated = np.array([position.get(label, -1) for label in labels])[codes[rows]]
+    if translated.min() < 0:
+        unseen = [labels[k] for k in np.unique(codes[rows][translated < 0])]
+        raise InputError(
+            f"{column.title} has the level(s) {listing(unseen)}, not seen in the fit, which had "
+            f"{listing(levels)}. If a rare level can be missing from a fold, declare all levels "
+            'before splitting, with .astype("category").'
+        )
+    return translated
+
+
+def _distinct_rows(codes: Array) -> tuple[Array, Array]:
+    """The first position of each distinct row of small integers, and each row's group."""
+    group = np.zeros(len(codes), dtype=np.intp)
+    for column in codes.T:
+        key = group * (column.max() + 1) + column
+        if key.max() < 4 * len(key):
+            group = (np.cumsum(np.bincount(key) > 0) - 1)[key]
+        else:
+            group = np.unique(key, return_inverse=True)[1]
+    first = np.full(group.max() + 1, len(codes))
+    np.minimum.at(first, group, np.arange(len(codes)))
+    return first, group
+
+
+def _refuse_saved_index(name: str, column: Column) -> None:
+    if re.fullmatch(r"Unnamed: \d+", name) and len(np.unique(column.values)) == len(column.values):
+        raise InputError(
+            f"{column.title} has no header and a different number in each row, such as "
+            f"{listing(column.values[:3])}, so it looks like a saved row index. Drop it (read "
+            "the file with index_col=0), or give it a name."
+        )

@@ -1,0 +1,167 @@
+"""The data of a fit: checked, encoded, sorted and standardised."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._config import require_memory
+from .._core.linalg import blocks
+from .._core.risk_sets import RiskSets
+from .._typing import Array
+from ..exceptions import InputError
+from .encoding import Encoding
+from .table import InputTable
+from .target import Target, check_length, read_groups, read_target, read_weights, require_events
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The weighted mean and standard deviation of each encoded column; 1 for a constant's."""
+
+    center: Array
+    scale: Array
+
+    @classmethod
+    def standardize(cls, columns: Array, weight: Array) -> "Scaling":
+        """Learn the scaling and apply it in place. A constant column becomes exactly 0."""
+        n, p = columns.shape
+        center, scale, share = np.empty(p), np.empty(p), weight / weight.sum()
+        for part in blocks(p, n):
+            block = columns.T[part]
+            low, high = block.min(axis=1), block.max(axis=1)
+            constant = high - low <= 1e-15 * np.maximum(high, -low)
+            center[part] = np.where(constant, low, np.einsum("jn,n->j", block, share))
+            block -= center[part, None]
+            block[constant] = 0.0
+            variance = np.einsum("jn,jn,n->j", block, block, share)
+            if not (constant | ((variance > 1e-280) & (variance < 1e280))).all():
+                raise InputError("A column of X is on a scale beyond 1e140 or 1e-140. Rescale it.")
+            scale[part] = np.where(constant, 1.0, np.sqrt(variance))
+            block *= 1 / scale[part, None]
+        return cls(center, scale)
+
+    def apply(self, columns: Array) -> Array:
+        columns -= self.center
+        columns *= 1 / self.scale
+        return columns
+
+
+@dataclass(frozen=True)
+class Design:
+    """Encoded columns: ``standard`` is standardised, and `raw` gives the caller's units."""
+
+    standard: Array
+    _raw: Array
+    _order: Array | slice
+
+    @classmethod
+    def unsorted(cls, raw: Array, scaling: Scaling) -> "Design":
+        return cls(scaling.apply(np.array(raw, order="F")), raw, slice(None))
+
+    def raw(self, column: int | None = None) -> Array:
+        """One column, or all, in the row order of ``standard``. Never write to it."""
+        return self._raw[self._order] if column is None else self._raw[:, column][self._order]
+
+    def select(self, columns: Array) -> Array:
+        """Some standardised columns, by mask; all of them come without a copy."""
+        return self.standard if columns.all() else self.standard.T[columns].T
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of positive weight, in the order of their risk sets.
+
+    ``rows`` gives each one's position in the caller's data, which had ``n_given`` rows.
+    """
+
+    encoding: Encoding
+    scaling: Scaling
+    design: Design
+    risk_sets: RiskSets
+    cluster: Array | None
+    rows: Array
+    n_given: int
+
+    def fingerprint(self) -> Array:
+        """A few sums that tell this data from any other, whatever the order of the rows."""
+        sets, standard = self.risk_sets, self.design.standard
+        mark = sets.stop * 0.6180339887 + sets.event * 0.4142135624
+        if sets.staggered:
+            mark += sets.start * 0.7320508076
+        mark -= np.floor(mark) + 0.4
+        mark *= sets.weight * (len(sets) / sets.weight.sum())
+        blend = np.abs(standard @ np.sqrt(np.arange(2.0, standard.shape[1] + 2)))
+        latest = sets.unique_times[-1] or 1.0
+        totals = [
+            len(sets),
+            np.log(sets.weight.sum()),
+            np.log(latest),
+            mark.sum(),
+            (mark * blend).sum(),
+            (mark * sets.time).sum() / latest,
+            0.0 if sets.entry is None else (mark * sets.entry).sum() / latest,
+            0.0 if self.cluster is None else np.abs(np.bincount(self.cluster, mark + blend)).std(),
+        ]
+        return np.concatenate([totals, mark @ standard])
+
+
+def read_sample(
+    table: InputTable,
+    y: Any,
+    sample_weight: Any,
+    cluster: Any,
+    *,
+    ties: str,
+    strata: Any = None,
+    fitted: tuple[Encoding, Scaling] | None = None,
+) -> Sample:
+    """Prepare data for a fit or, given the ``fitted`` encoding and scaling, as that fit did."""
+    target, weight, kept = read_outcomes(table, y, sample_weight)
+    require_events(target)
+    encoding = fitted[0] if fitted else Encoding.learn(table, strata, kept)
+    n, p = len(target), len(encoding.names)
+    require_memory(
+        n * (3 * p + 20) + 6 * p * p, f"A fit to {n:,} rows and {p:,} columns", "Use less data"
+    )
+    risk_sets = target.risk_sets(weight, encoding.stratum(table, kept), ties)
+    order = risk_sets.order
+    raw = encoding.matrix(table, kept)
+    standard = _sorted_columns(raw, order)
+    if fitted:
+        scaling = fitted[1]
+        scaling.apply(standard)
+    else:
+        scaling = Scaling.standardize(standard, risk_sets.weight)
+    rows = order if isinstance(kept, slice) else kept[order]
+    if cluster is not None:
+        codes = read_groups(cluster, "cluster", table.shape[0])[0][rows]
+        cluster = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+        if not cluster.any():
+            raise InputError("cluster has only one label. A cluster covariance needs many.")
+    design = Design(standard, raw, order)
+    return Sample(encoding, scaling, design, risk_sets, cluster, rows, table.shape[0])
+
+
+def read_outcomes(
+    table: InputTable, y: Any, sample_weight: Any
+) -> tuple[Target, Array | None, Array | slice]:
+    """The target and the weights of the rows with a positive weight, and those rows."""
+    target = read_target(y)
+    check_length("X", table.shape[0], len(target))
+    weight = read_weights(sample_weight, len(target))
+    if weight is None or weight.all():
+        return target, weight, slice(None)
+    kept = np.flatnonzero(weight)
+    return target[kept], weight[kept], kept
+
+
+def _sorted_columns(raw: Array, order: Array) -> Array:
+    """``raw[order]`` with each column contiguous, read in the way that suits ``raw``'s layout."""
+    if raw.flags.f_contiguous:
+        return raw.T.take(order, axis=1).T
+    result = np.empty(raw.shape, order="F")
+    for rows in blocks(*raw.shape, budget=2**14):
+        chosen = order[rows]
+        result[rows] = raw.take(chosen, axis=0) if raw.flags.c_contiguous else raw[chosen]
+    return result

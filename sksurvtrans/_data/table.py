@@ -1,0 +1,135 @@
+"""``X`` in any container, as named and checked columns."""
+
+from collections import Counter
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._checks import listing, warn
+from .._typing import Array
+from ..exceptions import InputError, InputTypeError, SurvivalWarning
+from .columns import Column, check_finite, frame_columns, read_column
+
+
+class InputTable:
+    """The columns of ``X``. Where all are numbers, ``matrix`` holds them without a copy."""
+
+    def __init__(self, X: Any) -> None:
+        if sparse.issparse(X):
+            raise InputTypeError(
+                "Sparse input is not supported. Pass X.toarray(), or set sparse_output=False on "
+                "the encoder that made it."
+            )
+        self.matrix: Array | None = None
+        if isinstance(X, pd.DataFrame) and all(
+            isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in X.dtypes
+        ):
+            labels, array, series = list(X.columns), X.to_numpy(), None
+        elif (series := frame_columns(X)) is not None:
+            labels, array = [label for label, _ in series], None
+        else:
+            labels, array = [], _two_dimensional(X)
+        self.shape: tuple[int, ...] = (len(X), len(labels)) if array is None else array.shape
+        for size, what in zip(self.shape, ("sample", "feature"), strict=True):
+            if size == 0:
+                raise InputError(
+                    f"Found array with 0 {what}(s) (shape={self.shape}) while a minimum of 1 is "
+                    "required."
+                )
+        self.has_names = any(isinstance(label, str) for label in labels)
+        self.names = (
+            [str(label) for label in labels]
+            if self.has_names
+            else [f"x{j}" for j in range(self.shape[1])]
+        )
+        if len(set(self.names)) < len(self.names):
+            repeated = [name for name, count in Counter(self.names).items() if count > 1]
+            raise InputError(f"X has more than one column named {listing(repeated)}. Rename them.")
+
+        titles = [f"Column {name!r}" for name in self.names]
+        if array is not None and array.dtype.kind in "biuf":
+            self.matrix = array.astype(float, copy=False)
+            with np.errstate(all="ignore"):
+                suspect = not np.isfinite(self.matrix.sum())
+            self.columns = [Column(*pair) for pair in zip(titles, array.T, strict=True)]
+            for column in self.columns if suspect else ():
+                check_finite(column.values, column.title)
+        else:
+            values = [part for _, part in series or ()] if array is None else array.T
+            self.columns = [read_column(*pair) for pair in zip(values, titles, strict=True)]
+
+    def check_matches(self, names: list[str], had_names: bool, owner: str) -> None:
+        """Refuse other columns than those of the fit, in scikit-learn's words where it has any."""
+        if had_names and self.has_names and self.names != names:
+            message = "The feature names should match those that were passed during fit.\n"
+            for label, odd in (
+                ("unseen at fit time", set(self.names) - set(names)),
+                ("seen at fit time, yet now missing", set(names) - set(self.names)),
+            ):
+                if odd:
+                    message += f"Feature names {label}:\n"
+                    message += "".join(f"- {name}\n" for name in sorted(odd)[:20])
+            if set(names) == set(self.names):
+                moved = [new for new, old in zip(self.names, names, strict=True) if new != old]
+                message += (
+                    "Feature names must be in the same order as they were in fit.\n"
+                    f"Out of place: {listing(moved)}. Use X[model.feature_names_in_]."
+                )
+            raise InputError(message)
+        if self.shape[1] != len(names):
+            raise InputError(
+                f"X has {self.shape[1]} features, but {owner} is expecting {len(names)} features "
+                "as input."
+            )
+        if had_names != self.has_names:
+            warn(
+                f"X does not have valid feature names, but {owner} was fitted with feature names"
+                if had_names
+                else f"X has feature names, but {owner} was fitted without feature names",
+                SurvivalWarning,
+            )
+
+
+def _two_dimensional(X: Any) -> Array:
+    if isinstance(X, np.ma.MaskedArray):
+        X = X.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(X)
+    except ValueError:
+        raise InputError("The rows of X have different lengths.") from None
+    if array.dtype.kind == "U" and not isinstance(X, np.ndarray):
+        array = np.asarray(X, dtype=object)  # keep the numbers of mixed rows as numbers
+    if array.ndim != 2:
+        raise InputError(
+            f"X must be a table with a row per subject; got shape {array.shape}. Reshape your "
+            "data with X.reshape(-1, 1) for one column or X.reshape(1, -1) for one row; in a "
+            "frame, select with a list, as in X[['age']] or X.iloc[[0]]."
+        )
+    return array
+
+
+def locate(selection: Any, names: list[str], option: str) -> list[int]:
+    """The positions among ``names`` of one name or position, or of several."""
+    several = isinstance(selection, Iterable) and not isinstance(selection, str)
+    positions = []
+    for item in selection if several else [selection]:
+        if isinstance(item, str) and item in names:
+            positions.append(names.index(item))
+        elif (
+            isinstance(item, Integral)
+            and not isinstance(item, bool)
+            and -len(names) <= int(item) < len(names)
+        ):
+            positions.append(int(item) % len(names))
+        else:
+            raise InputError(
+                f"{option} names the unknown column {listing([item])}. Give a position, or one "
+                f"of {listing(names, 20)}."
+            )
+    if len(set(positions)) < len(positions):
+        raise InputError(f"{option} names a column twice: {selection!r}.")
+    return positions

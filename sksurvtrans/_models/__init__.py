@@ -1,0 +1,1 @@
+"""The estimators: each is a predictor and a way of fitting it."""

@@ -1,0 +1,1 @@
+"""Proportional hazards with transformed columns (Fan, Fine and Jeong)."""

@@ -1,0 +1,135 @@
+"""Finding the best maximum over the exponents, not only the nearest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from ..._core.linalg import pseudo_inverse, unit_diagonal
+from ..._core.newton import Solution
+from ..._core.predictor import Evaluation, Objective, linear_predictor, ridge_penalty
+from ..._core.risk_sets import RiskSets
+from ..._typing import Array
+from .predictor import BoxCoxProblem
+from .priors import Prior
+
+_MARGIN = 1.5  # of log-likelihood, allowed for the error of the scan's approximation
+_MOST_TRIALS = 3
+
+
+def best_maximum(
+    problem: BoxCoxProblem, risk_sets: RiskSets, start: Array, *, max_iter: int, tol: float
+) -> Solution[Evaluation]:
+    """Climb from ``start``, then from wherever a scan of the exponents shows another hill."""
+    best = climb(problem, risk_sets, start, max_iter=max_iter, tol=tol)
+    pairs = _related_pairs(problem, best)
+    settled = turn = 0
+    while settled < len(pairs) and turn < 10 * len(pairs) and np.isfinite(best.point.value):
+        settled, turn = settled + 1, turn + 1
+        for exponents in _other_hills(problem, best, pairs[turn % len(pairs)]):
+            coef = fit_coefficients(problem, risk_sets, exponents, tol=1e-4).theta
+            trial = climb(problem, risk_sets, np.append(coef, exponents), max_iter=max_iter, tol=tol)
+            if trial.point.value > best.point.value + 1e-7:
+                best, settled = trial, 0
+    return best
+
+
+def climb(
+    problem: BoxCoxProblem, risk_sets: RiskSets, start: Array, *, max_iter: int, tol: float
+) -> Solution[Evaluation]:
+    objective = Objective(risk_sets, problem.predictor, problem.penalty)
+    max_step = np.where(np.arange(len(start)) < len(problem.factor), np.inf, 1.0)
+    return objective.maximize(
+        start, max_iter=max_iter, tol=tol, bounds=problem.bounds, max_step=max_step
+    )
+
+
+def fit_coefficients(
+    problem: BoxCoxProblem, risk_sets: RiskSets, exponents: Array, *, tol: float
+) -> Solution[Evaluation]:
+    """The Cox fit at given exponents."""
+    ridge = problem.alpha * problem.factors(exponents) ** 2 if problem.alpha.any() else problem.alpha
+    predictor = linear_predictor(problem.predictor.columns_at(exponents))
+    objective = Objective(risk_sets, predictor, ridge_penalty(ridge))
+    return objective.maximize(np.zeros(len(ridge)), tol=tol)
+
+
+def _related_pairs(problem: BoxCoxProblem, solution: Solution[Evaluation]) -> list[list[int]]:
+    """Pair off the exponents, the most correlated columns first: those can trade roles."""
+    varying = problem.predictor.varying
+    left = list(range(len(varying)))
+    if len(left) <= 2 or not np.isfinite(solution.point.value):
+        return [left] if left else []
+    information = solution.point.expected_information[np.ix_(varying, varying)]
+    likeness, pairs = np.abs(unit_diagonal(information)[0]), []
+    for flat in np.argsort(-likeness, axis=None, kind="stable"):
+        first, second = divmod(int(flat), len(varying))
+        if first < second and first in left and second in left:
+            pairs.append([first, second])
+            left = [j for j in left if j not in (first, second)]
+    return pairs + [[j] for j in left]
+
+
+def _grid(prior: Prior, n_rows: int) -> Array:
+    low, high = prior.span()
+    spacing = 0.25 if n_rows < 20_000 else 0.5
+    return np.linspace(low, high, int(np.clip(np.ceil((high - low) / spacing), 4, 40)) + 1)
+
+
+def _other_hills(
+    problem: BoxCoxProblem, solution: Solution[Evaluation], pair: list[int]
+) -> Iterator[Array]:
+    """Exponents at the peaks of the approximate profile likelihood of one or two of them."""
+    exponents = solution.theta[len(problem.factor) :]
+    n_rows = len(problem.predictor.columns)
+    grids = [np.union1d(_grid(problem.priors[j], n_rows), exponents[j]) for j in pair]
+    profile = _approximate_profile(problem, solution, pair, grids)
+    here = [np.searchsorted(grid, exponents[j]) for j, grid in zip(pair, grids, strict=True)]
+    is_peak = profile == ndimage.maximum_filter(profile, size=3, mode="nearest")
+    peaks = np.argwhere(is_peak & (profile > profile[tuple(here)] - _MARGIN))
+    peaks = peaks[np.abs(peaks - here).max(axis=1) > 1]
+    for peak in peaks[np.argsort(-profile[tuple(peaks.T)], kind="stable")[:_MOST_TRIALS]]:
+        found = exponents.copy()
+        found[pair] = [grid[k] for grid, k in zip(grids, peak, strict=True)]
+        yield found
+
+
+def _approximate_profile(
+    problem: BoxCoxProblem, solution: Solution[Evaluation], pair: list[int], grids: list[Array]
+) -> Array:
+    """The profile, up to a constant, of the likelihood's quadratic expansion in ``eta``.
+
+    That is a least-squares problem, so one information matrix serves the whole grid.
+    """
+    point, p, predictor = solution.point, len(problem.factor), problem.predictor
+    sizes = [len(grid) for grid in grids]
+    starts = p + np.cumsum([0, *sizes])
+    columns, ridge = np.empty((starts[-1], len(predictor.columns))), np.zeros(starts[-1])
+    columns[:p] = point.jacobian.T[:p]
+    if problem.alpha.any():
+        ridge[:p] = problem.alpha * problem.factors(solution.theta[p:]) ** 2
+    for j, grid, start in zip(pair, grids, starts, strict=False):
+        shapes, own = predictor.shapes[[j]], slice(start, start + len(grid))
+        columns[own] = shapes.at(grid)[0]
+        if strength := problem.alpha[predictor.varying[j]]:
+            factor = np.exp(-grid * problem.log_unit[j]) / shapes.scales(grid, 0)[1]
+            ridge[own] = strength * factor**2
+    information = np.nan_to_num(point.likelihood.information(columns.T), posinf=0, neginf=0)
+    target = np.nan_to_num(columns @ point.likelihood.slope) + information[:, :p] @ solution.theta[:p]
+    information += np.diag(ridge)
+
+    kept = np.setdiff1d(np.arange(p), predictor.varying[pair])
+    projection = information[p:, kept] @ pseudo_inverse(information[np.ix_(kept, kept)])
+    target = target[p:] - projection @ target[kept]
+    floor = 1e-9 * information.diagonal()[p:] + 1e-300
+    information = information[p:, p:] - projection @ information[kept, p:]
+    variance, first = np.maximum(information.diagonal(), floor), slice(sizes[0])
+    profile = 0.5 * target[first] ** 2 / variance[first]
+    profile += problem.priors[pair[0]].log_density(grids[0])
+    if len(pair) == 2:
+        second = slice(sizes[0], None)
+        slope = information[first, second] / variance[first, None]
+        rest = np.maximum(variance[second] - slope * information[first, second], floor[second])
+        profile = profile[:, None] + 0.5 * (target[second] - slope * target[first, None]) ** 2 / rest
+        profile += problem.priors[pair[1]].log_density(grids[1])
+    return np.nan_to_num(profile, nan=-np.inf)

@@ -1,0 +1,200 @@
+"""Predictions that follow from a baseline: curves, quantiles, means and intervals."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from sksurv.functions import StepFunction
+
+from .._config import require_memory
+from .._core.baseline import Baseline
+from .._core.curve_error import CurveError
+from .._core.error_laws import ErrorLaw, OddsRate
+from .._core.interpolation import cover
+from .._core.linalg import blocks
+from .._core.resampling import resample, seed_sequence
+from .._core.times import reach
+from .._data.columns import read_column
+from .._results import Interval
+from .._typing import Array, Seed
+from ..exceptions import InputError
+
+
+def read_times(times: ArrayLike, name: str = "times") -> Array:
+    column = read_column(times if np.ndim(times) else np.atleast_1d(times), name)
+    if column.labels is not None or column.values.dtype == bool or (column.values < 0).any():
+        raise InputError(f"{name} must be numbers of at least 0.")
+    return column.values.astype(float)
+
+
+def _ordinate(law: ErrorLaw, x: Array, survival: bool) -> Array:
+    cumulative = law.cumulative(x)
+    return np.exp(-cumulative) if survival else cumulative
+
+
+class Curve(StepFunction):
+    """One row's curve. It shares its stratum's baseline, and computes its values on demand."""
+
+    a, b = 1.0, 0.0
+    domain = (0.0, np.inf)
+
+    def __init__(self, curves: "Curves", row: int) -> None:
+        self._curves, self._row = curves, row
+
+    @property
+    def x(self) -> Array:
+        return self._curves.grid
+
+    @property
+    def y(self) -> Array:
+        return self._curves.row(self._row, self.x)
+
+    def __call__(self, x: ArrayLike) -> Any:
+        times = np.asarray(x, dtype=float)
+        if not (times >= 0).all():
+            raise InputError("A curve takes times of at least 0, and no NaN.")
+        values = self._curves.row(self._row, times.ravel())
+        return values[0] if times.size == 1 else values.reshape(times.shape)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, StepFunction)
+            and np.array_equal(self.x, other.x)
+            and np.array_equal(self.y, other.a * other.y + other.b)
+        )
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The survival curves, or the cumulative hazards, of some rows."""
+
+    baseline: Baseline
+    law: ErrorLaw
+    grid: Array
+    eta: Array
+    stratum: Array | None
+    survival: bool = True
+
+    def functions(self) -> Array:
+        result = np.empty(len(self.eta), dtype=object)
+        result[:] = [Curve(self, row) for row in range(len(result))]
+        return result
+
+    def row(self, row: int, times: Array) -> Array:
+        own = self._slots_of(0 if self.stratum is None else self.stratum[row])
+        passed = np.searchsorted(self.baseline.time[own], reach(times), side="right")
+        level = np.where(passed > 0, self.baseline.level[own.start + passed - 1], -np.inf)
+        return _ordinate(self.law, self.eta[row] + level, self.survival)
+
+    def at(self, times: Array) -> Array:
+        result = self._allocate(times, 1)
+        for rows in blocks(*result.shape, budget=2**18):
+            stratum = None if self.stratum is None else self.stratum[rows]
+            x = self.eta[rows, None] + self.baseline.levels(stratum, times)
+            result[rows] = _ordinate(self.law, x, self.survival)
+        return result
+
+    def quantile(self, q: float) -> Array:
+        target = self.law.inverse(-np.log1p(-np.array(q)))
+        return self.baseline.first_time_reaching(self.stratum, target - self.eta)
+
+    def restricted_mean(self, horizon: float) -> Array:
+        result = np.empty(len(self.eta))
+        for stratum, rows in self._by_stratum():
+            own = self._slots_of(stratum)
+            n_steps = np.searchsorted(self.baseline.time[own], horizon)
+            level = np.append(-np.inf, self.baseline.level[own][:n_steps])
+            width = np.diff(self.baseline.time[own][:n_steps], prepend=0.0, append=horizon)
+            result[rows] = self._areas(self.eta[rows], level, width)
+        return result
+
+    def interval(
+        self,
+        times: Array,
+        jacobian: Array,
+        covariance: Array,
+        confidence_level: float,
+        band: dict[str, Any] | None,
+    ) -> Interval:
+        """Intervals on the log-minus-log scale; ``band`` holds the options of its resampling."""
+        low, high = self._allocate(times, 2), np.empty((len(self.eta), len(times)))
+        if band is not None:
+            band = band | {"random_state": seed_sequence(band["random_state"])}
+        for stratum, rows in self._by_stratum():
+            wanted = self.baseline.slots(np.array([stratum]), times)[0]
+            slots, column = np.unique(wanted[wanted >= 0], return_inverse=True)
+            low[rows], high[rows] = 1.0, 1.0
+            for part in blocks(len(rows) if len(slots) else 0, max(len(slots), 1024), 2**20):
+                x = self.eta[rows[part], None] + self.baseline.level[slots]
+                own, reshaping = jacobian[rows[part]], None
+                if isinstance(self.law, OddsRate) and len(covariance) > own.shape[1]:  # r too
+                    cumulative, hazard = self.law.hazards(np.clip(x, -100.0, 100.0))
+                    reshaping = self.law.r_derivatives(cumulative, hazard)[0] / hazard
+                    own = np.column_stack([own, np.zeros(len(own))])
+                error = CurveError(self.baseline, covariance, slots, own, reshaping)
+                if band is None:
+                    critical = special.ndtri(0.5 + confidence_level / 2)
+                else:
+                    critical = _band_width(error, confidence_level, **band)[:, None]
+                centre, slope = self.law.log_cumulative(x)
+                margin = critical * slope * error.deviation
+                cells = np.ix_(rows[part], wanted >= 0)
+                for bound, shift in ((low, margin), (high, -margin)):
+                    bound[cells] = np.exp(-np.exp(np.minimum(centre + shift, 700.0)))[:, column]
+        return Interval(low, high)
+
+    def _areas(self, eta: Array, level: Array, width: Array) -> Array:
+        """The area under each curve. It is smooth in ``eta``, so many rows are interpolated."""
+        areas = np.empty(len(eta))
+        for panel in cover(eta, strip=1.2, widest=4.0):
+            values = eta[panel.rows]
+            exact = len(values) <= panel.size
+            points = values if exact else panel.nodes
+            found = np.array([_ordinate(self.law, x + level, True) @ width for x in points])
+            if not exact:
+                parts = blocks(len(values), 1)
+                found = np.concatenate([found @ panel.loadings(values[part]) for part in parts])
+            areas[panel.rows] = found
+        return np.clip(areas, 0.0, width.sum())
+
+    def _allocate(self, times: Array, copies: int) -> Array:
+        shape = len(self.eta), len(times)
+        require_memory(
+            copies * shape[0] * shape[1],
+            f"An array of {shape[0]:,} rows by {shape[1]:,} times",
+            "Ask for fewer with times=",
+        )
+        return np.empty(shape)
+
+    def _slots_of(self, stratum: int) -> slice:
+        return slice(*np.searchsorted(self.baseline.stratum, [stratum, stratum + 1]))
+
+    def _by_stratum(self) -> Iterator[tuple[int, Array]]:
+        stratum = np.zeros(len(self.eta), dtype=int) if self.stratum is None else self.stratum
+        order = np.argsort(stratum, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
+            yield stratum[rows[0]], rows
+
+
+def _band_width(
+    error: CurveError,
+    confidence_level: float,
+    *,
+    n_resamples: int,
+    random_state: Seed,
+    **options: Any,
+) -> Array:
+    """Each row's critical value. Every row sees the same draws, alone or in a batch."""
+    suprema, _ = resample(
+        error.suprema,
+        n_resamples,
+        floats_each=4 * len(error.slots),
+        random_state=random_state,
+        description="Band",
+        **options,
+    )
+    pointwise = special.ndtri(0.5 + confidence_level / 2)
+    return np.maximum(np.quantile(suprema, confidence_level, axis=0), pointwise)

@@ -1,0 +1,106 @@
+"""Finding and reporting columns that cannot be estimated: the redundant and the separating."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checks import listing, warn
+from .._core.linalg import independent_columns
+from .._core.newton import Point, Solution
+from .._core.predictor import Evaluation, Objective, linear_predictor, ridge_penalty
+from .._data.sample import Sample
+from .._typing import Array
+from ..exceptions import CollinearityWarning, ConvergenceWarning, InputError, SeparationWarning
+
+
+def screened_cox_fit(
+    sample: Sample, columns: Array, ridge: Array | float, *, max_iter: int, tol: float
+) -> tuple[Array, Solution[Evaluation], list[str]]:
+    """Fit a Cox model to those of the standardised columns that can take a coefficient.
+
+    Returns their mask, the solution, and the names of those that separate the events.
+    """
+    sets, names = sample.risk_sets, sample.encoding.names
+    ridge = ridge * np.ones(len(names))
+    objective = Objective(sets, linear_predictor(columns), ridge_penalty(ridge))
+    null = [objective(np.zeros(len(names)))]
+    active = estimable_columns(null[0].expected_information, sets.total_deaths, names, ridge)
+    if not active.all():
+        columns, null = columns.T[active].T, []
+        objective = Objective(sets, linear_predictor(columns), ridge_penalty(ridge[active]))
+    solution = objective.maximize(np.zeros(active.sum()), max_iter=max_iter, tol=tol, known=null)
+    runaway = runaway_parameters(solution, objective, columns)
+    return active, solution, np.array(names, dtype=object)[active][runaway].tolist()
+
+
+def estimable_columns(
+    information: Array, total_deaths: float, names: list[str], ridge: Array | float = 0.0
+) -> Array:
+    """Mark the columns that can take a coefficient, given their information when standardised.
+
+    Of collinear columns the first are kept. A ridge penalty keeps them all.
+    """
+    floor = 1e-11 * total_deaths
+    varies = information.diagonal() > floor
+    penalised = information + np.diag(ridge * np.ones(len(names)))
+    active = independent_columns(penalised * varies * varies[:, None], floor)
+    if not active.all():
+        causes = [
+            f"{listing(np.array(names)[flagged], 20)}: {cause}"
+            for flagged, cause in (
+                (~varies, "constant (within every risk set)"),
+                (varies & ~active, "a duplicate of, or collinear with, earlier columns"),
+            )
+            if flagged.any()
+        ]
+        warn(
+            f"Some columns add nothing. {'; '.join(causes)}. Their coefficients are 0 and have "
+            "no standard error. Drop those columns to silence this.",
+            CollinearityWarning,
+        )
+    return active
+
+
+def runaway_parameters(
+    solution: Solution, objective: Callable[[Array], Point], columns: Array
+) -> Array:
+    """Mark the leading parameters, one per column, that are on their way to infinity."""
+    p = columns.shape[1]
+    theta, step = solution.theta[:p], solution.step[:p]
+    if solution.converged:
+        # On the plateau of a monotone likelihood, Newton's steps stay long but gain nothing.
+        moving = np.abs(step) > np.maximum(1e-3 * np.abs(theta), 1e-8)
+        if moving.any():
+            moving &= np.abs(step) * np.ptp(columns, axis=0) > 0.01
+        return moving
+
+    def keeps_rising(chosen: Array) -> bool:
+        far = solution.theta.copy()
+        far[:p][chosen] *= 50
+        return objective(far).value >= solution.point.value - 1e-8 * abs(solution.point.value)
+
+    large = np.abs(theta) * np.ptp(columns, axis=0) > 8
+    alone = np.array([large[j] and keeps_rising(np.arange(p) == j) for j in range(p)], dtype=bool)
+    if alone.any() or not large.any():
+        return alone
+    return large & keeps_rising(np.ones(p, dtype=bool))
+
+
+def report_convergence(solution: Solution, separating: list[str], remedy: str) -> bool:
+    """Warn of whatever kept the search from a finite maximum, and say if it found one."""
+    if not np.isfinite(solution.point.value):
+        raise InputError("The model cannot be evaluated on these data, even at its starting point.")
+    if separating:
+        warn(
+            f"The column(s) {listing(separating, 20)} separate the events from the other rows: "
+            "the fit keeps improving as their coefficients grow, so those, their standard errors "
+            f"and their p-values mean nothing. {remedy}",
+            SeparationWarning,
+        )
+    elif solution.failure:
+        warn(
+            f"The fit did not converge: {solution.failure}. Do not rely on the estimates. Raise "
+            "max_iter, or fit a simpler model.",
+            ConvergenceWarning,
+        )
+    return solution.converged and not separating

@@ -1,0 +1,1 @@
+"""Proportional hazards with a spline link (Huang and Liu)."""

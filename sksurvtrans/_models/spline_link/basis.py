@@ -1,0 +1,84 @@
+"""The spline space of the link, on an index rescaled to [0, 1]."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ..._typing import Array
+
+_SMALLEST_GAP = 1e-3
+
+
+@dataclass(frozen=True)
+class LinkBasis:
+    """Integrals of quadratic B-splines (Huang and Liu, equation 4), straight outside [0, 1].
+
+    The coefficients are those of the link's slope, so equal ones give a straight line, and
+    non-negative ones a rising link. With no knots there is only the straight line.
+
+    ``table[power, piece]`` holds every function's coefficient of ``(u - origins[piece])**power``.
+    """
+
+    knots: Array
+    origins: Array
+    table: Array
+
+    @classmethod
+    def on(cls, knots: Array) -> "LinkBasis":
+        if not len(knots):
+            return cls(knots, np.zeros(1), np.array([0.0, 1, 0, 0]).reshape(4, 1, 1))
+        size = len(knots) + 1
+        spline = BSpline(np.pad(knots, 2, mode="edge"), np.eye(size), 2).antiderivative()
+        origins = np.append(0.0, knots)
+        table = np.array([spline(origins, nu=k) / d for k, d in enumerate((1, 1, 2, 6))])
+        table[2:, [0, -1]] = 0.0
+        return cls(knots, origins, table)
+
+    @property
+    def size(self) -> int:
+        return self.table.shape[2]
+
+    def locate(self, u: Array) -> tuple[Array, Array]:
+        """Each point's piece, and its distance into it."""
+        piece = np.searchsorted(self.knots, u, side="right")
+        return piece, u - self.origins.take(piece)
+
+    def functions(self, u: Array) -> Array:
+        """The basis at the points: a row per function."""
+        return self.evaluate(*self.locate(u))
+
+    def evaluate(self, piece: Array, offset: Array) -> Array:
+        terms = self.table.transpose(0, 2, 1)
+        result = terms[3].take(piece, axis=1)
+        for power in (2, 1, 0):
+            result *= offset
+            result += terms[power].take(piece, axis=1)
+        return result
+
+    def roughness(self) -> Array:
+        """``R`` such that ``|R @ coef|**2`` is the integral of the squared second derivative."""
+        width = np.diff(self.knots)[:, None]
+        bend, twist = 2 * self.table[2, 1:-1], 6 * self.table[3, 1:-1]
+        # Two Gauss points per piece are exact, as the second derivative is linear there.
+        places = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
+        return np.vstack([(bend + twist * width * at) * np.sqrt(width / 2) for at in places])
+
+
+@lru_cache(maxsize=64)
+def uniform_basis(n_knots: int) -> LinkBasis:
+    return LinkBasis.on(np.linspace(0.0, 1.0, n_knots))
+
+
+def quantile_basis(n_knots: int, u: Array, weight: Array) -> LinkBasis:
+    """Knots at equally spaced quantiles of ``u``; those that would coincide are moved apart."""
+    if n_knots <= 2:
+        return uniform_basis(n_knots)
+    order = np.argsort(u)
+    shares = np.cumsum(weight[order]) / weight.sum()
+    knots = u[order][np.searchsorted(shares, np.linspace(0.0, 1.0, n_knots) - 1e-9)]
+    steps = min(_SMALLEST_GAP, 0.1 / n_knots) * np.arange(n_knots)
+    knots = np.minimum(np.maximum.accumulate(knots - steps), 1 - steps[-1]) + steps
+    knots[[0, -1]] = 0.0, 1.0
+    return LinkBasis.on(knots)

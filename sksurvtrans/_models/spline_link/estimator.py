@@ -1,0 +1,284 @@
+"""The estimator with a spline link."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from ..._checks import check_choice, check_flag, check_integer, check_number, warn
+from ..._core.newton import Solution
+from ..._core.predictor import Objective, Predictor, linear_predictor
+from ..._core.resampling import check_n_jobs, seed_sequence
+from ..._data.columns import check_finite
+from ..._data.sample import Design, Sample
+from ..._results import Table
+from ..._typing import Array, Seed
+from ...exceptions import RivalMaximumWarning
+from ..estimate import Reported
+from ..proportional import ProportionalHazards
+from ..screening import screened_cox_fit
+from .basis import LinkBasis
+from .predictor import FixedKnots, tangent_basis
+from .search import Candidate
+from .strategy import LinkSearch, whitening
+
+_RIVAL_ANGLE = 20.0  # degrees
+_RIVAL_GAP = 2.0  # of log-likelihood
+
+
+@dataclass(frozen=True)
+class Index:
+    """The fitted index on the working scale, where it has mean 0 and variance 1.
+
+    The first column of ``frame`` gives it from the standardised active columns, and the others
+    give the uncorrelated directions in which it can turn. The index that users see is
+    ``mean + unit * working``; ``unit`` may be negative.
+    """
+
+    frame: Array
+    knots: Array  # as shares of the range from low to high
+    low: float
+    high: float
+    mean: float
+    unit: float
+
+    def predictor(self, columns: Array) -> FixedKnots:
+        turned = self.frame.T @ columns.T
+        return FixedKnots(turned[0], turned[1:], LinkBasis.on(self.knots), self.low, self.high)
+
+    def link_functions(self, index: Array) -> Array:
+        """The basis, 0 at the mean index, at values of the users' index: a row per function."""
+        working = np.append((index - self.mean) / self.unit, 0.0)
+        functions = LinkBasis.on(self.knots).functions((working - self.low) / (self.high - self.low))
+        return functions[:, :-1] - functions[:, -1:]
+
+
+class SplineLinkPH(ProportionalHazards):
+    """Proportional hazards with an unknown link, ``h0(t) exp(link(coef @ x))``.
+
+    The link is a cubic spline with knots across the range of the index, straight beyond them,
+    and 0 at the mean of the index (Huang and Liu, 2006).
+
+    Parameters
+    ----------
+    n_knots : int, "bic" or "aic", default="bic"
+        The number of knots, both boundary knots included: at least 2. A criterion chooses
+        among 3 to 10.
+    knots : {"uniform", "quantile"}, default="uniform"
+        Equally spaced, or at quantiles of the index.
+    monotone : bool, default=False
+        Let the link only rise or only fall.
+    smoothing : float, default=0
+        The penalty is ``smoothing / 2`` times the integral of the link's squared second
+        derivative, with the index rescaled to [0, 1]. As it grows the fit tends to Cox's.
+    n_init : int, default=40
+        The number of starting directions; the first is Cox's.
+    n_jobs : int, optional
+        joblib's workers for the starts.
+    random_state : int or NumPy generator, optional
+        Seeds the starts. By default they are a fixed set, so that a fit can be repeated.
+    ties, strata, robust, max_iter, tol
+        As for :class:`CoxPH`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_coef,)
+        Of length 1 in the columns' own units, with its first non-zero entry positive.
+    n_knots_ : int
+    knots_ : ndarray of shape (n_knots_,)
+        On the scale of :meth:`predict_index`.
+    maxima_ : DataFrame
+        The local maxima found, best first: the log-likelihood, the angle in degrees from the best
+        (the arc cosine of the two indexes' correlation), how many starts led there, and ``coef``.
+    covariance_ : ndarray
+        Of ``coef_``, then of the B-spline coefficients of the link's slope per standard
+        deviation of the index. It takes the knots as given, and this maximum as the right one.
+
+    The other attributes are those of :class:`CoxPH`.
+    """
+
+    _parts: ClassVar[dict[str, type]] = ProportionalHazards._parts | {"_index": Index}
+    _separation_remedy = (
+        "Merge rare levels, or use CoxPH with alpha > 0. For the link, use fewer knots, "
+        "knots='quantile' or smoothing > 0."
+    )
+
+    def __init__(
+        self,
+        *,
+        n_knots: int | str = "bic",
+        knots: str = "uniform",
+        monotone: bool = False,
+        smoothing: float = 0.0,
+        n_init: int = 40,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        ties: str = "breslow",
+        strata: Any = None,
+        robust: bool = False,
+        max_iter: int = 100,
+        tol: float = 1e-10,
+    ) -> None:
+        self.n_knots = n_knots
+        self.knots = knots
+        self.monotone = monotone
+        self.smoothing = smoothing
+        self.n_init = n_init
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.ties = ties
+        self.strata = strata
+        self.robust = robust
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def predict_index(self, X: Any) -> Array:
+        """Predict the index ``coef_ @ x``. It is no risk score: the link can fall.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        table = self._read(X)
+        return self._encoding.matrix(table) @ self.coef_
+
+    def link(self, u: ArrayLike) -> Array:
+        """Evaluate the fitted link, so that ``predict(X)`` is ``link(predict_index(X))``.
+
+        Parameters
+        ----------
+        u : array-like
+            Values of the index.
+
+        Returns
+        -------
+        ndarray
+            The log relative risks, shaped like ``u``.
+        """
+        self._require_fit()
+        index = np.asarray(u, dtype=float)
+        check_finite(index, "u")
+        functions = self._index.link_functions(index.ravel())
+        return (self._link_coef(len(functions)) @ functions).reshape(index.shape)
+
+    @property
+    def maxima_(self) -> pd.DataFrame:
+        """The local maxima that the search found, best first."""
+        self._require_fit()
+        columns = ["log_likelihood", "angle", "n_starts", *(f"coef({n})" for n in self.coef_names_)]
+        return Table(pd.DataFrame(self._maxima, columns=columns).astype({"n_starts": int}))
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if isinstance(self.n_knots, str):
+            check_choice("n_knots (unless an integer)", self.n_knots, ("bic", "aic"))
+        else:
+            check_integer("n_knots", self.n_knots, 2)
+        check_choice("knots", self.knots, ("uniform", "quantile"))
+        check_flag("monotone", self.monotone)
+        check_number("smoothing", self.smoothing, 0)
+        check_integer("n_init", self.n_init)
+        check_n_jobs(self.n_jobs)
+
+    def _search(self) -> LinkSearch:
+        names = ("n_knots", "knots", "monotone", "smoothing", "n_init", "max_iter", "tol")
+        seed = np.random.SeedSequence(self._seed)
+        return LinkSearch(**{name: self._options[name] for name in names}, random_state=seed)
+
+    def _fit(self, sample: Sample) -> None:
+        sets = sample.risk_sets
+        self._seed = int(seed_sequence(self.random_state or 0).generate_state(1)[0])
+        self._active, cox, separating = screened_cox_fit(
+            sample, sample.design.standard, 0.0, max_iter=100, tol=self.tol
+        )
+        if not self._active.any():
+            self._index = Index(np.zeros((0, 1)), np.zeros(0), -1.0, 1.0, 0.0, 1.0)
+            self._maxima = np.zeros((0, 3 + len(self._active)))
+            self.n_knots_, self.knots_ = 0, np.zeros(0)
+            self._conclude(sample, cox, self._report_linear(cox.theta), separating=[])
+            return
+        columns = sample.design.select(self._active)
+        whiten = whitening(columns, sets.weight)
+        search = replace(self._search(), n_jobs=self.n_jobs, progress=None)
+        surface = search.surface(sets, whiten @ columns.T)
+        _, hills = search.run(surface, np.linalg.solve(whiten, cox.theta))
+        best, m = hills[0], len(whiten) - 1
+
+        frame = whiten @ np.column_stack([best.direction, tangent_basis(best.direction)])
+        index = best.direction @ surface.columns
+        coef, unit = self._unit_coefficients(frame[:, 0])
+        mean = float(coef @ sample.scaling.center)
+        self._index = Index(frame, best.basis.knots, index.min(), index.max(), mean, unit)
+        self.n_knots_ = len(best.basis.knots)
+        self.knots_ = np.sort(mean + unit * (index.min() + np.ptp(index) * best.basis.knots))
+        self._report_maxima(hills, whiten)
+
+        # Inference is conditional on the knots (section 2.3). With them fixed the score is not
+        # quite 0, so the information leaves out the curvature, which would depend on the chart.
+        theta = np.append(np.zeros(m), best.coef)
+        point = Objective(sets, self._predictor(sample.design), surface.penalty(best.basis, m))(theta)
+        free = np.ones(len(theta), dtype=bool)
+        self._conclude(
+            sample,
+            Solution(theta, point, best.n_iter, 0 * theta, free, best.failure),
+            self._report(coef, best),
+            separating=separating or ([] if best.bounded else ["link"]),
+            information=point.expected_information + point.penalty_information,
+        )
+
+    def _predictor(self, design: Design) -> Predictor:
+        columns = design.select(self._active)
+        return self._index.predictor(columns) if self._active.any() else linear_predictor(columns)
+
+    def _link_coef(self, size: int) -> Array:
+        return self._estimate.theta[-size:] if self._active.any() else np.zeros(size)
+
+    def _unit_coefficients(self, standard_coef: Array) -> tuple[Array, float]:
+        """A direction in the columns' units, and the factor that gave it its length and sign."""
+        coef = self._report_linear(standard_coef).values
+        unit = float(np.sign(coef[np.flatnonzero(coef)[0]]) / linalg.norm(coef))
+        return coef * unit + 0.0, unit
+
+    def _report(self, coef: Array, best: Candidate) -> Reported:
+        index, size = self._index, best.basis.size
+        linear = self._report_linear(index.frame[:, 0])
+        turns = linear.jacobian @ index.frame[:, 1:] * index.unit
+        # If the users' index runs against the working one, so does the link.
+        mirror = np.eye(size)[:: int(np.sign(index.unit))] * np.sign(index.unit)
+        mirror /= index.high - index.low
+        return replace(
+            linear,
+            names=linear.names + [f"link[{j}]" for j in range(size)],
+            values=np.append(coef, mirror @ best.coef),
+            jacobian=linalg.block_diag(turns - np.outer(coef, coef @ turns), mirror),
+            without_error=np.append(linear.without_error, np.zeros(size, dtype=bool)),
+        )
+
+    def _report_maxima(self, hills: list[Candidate], whiten: Array) -> None:
+        best, rows = hills[0], []
+        for hill in hills:
+            angle = np.degrees(np.arccos(min(abs(hill.direction @ best.direction), 1.0)))
+            coef = self._unit_coefficients(whiten @ hill.direction)[0]
+            rows.append([hill.log_likelihood, angle * (hill is not best), hill.n_starts, *coef])
+        self._maxima = np.array(rows)
+        for hill, (_, angle, *_) in zip(hills, rows, strict=True):
+            if angle > _RIVAL_ANGLE and (gap := best.value - hill.value) < _RIVAL_GAP:
+                warn(
+                    f"A direction {angle:.0f} degrees from the fitted one fits about as well (its "
+                    f"log-likelihood is {gap:.2f} lower), so coef_ and its standard errors are not "
+                    "to be relied on. See maxima_; try smoothing > 0 or monotone=True.",
+                    RivalMaximumWarning,
+                )
+                break
+
+    def _summary(self, confidence_level: float, ratio: str | None = None) -> Table:
+        table = super()._summary(confidence_level)
+        table.loc[np.arange(len(table)) >= len(self.coef_), ["z", "pvalue"]] = np.nan
+        return table

@@ -1,0 +1,209 @@
+"""The search over directions of the index, on a likelihood with many local maxima."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._core.predictor import Objective, Penalty, linear_predictor
+from ..._core.resampling import run_tasks
+from ..._core.risk_sets import RiskSets
+from ..._typing import Array
+from .basis import LinkBasis, quantile_basis, uniform_basis
+from .predictor import MovingKnots, tangent_basis
+
+_SEARCH_SOFTNESS = 3e-2
+_POLISH_SOFTNESS = (3e-3, 3e-4, 3e-5, 3e-6)
+_SCREENING_ROWS = 1000  # of events, and of censorings
+_SAME_HILL = 0.995  # the cosine above which two directions count as one
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A unit direction in whitened columns, with its best link and their penalised likelihood."""
+
+    direction: Array
+    basis: LinkBasis
+    coef: Array
+    value: float
+    log_likelihood: float
+    bounded: bool  # false where the link runs off to infinity
+    n_iter: int = 0
+    failure: str | None = None
+    n_starts: int = 1
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The likelihood over directions. ``columns`` are whitened, and have a row per column."""
+
+    risk_sets: RiskSets
+    columns: Array
+    quantile_knots: bool
+    monotone: bool
+    smoothing: float
+    max_iter: int
+    tol: float
+
+    def settle(self, direction: Array, n_knots: int, coef: Array | None, tol: float) -> Candidate:
+        """Place the knots for a direction and fit the link, which is a concave problem."""
+        index = direction @ self.columns
+        u = (index - index.min()) / np.ptp(index)
+        basis = uniform_basis(n_knots)
+        if self.quantile_knots:
+            basis = quantile_basis(n_knots, u, self.risk_sets.weight)
+        functions = basis.functions(u)
+        functions -= functions.mean(axis=1, keepdims=True)
+        objective = Objective(self.risk_sets, linear_predictor(functions.T), self.penalty(basis, 0))
+        start = np.zeros(basis.size) if coef is None else coef
+        solution = objective.maximize(start, tol=tol, bounds=self.bounds(basis, 0))
+        point = solution.point
+        if not np.isfinite(point.value):
+            return Candidate(direction, basis, start, -np.inf, -np.inf, False)
+        bounded = solution.converged and np.ptp(solution.step @ functions) < 0.1
+        return Candidate(
+            direction, basis, solution.theta, point.value, point.likelihood.value, bool(bounded)
+        )
+
+    def climb(self, start: Candidate, softness: float, tol: float) -> Candidate:
+        """Newton's method on direction and link together; the knots keep their spacing."""
+        m, frame = len(start.direction) - 1, tangent_basis(start.direction)
+        base, tangent = start.direction @ self.columns, frame.T @ self.columns
+        predictor = MovingKnots(base, tangent, start.basis, softness, self._distinct)
+        solution = Objective(self.risk_sets, predictor, self.penalty(start.basis, m)).maximize(
+            np.append(np.zeros(m), start.coef),
+            max_iter=self.max_iter,
+            tol=tol,
+            bounds=self.bounds(start.basis, m),
+            max_step=np.append(np.full(m, 0.5), np.full(start.basis.size, np.inf)),
+        )
+        direction = start.direction + frame @ solution.theta[:m]
+        return replace(
+            start,
+            direction=direction / np.linalg.norm(direction),
+            coef=solution.theta[m:],
+            value=solution.point.value,
+            n_iter=start.n_iter + solution.n_iter,
+            failure=solution.failure,
+        )
+
+    def explore(self, direction: Array, n_knots: int) -> Candidate:
+        """Climb roughly from one start."""
+        found = self.settle(direction, n_knots, None, 1e-1)
+        for _ in range(2 if self.quantile_knots else 1):
+            found = self._resettle(self.climb(found, _SEARCH_SOFTNESS, 1e-3), 1e-4)
+        return found
+
+    def polish(self, start: Candidate) -> Candidate:
+        """Climb to the exact maximum. The result is never below the start."""
+        best = self._resettle(start, self.tol)
+        for _ in range(10 if self.quantile_knots else 1):
+            found = best
+            for softness in _POLISH_SOFTNESS:
+                last = softness == _POLISH_SOFTNESS[-1]
+                found = self.climb(found, softness, max(self.tol, 1e-8) if last else 1e-5)
+            found = self._resettle(found, self.tol)
+            gain = found.value - best.value
+            best = found if gain > 0 else replace(best, n_iter=found.n_iter, failure=found.failure)
+            if not gain > 1e-4:
+                break
+        return best
+
+    def penalty(self, basis: LinkBasis, n_angles: int) -> Penalty | None:
+        if not self.smoothing or basis.size == 1:
+            return None
+        # Past the cap the link is straight to rounding, and the information would lose its rank.
+        strength = min(self.smoothing, 1e6 * self.risk_sets.total_deaths / basis.size**3)
+        root = np.pad(np.sqrt(strength) * basis.roughness(), ((0, 0), (n_angles, 0)))
+        hessian = root.T @ root
+
+        def roughness(theta: Array) -> tuple[float, Array, Array]:
+            bend = root @ theta
+            return 0.5 * float(bend @ bend), bend @ root, hessian
+
+        return roughness
+
+    def bounds(self, basis: LinkBasis, n_angles: int) -> tuple[Array, Array] | None:
+        if not self.monotone:
+            return None
+        lower = np.append(np.full(n_angles, -np.inf), np.zeros(basis.size))
+        return lower, np.full(len(lower), np.inf)
+
+    @cached_property
+    def screening(self) -> "Surface":
+        """A weighted subsample, on which to try the starts for large data; else this itself."""
+        sets = self.risk_sets
+        if len(self._distinct) <= 2 * _SCREENING_ROWS and len(sets) <= 20 * _SCREENING_ROWS:
+            return self
+        # The draw depends on a row's values and not on its position. Small strata go whole.
+        if len(sets) < 20 * (sets.stratum[-1] + 1):
+            draw, rate = sets.stratum * 0.6180339887, np.full(len(sets), 2 * _SCREENING_ROWS / len(sets))
+        else:
+            counts = np.where(sets.event, sets.event.sum(), len(sets) - sets.event.sum())
+            draw, rate = 1e3 * self._signature + sets.stop * 0.6180339887, _SCREENING_ROWS / counts
+        rows = np.flatnonzero(draw % 1 < rate)
+        if not sets.event[rows].any():
+            return self
+        subset = sets.subset(rows, sets.weight[rows] / np.minimum(rate[rows], 1.0))
+        return replace(self, risk_sets=subset, columns=self.columns[:, rows[subset.order]])
+
+    @cached_property
+    def _signature(self) -> Array:
+        """A number per row, equal for equal rows."""
+        return sum(np.sqrt(j + 1.5) * column for j, column in enumerate(self.columns))
+
+    @cached_property
+    def _distinct(self) -> Array:
+        order = np.argsort(self._signature)
+        return np.sort(order[np.diff(self._signature[order], prepend=-np.inf) > 1e-12])
+
+    def _resettle(self, found: Candidate, tol: float) -> Candidate:
+        settled = self.settle(found.direction, len(found.basis.knots), found.coef, tol)
+        return replace(settled, n_iter=found.n_iter, failure=found.failure, n_starts=found.n_starts)
+
+
+def explore_all(
+    surface: Surface, starts: Array, n_knots: int, n_jobs: int | None, progress: bool | None
+) -> list[Candidate]:
+    """The distinct hills reached from the starting directions, best first."""
+    screening = surface.screening
+    found = run_tasks(
+        screening.explore,
+        [(start, n_knots) for start in starts],
+        workers="processes",
+        n_jobs=n_jobs,
+        progress=progress,
+        description=f"Starts, {n_knots} knots",
+    )
+    hills = distinct_hills(found)
+    if screening is surface:
+        return hills
+    rescored = [
+        replace(surface.settle(hill.direction, n_knots, None, 1e-3), n_starts=hill.n_starts)
+        for hill in hills[:3]
+    ]
+    return distinct_hills(rescored)
+
+
+def distinct_hills(candidates: list[Candidate]) -> list[Candidate]:
+    """Merge candidates of about the same direction, and sort them from the best."""
+    hills: list[Candidate] = []
+    for candidate in sorted(candidates, key=lambda found: -found.value):
+        for k, hill in enumerate(hills):
+            if abs(hill.direction @ candidate.direction) > _SAME_HILL:
+                hills[k] = replace(hill, n_starts=hill.n_starts + candidate.n_starts)
+                break
+        else:
+            hills.append(candidate)
+    return hills
+
+
+def polish_best(surface: Surface, hills: list[Candidate], cox: Candidate) -> list[Candidate]:
+    """Polish the hills that could be the highest, and see that the best is not below Cox's fit."""
+    close = [hill for hill in hills[:3] if hill.value >= hills[0].value - 0.5]
+    polished = [surface.polish(hill) for hill in close]
+    if not max(hill.value for hill in polished) >= cox.value:
+        basis = hills[0].basis
+        straight = replace(cox, basis=basis, coef=np.full(basis.size, cox.coef[0]), n_starts=0)
+        polished.append(surface.polish(straight))
+    return distinct_hills(polished + hills[len(close) :])

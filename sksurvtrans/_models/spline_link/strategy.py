@@ -1,0 +1,97 @@
+"""From a Cox fit to the chosen link: the starts, and the number of knots."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._core.linalg import gram
+from ..._core.predictor import Objective, linear_predictor
+from ..._core.resampling import seed_sequence
+from ..._core.risk_sets import RiskSets
+from ..._typing import Array, Seed
+from ..proportional import effective_parameters
+from .search import Candidate, Surface, explore_all, polish_best
+
+KNOT_CHOICES = range(3, 11)
+_FIRST_KNOTS = 4
+_PATIENCE = 3
+
+
+def whitening(columns: Array, weight: Array) -> Array:
+    """The symmetric matrix that makes centred columns uncorrelated, with variance 1."""
+    values, vectors = np.linalg.eigh(gram(columns, weight / weight.sum()))
+    return (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
+
+
+@dataclass(frozen=True)
+class LinkSearch:
+    """The whole search, with the estimator's options; a bootstrap repeats it."""
+
+    n_knots: int | str
+    knots: str
+    monotone: bool
+    smoothing: float
+    n_init: int
+    max_iter: int
+    tol: float
+    random_state: Seed
+    n_jobs: int | None = None
+    progress: bool | None = False
+
+    def surface(self, risk_sets: RiskSets, whitened: Array) -> Surface:
+        quantile = self.knots == "quantile"
+        return Surface(
+            risk_sets, whitened, quantile, self.monotone, self.smoothing, self.max_iter, self.tol
+        )
+
+    def run(self, surface: Surface, cox_coef: Array) -> tuple[Candidate, list[Candidate]]:
+        """The Cox fit as a candidate, and the maxima at the best number of knots, best first."""
+        size = np.linalg.norm(cox_coef)
+        direction = cox_coef / size if size > 0 else np.eye(len(cox_coef))[0]
+        slope = np.array([size * np.ptp(direction @ surface.columns)])
+        cox = surface.settle(direction, 0, slope, self.tol)
+        starts = self._starts(direction)
+
+        def explore(starts: Array, n_knots: int) -> list[Candidate]:
+            return explore_all(surface, starts, n_knots, self.n_jobs, self.progress)
+
+        if not isinstance(self.n_knots, str):
+            return cox, polish_best(surface, explore(starts, int(self.n_knots)), cox)
+
+        # The full search runs at one number of knots, and lends its best directions to the rest.
+        # It runs again at the winner, so that the choice is no worse than asking for that number.
+        found = {_FIRST_KNOTS: explore(starts, _FIRST_KNOTS)}
+        scores = {_FIRST_KNOTS: self.criterion(surface, found[_FIRST_KNOTS][0])}
+        for n_knots in KNOT_CHOICES:
+            if n_knots > min(scores, key=scores.__getitem__) + _PATIENCE:
+                break
+            if n_knots not in found:
+                lent = found.get(n_knots - 1, found[_FIRST_KNOTS])[:3]
+                found[n_knots] = explore(np.array([hill.direction for hill in lent]), n_knots)
+                scores[n_knots] = self.criterion(surface, found[n_knots][0])
+        chosen = min(scores, key=scores.__getitem__)
+        hills = found[chosen]
+        if chosen != _FIRST_KNOTS:
+            hills = [replace(hills[0], n_starts=0), *explore(starts, chosen)]
+            hills.sort(key=lambda hill: -hill.value)
+        return cox, polish_best(surface, hills, cox)
+
+    def criterion(self, surface: Surface, candidate: Candidate) -> float:
+        """AIC or BIC. A link that runs off to infinity comes after every one that does not."""
+        n_parameters = len(candidate.direction) - 1.0 + candidate.basis.size
+        if (penalty := surface.penalty(candidate.basis, 0)) and np.isfinite(candidate.value):
+            index = candidate.direction @ surface.columns
+            functions = candidate.basis.functions((index - index.min()) / np.ptp(index))
+            point = Objective(surface.risk_sets, linear_predictor(functions.T), penalty)
+            n_parameters += effective_parameters(point(candidate.coef)) - candidate.basis.size
+        price = 2.0 if self.n_knots == "aic" else np.log(surface.risk_sets.n_subjects)
+        return -2 * candidate.log_likelihood + price * n_parameters + 1e9 * (not candidate.bounded)
+
+    def _starts(self, cox_direction: Array) -> Array:
+        """Cox's direction, then random ones on its side of the sphere."""
+        p = len(cox_direction)
+        rng = np.random.default_rng(seed_sequence(self.random_state or 0))
+        random = rng.standard_normal((self.n_init - 1 if p > 1 else 0, p))
+        random *= np.where(random @ cox_direction < 0, -1.0, 1.0)[:, None]
+        starts = np.vstack([cox_direction, random])
+        return starts / np.linalg.norm(starts, axis=1, keepdims=True)

@@ -1,0 +1,237 @@
+"""The estimating equations of Chen, Jin and Ying: (1) and (2) of Yu, Sun and Zheng."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._config import require_memory
+from ..._core.baseline import Baseline
+from ..._core.cluster_variance import compensated_count_variance
+from ..._core.error_laws import ErrorLaw
+from ..._core.likelihood import PartialLikelihood
+from ..._core.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
+from ..._core.risk_sets import RiskSets
+from ..._typing import Array
+from .kernel import Ends, Kernel
+
+_MOST_NODES = 1500
+
+
+def starting_level(risk_sets: RiskSets, eta: Array, law: ErrorLaw) -> Array:
+    """Breslow's baseline, bent as the error distribution bends the pooled Nelson-Aalen one."""
+    log_hazard = PartialLikelihood(risk_sets, eta).hazard_shares()[0]
+    pooled = np.cumsum(risk_sets.deaths / risk_sets.sums(risk_sets.weight))
+    breslow = log_cumulative_sum(log_hazard, risk_sets.continues)
+    return breslow + law.inverse(pooled) - np.log(pooled)
+
+
+class Equations:
+    """The equations for some data; calling it solves (2) for ``H`` at given coefficients."""
+
+    def __init__(self, risk_sets: RiskSets, columns: Array, law: ErrorLaw) -> None:
+        self.risk_sets, self.columns, self.law = risk_sets, columns, law
+        self.ends = Ends.of(risk_sets)
+        self.end_columns = columns.T.take(self.ends.row, axis=1)  # a row per column
+
+    def __call__(self, coef: Array, near: "Solved | None" = None) -> "Solved | None":
+        """None where ``H`` cannot be found. A solution ``near`` by shortens the search."""
+        eta = self.columns @ coef
+        if not np.isfinite(eta).all():
+            return None
+        kernel = Kernel(self.ends, eta[self.ends.row], self.law)
+        if len(kernel.nodes) > _MOST_NODES:
+            return None
+        require_memory(
+            len(kernel.nodes) * self.risk_sets.n_slots,
+            f"A transformation model with {self.risk_sets.n_slots:,} event times",
+            "Round the times",
+        )
+        at_risk = list(kernel.moments(np.ones((1, len(kernel.eta)))))
+        found = None if near is None else self._solve(kernel, at_risk, near.level_near(coef))
+        found = found or self._solve(kernel, at_risk, starting_level(self.risk_sets, eta, self.law))
+        return None if found is None else Solved(self, coef, kernel, *found)
+
+    def _solve(
+        self, kernel: Kernel, at_risk: list[tuple[slice, Array]], level: Array
+    ) -> tuple[Array, Array, Array] | None:
+        """Newton's method on (2) for all event times at once; its Jacobian is bidiagonal.
+
+        Each equation is put as ``log(after) = log(before + deaths)``, which is nearer to linear.
+        Returns ``H`` and each risk set's summed hazards, at its ``H`` and at the previous one.
+        """
+        sets = self.risk_sets
+        after, before, hazard, earlier = np.empty((4, sets.n_slots))
+        for _ in range(60):
+            for slots, (table,) in at_risk:
+                cumulative, rate = kernel.hazards(level, slots)
+                after[slots] = np.einsum("mk,mk->k", table, cumulative[:, 1:])
+                before[slots] = np.einsum("mk,mk->k", table, cumulative[:, :-1])
+                hazard[slots] = np.einsum("mk,mk->k", table, rate[:, 1:])
+                earlier[slots] = np.einsum("mk,mk->k", table, rate[:, :-1])
+            ratio = after / (before + sets.deaths)
+            step = recurrence(ratio * earlier / hazard, -np.log(ratio) * after / hazard)
+            if not np.isfinite(size := np.abs(step).max()):
+                return None
+            # Going down, the logarithm can overshoot by far.
+            level = level + np.clip(step, -np.maximum(2.0, 0.5 * after / hazard), None)
+            if size < 1e-9:
+                return (level, hazard, earlier) if self._accurate(kernel, level, hazard) else None
+        return None
+
+    def _accurate(self, kernel: Kernel, level: Array, hazard: Array) -> bool:
+        """Whether the rounding from rows that enter later is small beside each risk set's sum."""
+        if not self.risk_sets.staggered:
+            return True
+        entering = np.where(self.ends.sign < 0, kernel.eta, -np.inf)
+        highest = np.maximum.accumulate(entering[::-1])[::-1][self.ends.first]
+        rate = self.law.hazards(np.maximum(highest + level, -30.0))[1]
+        return bool((1e-9 * self.ends.weight.max() * rate < hazard).all())
+
+
+class Solved:
+    """Everything that follows from the coefficients and their ``H``, computed when first read."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        coef: Array,
+        kernel: Kernel,
+        level: Array,
+        hazard: Array,
+        earlier: Array,
+    ) -> None:
+        self.equations, self.coef, self.kernel, self.level = equations, coef, kernel, level
+        self.hazard = hazard
+        self.carry = earlier / hazard  # how an error in H passes to the next slot: B-hat's factors
+        sets, ends = equations.risk_sets, equations.ends
+        cumulative, rate = equations.law.hazards(kernel.eta + level[ends.slot])
+        self._end_rate = rate * ends.weight
+        self.expected = np.bincount(ends.row, ends.sign * cumulative, len(sets))
+        self.martingale = sets.event - self.expected
+        self.score = (sets.weight * self.martingale) @ equations.columns  # equation (1)
+
+    def level_near(self, coef: Array) -> Array:
+        """A guess of ``H`` at other coefficients."""
+        known = "_column_sums" in self.__dict__
+        return self.level + self.level_gradient @ (coef - self.coef) if known else self.level
+
+    @cached_property
+    def centre(self) -> Array:
+        """``Z-bar`` of equation (3), by slot: the adjoint of the bidiagonal system."""
+        carry = np.append(self.carry[1:] * self.hazard[1:] / self.hazard[:-1], 0.0)
+        return recurrence(carry[::-1], scale_rows(self._leaving, 1 / self.hazard)[::-1])[::-1]
+
+    @cached_property
+    def level_gradient(self) -> Array:
+        return recurrence(self.carry, scale_rows(self._hazard_steps, -1 / self.hazard))
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """``A``: minus the derivative of the score in the coefficients, with ``H`` following."""
+        columns = self.equations.end_columns
+        return (columns * self._end_rate) @ columns.T - self.centre.T @ self._hazard_steps
+
+    @cached_property
+    def variance(self) -> Array:
+        """``V``: the predictable variation of the score."""
+        mixed = self.centre.T @ self._column_sums[1]
+        deaths = self.equations.risk_sets.deaths
+        return self.plain_variance - mixed - mixed.T + (self.centre.T * deaths) @ self.centre
+
+    @cached_property
+    def plain_variance(self) -> Array:
+        """Lu and Liang's ``Sigma``: the same without centring at ``Z-bar``."""
+        columns = self.equations.columns
+        return (columns.T * (self.equations.risk_sets.weight * self.expected)) @ columns
+
+    @cached_property
+    def row_scores(self) -> Array:
+        """``W-tilde``: each row's part of the score, allowing for the estimated ``H``."""
+        plain = scale_rows(self.equations.columns, self.martingale)
+        return plain - self.martingale_integrals(self.centre)
+
+    def martingale_integrals(self, values: Array) -> Array:
+        """Each row's integral of per-slot values (a matrix) against its martingale."""
+        sets, ends = self.equations.risk_sets, self.equations.ends
+        by_end = self.kernel.integrals(self.level, values.T) * -ends.sign
+        result = group_sums(by_end.T, ends.row, len(sets))
+        result[sets.event_rows] += values[sets.event_slot]
+        return result
+
+    def compensator_sums(self, values: Array) -> tuple[Array, Array]:
+        """By slot, weighted risk-set sums of per-row values (a matrix) times two things.
+
+        The first is the hazard, the second the cumulative hazard's step.
+        """
+        sums = np.empty((2, values.shape[1], len(self.level)))
+        for slots, moments in self.kernel.moments(values.T.take(self.equations.ends.row, axis=1)):
+            cumulative, rate = self.kernel.hazards(self.level, slots)
+            sums[0, :, slots] = np.einsum("qmk,mk->qk", moments, rate[:, 1:])
+            sums[1, :, slots] = np.einsum("qmk,mk->qk", moments, np.diff(cumulative, axis=1))
+        return sums[0].T, sums[1].T
+
+    def baseline(self, bread: Array, cluster: Array | None, influence: Array | None) -> Baseline:
+        """``H`` with its sampling error; robust, given each cluster's ``influence``."""
+        sets, carry = self.equations.risk_sets, self.carry
+        decay = np.cumsum(np.log(np.append(1.0, np.maximum(carry[1:], 1e-300))))
+        if cluster is None or influence is None:
+            variance = recurrence(carry**2, sets.deaths / self.hazard**2)
+            shared = (self._column_sums[1] - scale_rows(self.centre, sets.deaths)) @ bread.T
+        else:
+            own = influence[cluster]
+            dying = sets.event_sums(scale_rows(own, sets.weight)[sets.event_rows])
+            shared = dying - self.compensator_sums(own)[1]
+            scale = np.exp(-decay) / self.hazard
+            loadings = np.zeros((len(sets), len(self.kernel.nodes)))
+            loadings[self.equations.ends.row] = self.kernel.loadings(slice(None)).T
+            steps = np.diff(self.kernel.hazards(self.level, slice(0, sets.n_slots))[0], axis=1)
+            variance = np.exp(2 * decay) * compensated_count_variance(
+                sets, cluster, scale[sets.event_slot], loadings, (steps * scale).T
+            )
+        cross = recurrence(carry, scale_rows(shared, 1 / self.hazard))
+        return Baseline(
+            sets.slot_stratum,
+            sets.slot_time,
+            np.maximum.accumulate(self.level),
+            self.level_gradient,
+            variance,
+            cross,
+            decay if cluster is None else None,
+        )
+
+    @cached_property
+    def _leaving(self) -> Array:
+        """Minus the derivative of the score in each slot's ``H``."""
+        return self.equations.ends.slot_sums((self.equations.end_columns * self._end_rate).T)
+
+    @cached_property
+    def _column_sums(self) -> tuple[Array, Array]:
+        return self.compensator_sums(self.equations.columns)
+
+    @cached_property
+    def _hazard_steps(self) -> Array:
+        """The derivative of each slot's equation (2) in the coefficients."""
+        steps = self._column_sums[0].copy()
+        steps[1:] -= self._column_sums[0][:-1] - self._leaving[:-1]
+        return steps
+
+
+class Misfit:
+    """Minus half the squared score, in a fixed metric: a root as a maximum, for the solver.
+
+    With Gauss and Newton's information, the step is Newton's for the equations themselves.
+    """
+
+    def __init__(self, solved: Solved | None, metric: Array) -> None:
+        self.solved, self._metric = solved, metric
+        self.value = -np.inf if solved is None else -0.5 * solved.score @ metric @ solved.score
+
+    @property
+    def gradient(self) -> Array:
+        assert self.solved is not None
+        return self.solved.sensitivity.T @ self._metric @ self.solved.score
+
+    @property
+    def information(self) -> Array:
+        assert self.solved is not None
+        return self.solved.sensitivity.T @ self._metric @ self.solved.sensitivity

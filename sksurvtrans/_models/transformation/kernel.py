@@ -1,0 +1,131 @@
+"""Risk-set sums of the error's hazards at ``eta[i] + H[k]``, with no rows-by-times matrix.
+
+The hazards are smooth, so they are interpolated in ``eta`` at a few dozen nodes. A sum over
+each risk set then needs only the cumulative sums of the interpolation's loadings.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._core.error_laws import ErrorLaw, Normal
+from ..._core.interpolation import cover
+from ..._core.linalg import blocks
+from ..._core.risk_sets import RiskSets
+from ..._typing import Array
+
+_WORK_FLOATS = 2**18
+
+
+@dataclass(frozen=True)
+class Ends:
+    """Each row's time at risk, as a sum up to its last slot less a sum up to its entry.
+
+    Sorted by slot; ``weight`` is the row's, negated for an entry.
+    """
+
+    row: Array
+    slot: Array
+    sign: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, sets: RiskSets) -> "Ends":
+        row = np.flatnonzero(sets.stop > sets.start)
+        slot, sign = sets.stop[row] - 1, np.ones(len(row))
+        if sets.staggered:
+            late = row[sets.start[row] > 0]
+            slot = np.concatenate([slot, sets.start[late] - 1])
+            order = np.argsort(slot, kind="stable")
+            row, slot = np.concatenate([row, late])[order], slot[order]
+            sign = np.append(sign, -np.ones(len(late)))[order]
+        return cls(row, slot, sign, sign * sets.weight[row])
+
+    @cached_property
+    def first(self) -> Array:
+        """The first end of each slot; every slot has one, its event's."""
+        return np.flatnonzero(np.diff(self.slot, prepend=-1))
+
+    def slot_sums(self, values: Array) -> Array:
+        return np.add.reduceat(values.T, self.first, axis=-1).T
+
+
+class Kernel:
+    """The interpolation for one ``eta``, given per end."""
+
+    def __init__(self, ends: Ends, eta: Array, law: ErrorLaw) -> None:
+        self.ends, self.eta, self.law = ends, eta, law
+        # The odds-rate hazards have poles pi from the real line; the normal's are a little nearer.
+        self._strip, widest = (2.5, 5.0) if isinstance(law, Normal) else (np.pi, 10.0)
+        self._panels = cover(eta, self._strip, widest)
+        self.nodes = np.concatenate([panel.nodes for panel in self._panels])
+        self._label = np.zeros(len(eta), dtype=np.int32)
+        for j, panel in enumerate(self._panels[1:], start=1):
+            self._label[panel.rows] = j
+        self._kept: Array | None = None
+        if len(eta) * len(self.nodes) <= 8 * _WORK_FLOATS:
+            self._kept = self.loadings(slice(None))
+
+    def loadings(self, part: slice) -> Array:
+        """A row per node and a column per end."""
+        if self._kept is not None:
+            return self._kept[:, part]
+        eta, label = self.eta[part], self._label[part]
+        if len(self._panels) == 1:
+            return self._panels[0].loadings(eta)
+        result, top = np.zeros((len(self.nodes), len(eta))), 0
+        for j, panel in enumerate(self._panels):
+            if len(own := np.flatnonzero(label == j)):
+                result[top : top + panel.size, own] = panel.loadings(eta[own])
+            top += panel.size
+        return result
+
+    def hazards(self, level: Array, slots: slice) -> tuple[Array, Array]:
+        """The cumulative hazard and the hazard by node, at the slots and at the one before."""
+        own = level[max(slots.start - 1, 0) : slots.stop]
+        # Over many close slots, interpolating in H too is cheaper than evaluating.
+        if len(own) > 200 and np.ptp(own) < 1.0:
+            (panel,) = cover(own, self._strip, 2.0)
+            loadings = panel.loadings(own)
+            cumulative, hazard = self.law.hazards(self.nodes[:, None] + panel.nodes)
+            cumulative, hazard = cumulative @ loadings, hazard @ loadings
+        else:
+            cumulative, hazard = self.law.hazards(self.nodes[:, None] + own)
+        if slots.start > 0:
+            return cumulative, hazard
+        nothing = np.zeros((len(self.nodes), 1))
+        return np.hstack([nothing, cumulative]), np.hstack([nothing, hazard])
+
+    def moments(self, values: Array) -> Iterator[tuple[slice, Array]]:
+        """Risk-set sums of weight * values * loadings, as (value, node, slot), in blocks of slots.
+
+        ``values`` has a row per quantity and a column per end.
+        """
+        ends, later = self.ends, np.zeros((len(values), len(self.nodes)))
+        for part in reversed(list(blocks(len(self.eta), len(self.nodes), _WORK_FLOATS))):
+            loadings, weighted = self.loadings(part), values[:, part] * ends.weight[part]
+            for piece in reversed(list(blocks(loadings.shape[1], later.size, _WORK_FLOATS))):
+                tails = weighted[:, None, piece][..., ::-1] * loadings[:, piece][:, ::-1]
+                tails[..., 0] += later
+                np.add.accumulate(tails, axis=-1, out=tails)
+                later = tails[..., -1]
+                low, high = part.start + piece.start, part.start + piece.stop
+                slots = slice(*np.searchsorted(ends.first, [low, high]))
+                if slots.stop > slots.start:
+                    yield slots, tails.take(high - 1 - ends.first[slots], axis=-1)
+
+    def integrals(self, level: Array, values: Array) -> Array:
+        """For each end, per-slot values (a row per quantity) integrated against its hazard."""
+        ends, earlier = self.ends, np.zeros((len(values), len(self.nodes), 1))
+        result, done = np.empty((len(values), len(self.eta))), 0
+        for part in blocks(len(self.eta), earlier.size, 2 * _WORK_FLOATS):
+            slots = slice(done, ends.slot[part.stop - 1] + 1)
+            steps = np.diff(self.hazards(level, slots)[0], axis=1)
+            heads = np.concatenate([earlier, values[:, None, slots] * steps], axis=-1)
+            np.add.accumulate(heads, axis=-1, out=heads)
+            reached = heads.take(ends.slot[part] - done + 1, axis=-1)
+            result[:, part] = np.einsum("qme,me->qe", reached, self.loadings(part))
+            earlier, done = heads[..., -1:], slots.stop
+        return result

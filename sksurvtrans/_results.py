@@ -1,0 +1,104 @@
+"""What tests and summaries return, and how it reads in a terminal and a notebook."""
+
+import html
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._typing import Array
+
+
+def as_plain_html(markup: str) -> str:
+    """Keep a notebook from reading dollar signs in names as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+
+
+class Table(pd.DataFrame):
+    """A pandas DataFrame that prints every column, to four digits, with names kept as text."""
+
+    def __repr__(self) -> str:
+        return self.to_string(float_format=_cell, max_rows=60)
+
+    def _repr_html_(self) -> str:
+        return as_plain_html(self.to_html(float_format=_cell, max_rows=60, escape=True))
+
+
+class Interval(NamedTuple):
+    """The two ends of a confidence interval or band.
+
+    Attributes
+    ----------
+    low, high : float or ndarray
+    """
+
+    low: Any
+    high: Any
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Report:
+    """A frozen result that prints as a title over a few labelled facts."""
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _facts(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        width = max(map(len, facts))
+        lines = [f"  {label:<{width}}  {_cell(value)}" for label, value in facts.items()]
+        return "\n".join([self._title(), *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(label)}</th><td>{html.escape(_cell(value))}</td></tr>"
+            for label, value in self._facts().items()
+        )
+        title = html.escape(self._title())
+        return as_plain_html(f"<table><caption>{title}</caption>{rows}</table>")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class HypothesisResult(Report):
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name : str
+        What was tested, and how.
+    statistic, pvalue : float
+    df : float or None
+        The degrees of freedom, where the p-value comes from a chi-squared law.
+    null_distribution : ndarray or None
+        The simulated statistics, where the p-value comes from them.
+    n_failed : int
+        The resamples that failed and were left out.
+    """
+
+    name: str
+    statistic: float
+    pvalue: float
+    df: float | None = None
+    null_distribution: Array | None = None
+    n_failed: int = 0
+
+    def _title(self) -> str:
+        return self.name
+
+    def _facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"statistic": self.statistic, "p-value": self.pvalue}
+        if self.df is not None:
+            facts["df"] = self.df
+        if self.null_distribution is not None:
+            facts["resamples"] = len(self.null_distribution)
+        if self.n_failed:
+            facts["failed resamples"] = self.n_failed
+        return facts
