@@ -102,3 +102,41 @@ class HypothesisResult(Report):
         if self.n_failed:
             facts["failed resamples"] = self.n_failed
         return facts
+
+
+class Path(NamedTuple):
+    """An observed step process, and some simulated under the null, a row each.
+
+    Attributes
+    ----------
+    grid, observed : ndarray of shape (n_points,)
+    simulated_grid, simulated : ndarray or None
+        ``simulated_grid`` is ``grid``, thinned to at most 2,000 points.
+    """
+
+    grid: Array
+    observed: Array
+    simulated_grid: Array | None = None
+    simulated: Array | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ProcessResult(HypothesisResult):
+    """A test on one or more processes: a :class:`~sksurvtrans.HypothesisResult` and more.
+
+    Attributes
+    ----------
+    axis : str
+        What the processes run over.
+    paths : dict of str to Path
+    table : DataFrame
+        Each process's own ``statistic`` and ``pvalue``, not adjusted for the others.
+    """
+
+    axis: str
+    paths: dict[str, Path]
+    table: pd.DataFrame
+
+    def _facts(self) -> dict[str, Any]:
+        each = self.table["pvalue"].items() if len(self.table) > 1 else ()
+        return super()._facts() | {f"p-value of {name} alone": pvalue for name, pvalue in each}

@@ -101,6 +101,12 @@ class PartialLikelihood:
         means = self.means(columns) if means is None else means
         return gram(columns, sets.weight * self.expected) - gram(means, sets.term_weight)
 
+    def slot_covariance(self, columns: Array, means: Array, column: Array) -> Array:
+        """By slot, the information that each of the columns shares with one more."""
+        both = self.means(scale_rows(columns, column))
+        both -= scale_rows(means, self.means(column))
+        return self.by_slot(scale_rows(both, self.risk_sets.term_weight))
+
     def schoenfeld(self, columns: Array, means: Array | None = None) -> Array:
         """For each event, its columns minus their risk-set mean, unweighted."""
         sets = self.risk_sets

@@ -127,6 +127,12 @@ class Encoding:
             raise InputError(f"{option} names a column twice: {selection!r}.")
         return found
 
+    def locate_numeric(self, column: Any, option: str) -> int:
+        found = self.locate([column], option)
+        if not self.is_numeric(found[0]):
+            raise InputError(f"{option} must name a numeric column, but {column!r} is categorical.")
+        return found[0]
+
     def is_numeric(self, encoded: int) -> bool:
         return self.levels[self.source[encoded]] is None
 

@@ -22,7 +22,7 @@ from .._results import Interval, Table
 from .._typing import Array, Seed
 from ..exceptions import InputError
 from .curves import Curves, read_times
-from .estimate import Estimate, Reported, reported_covariance, summary_table
+from .estimate import Effects, Estimate, Reported, reported_covariance, summary_table
 from .storage import plain_state, restore_state
 
 
@@ -279,6 +279,18 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         """The fitted model's predictor for any rows."""
         return linear_predictor(design.select(self._active))
 
+    def _effects(self, design: Design, jacobian: Array) -> Effects:
+        """By default the first working parameters are multiples of the active coefficients."""
+        p = self._active.sum()
+        to_reported = self._reported.jacobian[: len(self._active)][self._active, :p]
+        return self._named_effects(jacobian[:, :p], 1 / to_reported.diagonal())
+
+    def _named_effects(self, columns: Array, units: Array) -> Effects:
+        names, encoding = list(self.coef_names_[self._active]), self._encoding
+        sources = dict(zip(encoding.names, encoding.source, strict=True))
+        terms = [encoding.input_names[sources[name]] if name in sources else name for name in names]
+        return Effects(columns, units, names, terms)
+
     @property
     def _law(self) -> ErrorLaw:
         return OddsRate(0.0)
@@ -322,8 +334,11 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         return table
 
     def _predict_rows(self, table: InputTable, rows: Array | slice = slice(None)) -> Prediction:
+        return self._predict_design(self._encoding.matrix(table, rows))
+
+    def _predict_design(self, encoded: Array) -> Prediction:
         with np.errstate(all="ignore"):
-            design = Design.unsorted(self._encoding.matrix(table, rows), self._scaling)
+            design = Design.unsorted(encoded, self._scaling)
             prediction = self._predictor(design)(self._estimate.theta)
         if count := np.count_nonzero(~np.isfinite(prediction.eta)):
             raise InputError(

@@ -34,6 +34,23 @@ class Estimate:
     robust: bool
 
 
+@dataclass(frozen=True)
+class Effects:
+    """For each estimated coefficient, how the rows' ``eta`` moves with it: what checks look at.
+
+    ``columns * units`` is the derivative in the reported coefficient, up to a constant.
+    """
+
+    columns: Array
+    units: Array
+    names: list[str]
+    terms: list[str]  # the column of X that each comes from
+
+    def groups(self) -> dict[str, Array]:
+        terms = np.array(self.terms, dtype=object)
+        return {term: np.flatnonzero(terms == term) for term in self.terms}
+
+
 def reported_covariance(estimate: Estimate, reported: Reported) -> Array:
     with np.errstate(all="ignore"):
         covariance = reported.jacobian @ estimate.covariance @ reported.jacobian.T

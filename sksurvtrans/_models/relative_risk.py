@@ -15,7 +15,7 @@ from .._core.predictor import Evaluation, Objective, Prediction, Predictor, ridg
 from .._data.sample import Design, Sample
 from .._typing import Array
 from ..exceptions import BoundaryWarning, InputError
-from .estimate import Reported
+from .estimate import Effects, Reported
 from .proportional import ProportionalHazards, read_alpha
 from .screening import estimable_columns, runaway_parameters, screened_cox_fit
 
@@ -87,6 +87,11 @@ class RelativeRiskPH(ProportionalHazards):
         if callable(risk := self._options["risk"]):
             return _UserRisk(risk, design.raw(), self._start, self._active)
         return _LinearRisk(self._columns(design), self._floor)
+
+    def _effects(self, design: Design, jacobian: Array) -> Effects:
+        if callable(self._options["risk"]):
+            return super()._effects(design, jacobian)
+        return self._named_effects(jacobian, self._scaling.scale[self._active])
 
     def _columns(self, design: Design) -> Array:
         columns = design.select(self._active)
@@ -248,7 +253,9 @@ def _maximize_positive(
             return (
                 value - pull @ np.log(risk) + pull.sum() * np.log(share @ risk / share.sum()),
                 gradient - (pull / risk) @ columns + pull.sum() * mean,
-                hessian + (columns.T * (pull / risk**2)) @ columns - pull.sum() * np.outer(mean, mean),
+                hessian
+                + (columns.T * (pull / risk**2)) @ columns
+                - pull.sum() * np.outer(mean, mean),
             )
 
         solution = replace(objective, penalty=penalty).maximize(

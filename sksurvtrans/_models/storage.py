@@ -17,7 +17,9 @@ def plain_state(attributes: dict[str, Any], parts: dict[str, type]) -> dict[str,
     state = dict(attributes, _format=FORMAT)
     for name in parts.keys() & state.keys():
         assert is_dataclass(state[name])
-        state[name] = {field.name: getattr(state[name], field.name) for field in fields(state[name])}
+        state[name] = {
+            field.name: getattr(state[name], field.name) for field in fields(state[name])
+        }
     return state
 
 

@@ -3,13 +3,15 @@
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from ..._checks import check_choice, listing, warn
+from ..._checks import check_choice, check_number, listing, warn
 from ..._core.linalg import pseudo_inverse
 from ..._core.newton import Solution
 from ..._core.predictor import Evaluation
+from ..._data.columns import read_column
 from ..._data.sample import Design, Sample
 from ..._results import Table
 from ..._typing import Array
@@ -103,6 +105,55 @@ class BoxCoxPH(ProportionalHazards):
         self.max_iter = max_iter
         self.tol = tol
 
+    def effect_curve(
+        self,
+        column: str | int,
+        values: ArrayLike | None = None,
+        *,
+        reference: float | None = None,
+        confidence_level: float = 0.95,
+    ) -> pd.DataFrame:
+        """A numeric column's log hazard ratio against a reference value, with its interval.
+
+        The pointwise interval includes the uncertainty of the exponent.
+
+        Parameters
+        ----------
+        column : str or int
+        values : array-like, optional
+            By default 200 across the training range of a transformed column, or two standard
+            deviations either side of the mean of another.
+        reference : float, optional
+            By default the column's mean.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        DataFrame
+            ``value``, ``effect``, ``se``, ``low`` and ``high``.
+        """
+        self._require_fit()
+        j = self._encoding.locate_numeric(column, "column")
+        center, scale = self._scaling.center, self._scaling.scale
+        if values is None:
+            values = np.linspace(center[j] - 2 * scale[j], center[j] + 2 * scale[j], 200)
+            for k in np.flatnonzero(self._domains.position == j):
+                values = np.linspace(self._domains.low[k], self._domains.high[k], 200)
+        given = read_column(np.atleast_1d(values), "values")
+        if given.labels is not None:
+            raise InputError("values must be numbers.")
+        raw = np.tile(center, (len(given.values) + 1, 1))
+        raw[:-1, j] = given.values
+        raw[-1, j] = center[j] if reference is None else check_number("reference", reference)
+        prediction = self._predict_design(raw)
+        effect, gradient = (
+            part[:-1] - part[-1] for part in (prediction.eta, prediction.jacobian())
+        )
+        se = np.sqrt(np.maximum(((gradient @ self._estimate.covariance) * gradient).sum(axis=1), 0))
+        ends = wald_columns(effect, se, confidence_level)
+        curve = {"value": raw[:-1, j], "effect": effect}
+        return Table(curve | {name: ends[name] for name in ("se", "low", "high")})
+
     def _check_options(self) -> None:
         super()._check_options()
         check_choice("extrapolation", self.extrapolation, ("hold", "formula"))
@@ -173,7 +224,9 @@ class BoxCoxPH(ProportionalHazards):
             columns[:, place[position[held]]] = shapes[held].at(self._exponents[held])[0].T
         return TransformedPredictor(columns, place[position[varying]], shapes[varying])
 
-    def _problem(self, design: Design, shapes: Shapes, active: Array | None = None) -> BoxCoxProblem:
+    def _problem(
+        self, design: Design, shapes: Shapes, active: Array | None = None
+    ) -> BoxCoxProblem:
         """The fit's problem, or the same over fewer columns."""
         active = self._active if active is None else active
         position, factor = self._domains.position, 1 / self._scaling.scale
@@ -195,7 +248,9 @@ class BoxCoxPH(ProportionalHazards):
         if len(position := self._domains.position):
             middle[position] = shapes.scales(self._exponents, 0)[0][0]
             if self.family == "box-cox":
-                middle[position] = shapes.family(self._log_unit[:, None], self._exponents, 0)[0].T[0]
+                middle[position] = shapes.family(self._log_unit[:, None], self._exponents, 0)[0].T[
+                    0
+                ]
         return float(coef @ middle)
 
     def _report(

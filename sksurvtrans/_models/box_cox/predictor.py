@@ -1,6 +1,6 @@
 """The predictor with transformed columns, equation (2) of Fan et al., on a stable scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +32,9 @@ class Shapes:
         results = [np.empty((len(exponents), n)) for _ in range(order + 1)]
         middle, size, slope, bend = (part[..., None] for part in self.scales(exponents, order))
         for part in blocks(n, 2 * len(exponents)) if len(exponents) else ():
-            values = np.broadcast_to(self.prepared[:, part], (len(exponents), part.stop - part.start))
+            values = np.broadcast_to(
+                self.prepared[:, part], (len(exponents), part.stop - part.start)
+            )
             shapes = self.family(values, exponents, order)
             for k, shape in enumerate(shapes):
                 shape -= middle[k]
@@ -146,9 +148,6 @@ class BoxCoxProblem:
         _, _, slope, bend = self.predictor.shapes.scales(theta[p:])
         jacobian[varying, np.arange(p, len(theta))] = -coef[varying] * (self.log_unit + slope)
         return coef, jacobian, slope**2 - bend
-
-    def with_priors(self, priors: list[Prior]) -> "BoxCoxProblem":
-        return replace(self, priors=priors)
 
     @cached_property
     def _steps(self) -> list[float]:

@@ -31,6 +31,11 @@ class Prior:
         inverse = getattr(self.distribution, "ppf", None) or self.distribution.icdf
         return np.clip(inverse(share), self.low, self.high)
 
+    def cdf(self, exponents: Array) -> Array:
+        if self.distribution is None:
+            return (exponents - self.low) / (self.high - self.low)
+        return self.distribution.cdf(exponents)
+
     def span(self) -> tuple[float, float]:
         """A finite range that holds the bulk of the prior, for grids."""
         if self.distribution is None:

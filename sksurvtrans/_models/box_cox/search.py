@@ -28,7 +28,9 @@ def best_maximum(
         settled, turn = settled + 1, turn + 1
         for exponents in _other_hills(problem, best, pairs[turn % len(pairs)]):
             coef = fit_coefficients(problem, risk_sets, exponents, tol=1e-4).theta
-            trial = climb(problem, risk_sets, np.append(coef, exponents), max_iter=max_iter, tol=tol)
+            trial = climb(
+                problem, risk_sets, np.append(coef, exponents), max_iter=max_iter, tol=tol
+            )
             if trial.point.value > best.point.value + 1e-7:
                 best, settled = trial, 0
     return best
@@ -48,7 +50,9 @@ def fit_coefficients(
     problem: BoxCoxProblem, risk_sets: RiskSets, exponents: Array, *, tol: float
 ) -> Solution[Evaluation]:
     """The Cox fit at given exponents."""
-    ridge = problem.alpha * problem.factors(exponents) ** 2 if problem.alpha.any() else problem.alpha
+    ridge = (
+        problem.alpha * problem.factors(exponents) ** 2 if problem.alpha.any() else problem.alpha
+    )
     predictor = linear_predictor(problem.predictor.columns_at(exponents))
     objective = Objective(risk_sets, predictor, ridge_penalty(ridge))
     return objective.maximize(np.zeros(len(ridge)), tol=tol)
@@ -57,7 +61,7 @@ def fit_coefficients(
 def _related_pairs(problem: BoxCoxProblem, solution: Solution[Evaluation]) -> list[list[int]]:
     """Pair off the exponents, the most correlated columns first: those can trade roles."""
     varying = problem.predictor.varying
-    left = list(range(len(varying)))
+    left = [j for j, prior in enumerate(problem.priors) if not prior.fixed]
     if len(left) <= 2 or not np.isfinite(solution.point.value):
         return [left] if left else []
     information = solution.point.expected_information[np.ix_(varying, varying)]
@@ -115,7 +119,9 @@ def _approximate_profile(
             factor = np.exp(-grid * problem.log_unit[j]) / shapes.scales(grid, 0)[1]
             ridge[own] = strength * factor**2
     information = np.nan_to_num(point.likelihood.information(columns.T), posinf=0, neginf=0)
-    target = np.nan_to_num(columns @ point.likelihood.slope) + information[:, :p] @ solution.theta[:p]
+    target = (
+        np.nan_to_num(columns @ point.likelihood.slope) + information[:, :p] @ solution.theta[:p]
+    )
     information += np.diag(ridge)
 
     kept = np.setdiff1d(np.arange(p), predictor.varying[pair])
@@ -130,6 +136,8 @@ def _approximate_profile(
         second = slice(sizes[0], None)
         slope = information[first, second] / variance[first, None]
         rest = np.maximum(variance[second] - slope * information[first, second], floor[second])
-        profile = profile[:, None] + 0.5 * (target[second] - slope * target[first, None]) ** 2 / rest
+        profile = (
+            profile[:, None] + 0.5 * (target[second] - slope * target[first, None]) ** 2 / rest
+        )
         profile += problem.priors[pair[1]].log_density(grids[1])
     return np.nan_to_num(profile, nan=-np.inf)

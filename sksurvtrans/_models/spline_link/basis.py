@@ -1,11 +1,13 @@
 """The spline space of the link, on an index rescaled to [0, 1]."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from math import perm
 
 import numpy as np
 from scipy.interpolate import BSpline
 
+from ..._core.product_limit import weighted_quantiles
 from ..._typing import Array
 
 _SMALLEST_GAP = 1e-3
@@ -40,6 +42,11 @@ class LinkBasis:
     def size(self) -> int:
         return self.table.shape[2]
 
+    @cached_property
+    def on_grid(self) -> Array:
+        """The functions at enough points across [0, 1] to show a link's range."""
+        return self.functions(np.linspace(0.0, 1.0, 8 * self.size))
+
     def locate(self, u: Array) -> tuple[Array, Array]:
         """Each point's piece, and its distance into it."""
         piece = np.searchsorted(self.knots, u, side="right")
@@ -49,13 +56,21 @@ class LinkBasis:
         """The basis at the points: a row per function."""
         return self.evaluate(*self.locate(u))
 
-    def evaluate(self, piece: Array, offset: Array) -> Array:
-        terms = self.table.transpose(0, 2, 1)
-        result = terms[3].take(piece, axis=1)
-        for power in (2, 1, 0):
+    def evaluate(self, piece: Array, offset: Array, derivative: int = 0) -> Array:
+        """The basis, or its first or second derivative, at `locate`d points."""
+        highest, *lower = self._horner[derivative]
+        result = highest.take(piece, axis=1)
+        for terms in lower:
             result *= offset
-            result += terms[power].take(piece, axis=1)
+            result += terms.take(piece, axis=1)
         return result
+
+    @cached_property
+    def _horner(self) -> list[list[Array]]:
+        return [
+            [perm(power, order) * self.table[power].T.copy() for power in range(3, order - 1, -1)]
+            for order in range(3)
+        ]
 
     def roughness(self) -> Array:
         """``R`` such that ``|R @ coef|**2`` is the integral of the squared second derivative."""
@@ -75,9 +90,7 @@ def quantile_basis(n_knots: int, u: Array, weight: Array) -> LinkBasis:
     """Knots at equally spaced quantiles of ``u``; those that would coincide are moved apart."""
     if n_knots <= 2:
         return uniform_basis(n_knots)
-    order = np.argsort(u)
-    shares = np.cumsum(weight[order]) / weight.sum()
-    knots = u[order][np.searchsorted(shares, np.linspace(0.0, 1.0, n_knots) - 1e-9)]
+    knots = weighted_quantiles(u, weight, np.linspace(0.0, 1.0, n_knots))
     steps = min(_SMALLEST_GAP, 0.1 / n_knots) * np.arange(n_knots)
     knots = np.minimum(np.maximum.accumulate(knots - steps), 1 - steps[-1]) + steps
     knots[[0, -1]] = 0.0, 1.0

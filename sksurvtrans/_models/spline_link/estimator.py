@@ -14,10 +14,10 @@ from ..._core.predictor import Objective, Predictor, linear_predictor
 from ..._core.resampling import check_n_jobs, seed_sequence
 from ..._data.columns import check_finite
 from ..._data.sample import Design, Sample
-from ..._results import Table
+from ..._results import Interval, Table
 from ..._typing import Array, Seed
-from ...exceptions import RivalMaximumWarning
-from ..estimate import Reported
+from ...exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarning
+from ..estimate import Effects, Reported, wald_columns
 from ..proportional import ProportionalHazards
 from ..screening import screened_cox_fit
 from .basis import LinkBasis
@@ -52,7 +52,9 @@ class Index:
     def link_functions(self, index: Array) -> Array:
         """The basis, 0 at the mean index, at values of the users' index: a row per function."""
         working = np.append((index - self.mean) / self.unit, 0.0)
-        functions = LinkBasis.on(self.knots).functions((working - self.low) / (self.high - self.low))
+        functions = LinkBasis.on(self.knots).functions(
+            (working - self.low) / (self.high - self.low)
+        )
         return functions[:, :-1] - functions[:, -1:]
 
 
@@ -66,7 +68,8 @@ class SplineLinkPH(ProportionalHazards):
     ----------
     n_knots : int, "bic" or "aic", default="bic"
         The number of knots, both boundary knots included: at least 2. A criterion chooses
-        among 3 to 10.
+        among 3 to 10. "bic" keeps the straight line, with ``n_knots_ = 0``, unless a spline
+        lowers BIC by more than 2 for each coefficient after the first.
     knots : {"uniform", "quantile"}, default="uniform"
         Equally spaced, or at quantiles of the index.
     monotone : bool, default=False
@@ -91,8 +94,10 @@ class SplineLinkPH(ProportionalHazards):
     knots_ : ndarray of shape (n_knots_,)
         On the scale of :meth:`predict_index`.
     maxima_ : DataFrame
-        The local maxima found, best first: the log-likelihood, the angle in degrees from the best
-        (the arc cosine of the two indexes' correlation), how many starts led there, and ``coef``.
+        The local maxima found, the fitted one first: ``log_likelihood``; ``angle``, the arc cosine
+        in degrees of the index's correlation with the fitted one; ``n_starts`` that led there; the
+        coefficients; and whether the link is ``degenerate``, which rules a maximum out: it runs off
+        to infinity, or swings wildly where the index has few rows.
     covariance_ : ndarray
         Of ``coef_``, then of the B-spline coefficients of the link's slope per standard
         deviation of the index. It takes the knots as given, and this maximum as the right one.
@@ -101,10 +106,7 @@ class SplineLinkPH(ProportionalHazards):
     """
 
     _parts: ClassVar[dict[str, type]] = ProportionalHazards._parts | {"_index": Index}
-    _separation_remedy = (
-        "Merge rare levels, or use CoxPH with alpha > 0. For the link, use fewer knots, "
-        "knots='quantile' or smoothing > 0."
-    )
+    _separation_remedy = "Merge rare levels, drop the column, or use CoxPH with alpha > 0."
 
     def __init__(
         self,
@@ -168,12 +170,41 @@ class SplineLinkPH(ProportionalHazards):
         functions = self._index.link_functions(index.ravel())
         return (self._link_coef(len(functions)) @ functions).reshape(index.shape)
 
+    def link_interval(self, u: ArrayLike, *, confidence_level: float = 0.95) -> Interval:
+        """Pointwise confidence intervals for :meth:`link`.
+
+        They hold for the link at the point that lies as many standard deviations from the mean
+        index as ``u`` does, so they do not depend on the columns' units or origins.
+
+        Parameters
+        ----------
+        u : array-like
+            Values of the index.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Interval
+            ``low`` and ``high``, shaped like ``u``.
+        """
+        values = self.link(u)
+        if not self._active.any():
+            raise InputError("There is no link: no column has a coefficient in this fit.")
+        functions = self._index.link_functions(np.ravel(u).astype(float))
+        covariance = self._estimate.covariance[-len(functions) :, -len(functions) :]
+        se = np.sqrt(np.maximum((functions * (covariance @ functions)).sum(axis=0), 0.0))
+        ends = wald_columns(values.ravel(), se, confidence_level)
+        return Interval(ends["low"].reshape(values.shape), ends["high"].reshape(values.shape))
+
     @property
     def maxima_(self) -> pd.DataFrame:
-        """The local maxima that the search found, best first."""
+        """The local maxima that the search found; the fitted one is first."""
         self._require_fit()
-        columns = ["log_likelihood", "angle", "n_starts", *(f"coef({n})" for n in self.coef_names_)]
-        return Table(pd.DataFrame(self._maxima, columns=columns).astype({"n_starts": int}))
+        columns = ["log_likelihood", "angle", "n_starts", "degenerate"]
+        table = pd.DataFrame(
+            self._maxima, columns=columns + [f"coef({n})" for n in self.coef_names_]
+        )
+        return Table(table.astype({"n_starts": int, "degenerate": bool}))
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -189,8 +220,7 @@ class SplineLinkPH(ProportionalHazards):
 
     def _search(self) -> LinkSearch:
         names = ("n_knots", "knots", "monotone", "smoothing", "n_init", "max_iter", "tol")
-        seed = np.random.SeedSequence(self._seed)
-        return LinkSearch(**{name: self._options[name] for name in names}, random_state=seed)
+        return LinkSearch(**{name: self._options[name] for name in names}, seed=self._seed)
 
     def _fit(self, sample: Sample) -> None:
         sets = sample.risk_sets
@@ -200,7 +230,7 @@ class SplineLinkPH(ProportionalHazards):
         )
         if not self._active.any():
             self._index = Index(np.zeros((0, 1)), np.zeros(0), -1.0, 1.0, 0.0, 1.0)
-            self._maxima = np.zeros((0, 3 + len(self._active)))
+            self._maxima = np.zeros((0, 4 + len(self._active)))
             self.n_knots_, self.knots_ = 0, np.zeros(0)
             self._conclude(sample, cox, self._report_linear(cox.theta), separating=[])
             return
@@ -208,7 +238,17 @@ class SplineLinkPH(ProportionalHazards):
         whiten = whitening(columns, sets.weight)
         search = replace(self._search(), n_jobs=self.n_jobs, progress=None)
         surface = search.surface(sets, whiten @ columns.T)
-        _, hills = search.run(surface, np.linalg.solve(whiten, cox.theta))
+        line, hills = search.run(surface, np.linalg.solve(whiten, cox.theta))
+        gain = max(hills[0].log_likelihood - line.log_likelihood, 0.0)
+        self._likelihood_ratio = 2 * float(gain), len(hills[0].basis.knots)
+        if search.keeps_line(surface, line, hills[0]):
+            hills = [replace(line, n_iter=cox.n_iter, failure=cox.failure)]
+        elif hills[0].degenerate and not separating:
+            warn(
+                "The link runs off to infinity, or swings wildly where the index has few rows. "
+                "Use fewer knots, knots='quantile' or smoothing > 0.",
+                IdentifiabilityWarning,
+            )
         best, m = hills[0], len(whiten) - 1
 
         frame = whiten @ np.column_stack([best.direction, tangent_basis(best.direction)])
@@ -223,19 +263,32 @@ class SplineLinkPH(ProportionalHazards):
         # Inference is conditional on the knots (section 2.3). With them fixed the score is not
         # quite 0, so the information leaves out the curvature, which would depend on the chart.
         theta = np.append(np.zeros(m), best.coef)
-        point = Objective(sets, self._predictor(sample.design), surface.penalty(best.basis, m))(theta)
+        point = Objective(sets, self._predictor(sample.design), surface.penalty(best.basis, m))(
+            theta
+        )
         free = np.ones(len(theta), dtype=bool)
         self._conclude(
             sample,
             Solution(theta, point, best.n_iter, 0 * theta, free, best.failure),
             self._report(coef, best),
-            separating=separating or ([] if best.bounded else ["link"]),
+            separating=separating,
             information=point.expected_information + point.penalty_information,
         )
 
     def _predictor(self, design: Design) -> Predictor:
         columns = design.select(self._active)
         return self._index.predictor(columns) if self._active.any() else linear_predictor(columns)
+
+    def _effects(self, design: Design, jacobian: Array) -> Effects:
+        if not self._active.any():
+            return super()._effects(design, jacobian)
+        columns = design.select(self._active)
+        knots = self._index.predictor(columns)
+        width = knots.high - knots.low
+        splines = knots.basis.evaluate(*knots.basis.locate((knots.base - knots.low) / width), 1)
+        slope = self._link_coef(len(splines)) @ splines / width
+        units = self._scaling.scale[self._active] / self._index.unit
+        return self._named_effects((columns.T * slope).T, units)
 
     def _link_coef(self, size: int) -> Array:
         return self._estimate.theta[-size:] if self._active.any() else np.zeros(size)
@@ -266,10 +319,12 @@ class SplineLinkPH(ProportionalHazards):
         for hill in hills:
             angle = np.degrees(np.arccos(min(abs(hill.direction @ best.direction), 1.0)))
             coef = self._unit_coefficients(whiten @ hill.direction)[0]
-            rows.append([hill.log_likelihood, angle * (hill is not best), hill.n_starts, *coef])
+            angle *= hill is not best
+            rows.append([hill.log_likelihood, angle, hill.n_starts, hill.degenerate, *coef])
         self._maxima = np.array(rows)
         for hill, (_, angle, *_) in zip(hills, rows, strict=True):
-            if angle > _RIVAL_ANGLE and (gap := best.value - hill.value) < _RIVAL_GAP:
+            gap = best.value - hill.value
+            if angle > _RIVAL_ANGLE and gap < _RIVAL_GAP and not hill.degenerate:
                 warn(
                     f"A direction {angle:.0f} degrees from the fitted one fits about as well (its "
                     f"log-likelihood is {gap:.2f} lower), so coef_ and its standard errors are not "

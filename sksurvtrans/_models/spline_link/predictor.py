@@ -45,10 +45,7 @@ def _linked(
         return np.concatenate([moves * slope, basis.evaluate(piece, offset)]).T
 
     def curvature(residual: Array) -> Array:
-        (moves, slope), terms = slopes(), basis.table.transpose(0, 2, 1)
-        splines = 3 * offset * terms[3].take(piece, axis=1) + 2 * terms[2].take(piece, axis=1)
-        splines *= offset
-        splines += terms[1].take(piece, axis=1)
+        (moves, slope), splines = slopes(), basis.evaluate(piece, offset, derivative=1)
         m, pulled = len(moves), moves * residual
         result = np.zeros((m + len(coef), m + len(coef)))
         result[:m, :m] = (pulled * (2 * c2 + 6 * cubic)) @ moves.T

@@ -8,6 +8,7 @@ import numpy as np
 from ..._core.predictor import Objective, Penalty, linear_predictor
 from ..._core.resampling import run_tasks
 from ..._core.risk_sets import RiskSets
+from ..._core.subjects import signature
 from ..._typing import Array
 from .basis import LinkBasis, quantile_basis, uniform_basis
 from .predictor import MovingKnots, tangent_basis
@@ -15,6 +16,9 @@ from .predictor import MovingKnots, tangent_basis
 _SEARCH_SOFTNESS = 3e-2
 _POLISH_SOFTNESS = (3e-3, 3e-4, 3e-5, 3e-6)
 _SCREENING_ROWS = 1000  # of events, and of censorings
+_SEARCH_ITERATIONS = 40
+_WIDEST_SWING = 10.0  # of the link, beyond the log risks of the rows
+_MOST_POLISHED = 4
 _SAME_HILL = 0.995  # the cosine above which two directions count as one
 
 
@@ -27,10 +31,15 @@ class Candidate:
     coef: Array
     value: float
     log_likelihood: float
-    bounded: bool  # false where the link runs off to infinity
+    degenerate: bool  # the link runs off to infinity, or swings wildly in a gap of the index
     n_iter: int = 0
     failure: str | None = None
     n_starts: int = 1
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Sorts the best first. A degenerate link fits a few rows at any price, and comes last."""
+        return self.degenerate, -self.value
 
 
 @dataclass(frozen=True)
@@ -59,20 +68,23 @@ class Surface:
         solution = objective.maximize(start, tol=tol, bounds=self.bounds(basis, 0))
         point = solution.point
         if not np.isfinite(point.value):
-            return Candidate(direction, basis, start, -np.inf, -np.inf, False)
-        bounded = solution.converged and np.ptp(solution.step @ functions) < 0.1
+            return Candidate(direction, basis, start, -np.inf, -np.inf, True)
+        swing = np.ptp(solution.theta @ basis.on_grid) - np.ptp(point.prediction.eta)
+        sound = solution.converged and np.ptp(solution.step @ functions) < 0.1
+        sound = sound and swing < _WIDEST_SWING
         return Candidate(
-            direction, basis, solution.theta, point.value, point.likelihood.value, bool(bounded)
+            direction, basis, solution.theta, point.value, point.likelihood.value, not sound
         )
 
     def climb(self, start: Candidate, softness: float, tol: float) -> Candidate:
         """Newton's method on direction and link together; the knots keep their spacing."""
+        rough = softness == _SEARCH_SOFTNESS
         m, frame = len(start.direction) - 1, tangent_basis(start.direction)
         base, tangent = start.direction @ self.columns, frame.T @ self.columns
         predictor = MovingKnots(base, tangent, start.basis, softness, self._distinct)
         solution = Objective(self.risk_sets, predictor, self.penalty(start.basis, m)).maximize(
             np.append(np.zeros(m), start.coef),
-            max_iter=self.max_iter,
+            max_iter=min(self.max_iter, _SEARCH_ITERATIONS) if rough else self.max_iter,
             tol=tol,
             bounds=self.bounds(start.basis, m),
             max_step=np.append(np.full(m, 0.5), np.full(start.basis.size, np.inf)),
@@ -137,7 +149,10 @@ class Surface:
             return self
         # The draw depends on a row's values and not on its position. Small strata go whole.
         if len(sets) < 20 * (sets.stratum[-1] + 1):
-            draw, rate = sets.stratum * 0.6180339887, np.full(len(sets), 2 * _SCREENING_ROWS / len(sets))
+            draw, rate = (
+                sets.stratum * 0.6180339887,
+                np.full(len(sets), 2 * _SCREENING_ROWS / len(sets)),
+            )
         else:
             counts = np.where(sets.event, sets.event.sum(), len(sets) - sets.event.sum())
             draw, rate = 1e3 * self._signature + sets.stop * 0.6180339887, _SCREENING_ROWS / counts
@@ -149,8 +164,7 @@ class Surface:
 
     @cached_property
     def _signature(self) -> Array:
-        """A number per row, equal for equal rows."""
-        return sum(np.sqrt(j + 1.5) * column for j, column in enumerate(self.columns))
+        return signature(self.columns.T)
 
     @cached_property
     def _distinct(self) -> Array:
@@ -188,7 +202,7 @@ def explore_all(
 def distinct_hills(candidates: list[Candidate]) -> list[Candidate]:
     """Merge candidates of about the same direction, and sort them from the best."""
     hills: list[Candidate] = []
-    for candidate in sorted(candidates, key=lambda found: -found.value):
+    for candidate in sorted(candidates, key=lambda found: found.rank):
         for k, hill in enumerate(hills):
             if abs(hill.direction @ candidate.direction) > _SAME_HILL:
                 hills[k] = replace(hill, n_starts=hill.n_starts + candidate.n_starts)
@@ -199,11 +213,21 @@ def distinct_hills(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def polish_best(surface: Surface, hills: list[Candidate], cox: Candidate) -> list[Candidate]:
-    """Polish the hills that could be the highest, and see that the best is not below Cox's fit."""
-    close = [hill for hill in hills[:3] if hill.value >= hills[0].value - 0.5]
-    polished = [surface.polish(hill) for hill in close]
-    if not max(hill.value for hill in polished) >= cox.value:
-        basis = hills[0].basis
-        straight = replace(cox, basis=basis, coef=np.full(basis.size, cox.coef[0]), n_starts=0)
-        polished.append(surface.polish(straight))
-    return distinct_hills(polished + hills[len(close) :])
+    """Polish every hill that could be the best, and see that the best is not below Cox's fit."""
+    polished: list[Candidate] = []
+    for hill in hills[:_MOST_POLISHED]:
+        best = min(polished, key=lambda found: found.rank, default=None)
+        if best is not None and (hill.degenerate, -hill.value - 0.5) > best.rank:
+            break
+        polished.append(surface.polish(hill))
+    rough, best = hills[len(polished) :], min(polished, key=lambda found: found.rank)
+    if best.degenerate or not best.value >= cox.value:
+        straight = np.full(best.basis.size, cox.coef[0])
+        polished.append(surface.polish(replace(cox, basis=best.basis, coef=straight, n_starts=0)))
+    ranked = distinct_hills(polished + rough)
+    eligible = [hill for hill in polished if hill.value >= cox.value - 1e-9 * abs(cox.value)]
+    best = min(eligible or polished, key=lambda found: found.rank)
+    same = [abs(hill.direction @ best.direction) > _SAME_HILL for hill in ranked]
+    n_starts = sum(hill.n_starts for hill, merged in zip(ranked, same, strict=True) if merged)
+    others = [hill for hill, merged in zip(ranked, same, strict=True) if not merged]
+    return [replace(best, n_starts=n_starts), *others]

@@ -6,15 +6,15 @@ import numpy as np
 
 from ..._core.linalg import gram
 from ..._core.predictor import Objective, linear_predictor
-from ..._core.resampling import seed_sequence
 from ..._core.risk_sets import RiskSets
-from ..._typing import Array, Seed
+from ..._typing import Array
 from ..proportional import effective_parameters
 from .search import Candidate, Surface, explore_all, polish_best
 
 KNOT_CHOICES = range(3, 11)
 _FIRST_KNOTS = 4
 _PATIENCE = 3
+_PRICE_OF_ANGLE = 2.0
 
 
 def whitening(columns: Array, weight: Array) -> Array:
@@ -34,7 +34,7 @@ class LinkSearch:
     n_init: int
     max_iter: int
     tol: float
-    random_state: Seed
+    seed: int
     n_jobs: int | None = None
     progress: bool | None = False
 
@@ -73,11 +73,23 @@ class LinkSearch:
         hills = found[chosen]
         if chosen != _FIRST_KNOTS:
             hills = [replace(hills[0], n_starts=0), *explore(starts, chosen)]
-            hills.sort(key=lambda hill: -hill.value)
+            hills.sort(key=lambda hill: hill.rank)
         return cox, polish_best(surface, hills, cox)
 
-    def criterion(self, surface: Surface, candidate: Candidate) -> float:
-        """AIC or BIC. A link that runs off to infinity comes after every one that does not."""
+    def keeps_line(self, surface: Surface, line: Candidate, spline: Candidate) -> bool:
+        """Whether BIC prefers the straight line.
+
+        A search over directions finds spurious curves that BIC's count of parameters does not
+        pay for, and the more so the more columns there are. So a curve pays for the angles again.
+        """
+        if self.n_knots != "bic":
+            return False
+        price = _PRICE_OF_ANGLE * (len(line.direction) - 1)
+        gain = self.criterion(surface, line)[1] - self.criterion(surface, spline)[1]
+        return spline.degenerate or not gain > price
+
+    def criterion(self, surface: Surface, candidate: Candidate) -> tuple[bool, float]:
+        """AIC or BIC, behind a flag that sorts a degenerate link after every other."""
         n_parameters = len(candidate.direction) - 1.0 + candidate.basis.size
         if (penalty := surface.penalty(candidate.basis, 0)) and np.isfinite(candidate.value):
             index = candidate.direction @ surface.columns
@@ -85,12 +97,12 @@ class LinkSearch:
             point = Objective(surface.risk_sets, linear_predictor(functions.T), penalty)
             n_parameters += effective_parameters(point(candidate.coef)) - candidate.basis.size
         price = 2.0 if self.n_knots == "aic" else np.log(surface.risk_sets.n_subjects)
-        return -2 * candidate.log_likelihood + price * n_parameters + 1e9 * (not candidate.bounded)
+        return candidate.degenerate, -2 * candidate.log_likelihood + price * n_parameters
 
     def _starts(self, cox_direction: Array) -> Array:
         """Cox's direction, then random ones on its side of the sphere."""
         p = len(cox_direction)
-        rng = np.random.default_rng(seed_sequence(self.random_state or 0))
+        rng = np.random.default_rng(self.seed)
         random = rng.standard_normal((self.n_init - 1 if p > 1 else 0, p))
         random *= np.where(random @ cox_direction < 0, -1.0, 1.0)[:, None]
         starts = np.vstack([cox_direction, random])

@@ -105,7 +105,7 @@ class Solved:
         self.carry = earlier / hazard  # how an error in H passes to the next slot: B-hat's factors
         sets, ends = equations.risk_sets, equations.ends
         cumulative, rate = equations.law.hazards(kernel.eta + level[ends.slot])
-        self._end_rate = rate * ends.weight
+        self.end_rate = rate * ends.weight
         self.expected = np.bincount(ends.row, ends.sign * cumulative, len(sets))
         self.martingale = sets.event - self.expected
         self.score = (sets.weight * self.martingale) @ equations.columns  # equation (1)
@@ -129,20 +129,15 @@ class Solved:
     def sensitivity(self) -> Array:
         """``A``: minus the derivative of the score in the coefficients, with ``H`` following."""
         columns = self.equations.end_columns
-        return (columns * self._end_rate) @ columns.T - self.centre.T @ self._hazard_steps
+        return (columns * self.end_rate) @ columns.T - self.centre.T @ self._hazard_steps
 
     @cached_property
     def variance(self) -> Array:
         """``V``: the predictable variation of the score."""
+        sets, columns = self.equations.risk_sets, self.equations.columns
+        plain = (columns.T * (sets.weight * self.expected)) @ columns
         mixed = self.centre.T @ self._column_sums[1]
-        deaths = self.equations.risk_sets.deaths
-        return self.plain_variance - mixed - mixed.T + (self.centre.T * deaths) @ self.centre
-
-    @cached_property
-    def plain_variance(self) -> Array:
-        """Lu and Liang's ``Sigma``: the same without centring at ``Z-bar``."""
-        columns = self.equations.columns
-        return (columns.T * (self.equations.risk_sets.weight * self.expected)) @ columns
+        return plain - mixed - mixed.T + (self.centre.T * sets.deaths) @ self.centre
 
     @cached_property
     def row_scores(self) -> Array:
@@ -202,7 +197,7 @@ class Solved:
     @cached_property
     def _leaving(self) -> Array:
         """Minus the derivative of the score in each slot's ``H``."""
-        return self.equations.ends.slot_sums((self.equations.end_columns * self._end_rate).T)
+        return self.equations.ends.slot_sums((self.equations.end_columns * self.end_rate).T)
 
     @cached_property
     def _column_sums(self) -> tuple[Array, Array]:
@@ -222,16 +217,24 @@ class Misfit:
     With Gauss and Newton's information, the step is Newton's for the equations themselves.
     """
 
-    def __init__(self, solved: Solved | None, metric: Array) -> None:
-        self.solved, self._metric = solved, metric
-        self.value = -np.inf if solved is None else -0.5 * solved.score @ metric @ solved.score
+    def __init__(
+        self, solved: Solved | None, metric: Array, subset: Array | slice = slice(None)
+    ) -> None:
+        self.solved, self._metric, self._subset = solved, metric, subset
+        self.value = -np.inf
+        if solved is not None:
+            self._score = solved.score[subset]
+            self.value = -0.5 * float(self._score @ metric @ self._score)
+
+    @cached_property
+    def _sensitivity(self) -> Array:
+        assert self.solved is not None
+        return self.solved.sensitivity[self._subset][:, self._subset]
 
     @property
     def gradient(self) -> Array:
-        assert self.solved is not None
-        return self.solved.sensitivity.T @ self._metric @ self.solved.score
+        return self._sensitivity.T @ self._metric @ self._score
 
     @property
     def information(self) -> Array:
-        assert self.solved is not None
-        return self.solved.sensitivity.T @ self._metric @ self.solved.sensitivity
+        return self._sensitivity.T @ self._metric @ self._sensitivity

@@ -140,7 +140,9 @@ class TransformationModel(SurvivalModel):
         solved = solution.point.solved
         assert solved is not None
         sensitivity = solved.sensitivity
-        if np.isfinite(sensitivity).all() and (not len(start) or np.linalg.cond(sensitivity) < 1e14):
+        if np.isfinite(sensitivity).all() and (
+            not len(start) or np.linalg.cond(sensitivity) < 1e14
+        ):
             bread = np.linalg.inv(sensitivity)
         else:
             warn_singular()

@@ -181,7 +181,9 @@ class Profiled:
             by_end = np.vstack([by_end, self._r_parts[0]])
         row, slot, score = self._level_scores()
         scores = group_sums(by_end.T, problem.ends.row, len(sets))
-        scores[:, : problem.columns.shape[1]] += scale_rows(problem.columns, sets.weight * sets.event)
+        scores[:, : problem.columns.shape[1]] += scale_rows(
+            problem.columns, sets.weight * sets.event
+        )
         return scores + group_sums(scale_rows(self.level_gradient[slot], score), row, len(sets))
 
     def baseline(self, cluster: Array | None, influence: Array | None) -> Baseline:

@@ -1,0 +1,123 @@
+"""The score for columns added to a fitted model, with its parameters projected out."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from .likelihood import PartialLikelihood
+from .linalg import blocks, gram, group_sums, pseudo_inverse, scale_rows
+
+
+class Nuisance:
+    """The estimated parameters of a fit, through the columns of their Jacobian."""
+
+    def __init__(self, likelihood: PartialLikelihood, columns: Array) -> None:
+        self.likelihood, self.columns = likelihood, columns
+        self.means = likelihood.means(columns)
+        self.information = likelihood.information(columns, self.means)
+        self.inverse = pseudo_inverse(self.information)
+        self.sizes = np.sqrt(np.maximum(self.information.diagonal(), 1e-300))
+        # The score is 0 at a maximum, but not under a penalty or with the knots of a link fixed.
+        self.step = self.inverse @ (likelihood.slope @ columns)
+
+    @cached_property
+    def schoenfeld(self) -> Array:
+        return self.likelihood.schoenfeld(self.columns, self.means)
+
+    @cached_property
+    def scores(self) -> Array:
+        """Each row's weighted part of the score."""
+        residuals = self.likelihood.score_residuals(self.columns, self.means)
+        return scale_rows(residuals, self.likelihood.risk_sets.weight)
+
+
+class AddedColumns:
+    """Columns, perhaps times a function of time given by slot, whose coefficients are 0.
+
+    ``score`` and ``information`` are the efficient ones: ``U1 - I12 I22^-1 U2`` and its variance.
+    """
+
+    def __init__(
+        self, nuisance: Nuisance, columns: Array, time_weight: Array | None = None
+    ) -> None:
+        self._nuisance, self._columns = nuisance, columns
+        likelihood = nuisance.likelihood
+        sets = likelihood.risk_sets
+        self._means = means = likelihood.means(columns)
+        if time_weight is None:
+            self._by_event = np.ones(len(sets.event_rows))
+            self._by_term = by_term = np.ones(len(means))
+            self._exposure = squared = likelihood.expected
+        else:
+            self._by_event = time_weight[sets.event_slot]
+            self._by_term = by_term = self._by_event if sets.efron else time_weight
+            self._exposure, squared = likelihood.exposure(by_term), likelihood.exposure(by_term**2)
+        own = gram(columns, sets.weight * squared) - gram(means, sets.term_weight * by_term**2)
+        mixed = columns.T @ scale_rows(nuisance.columns, sets.weight * self._exposure)
+        mixed -= means.T @ scale_rows(nuisance.means, sets.term_weight * by_term)
+        residual = -self._exposure
+        residual[sets.event_rows] += self._by_event
+
+        self._projection = nuisance.inverse @ mixed.T
+        self.score = (sets.weight * residual) @ columns - mixed @ nuisance.step
+        self.information = own - mixed @ self._projection
+        # What is left of a column is rounding if it is tiny beside this.
+        self.size = np.einsum("ij,ij,i->j", columns, columns, sets.weight * np.abs(squared))
+
+    def event_covariance(self) -> Array:
+        """The score's covariance, from each event's part: that of the multiplier process."""
+        likelihood = self._nuisance.likelihood
+        sets = likelihood.risk_sets
+        centre, root = likelihood.slot_average(self._means), np.sqrt(sets.weight[sets.event_rows])
+        total = np.zeros_like(self.information)
+        for part in blocks(len(root), len(total)):
+            own = self._columns.T.take(sets.event_rows[part], axis=1)
+            own -= centre.T.take(sets.event_slot[part], axis=1)
+            own *= self._by_event[part]
+            own -= self._projection.T @ self._nuisance.schoenfeld[part].T
+            own *= root[part]
+            total += own @ own.T
+        return total
+
+    def cluster_covariance(self, cluster: Array) -> Array:
+        """The score's covariance, from each cluster's part."""
+        likelihood = self._nuisance.likelihood
+        sets = likelihood.risk_sets
+        rows = likelihood.exposure(scale_rows(self._means, self._by_term))
+        rows -= scale_rows(self._columns, self._exposure)
+        own = likelihood.schoenfeld(self._columns, self._means)
+        rows[sets.event_rows] += scale_rows(own, self._by_event)
+        rows = scale_rows(rows, sets.weight) - self._nuisance.scores @ self._projection
+        sums = group_sums(rows, cluster)
+        return sums.T @ sums
+
+    def tests(self, groups: list[Array], cluster: Array | None) -> Array:
+        """A row per group of columns: chi-squared, degrees of freedom and p-value."""
+        robust = None if cluster is None else self.cluster_covariance(cluster)
+        return np.array(
+            [
+                chi_squared(
+                    self.score[group],
+                    self.information[np.ix_(group, group)],
+                    self.size[group],
+                    None if robust is None else robust[np.ix_(group, group)],
+                )
+                for group in groups
+            ]
+        ).reshape(-1, 3)
+
+
+def chi_squared(
+    score: Array, information: Array, size: Array, robust: Array | None = None
+) -> tuple[float, int, float]:
+    """The score test, over the directions that keep some information; with none, p is 1."""
+    factor = 1 / np.sqrt(np.maximum(size, 1e-300))
+    values, vectors = np.linalg.eigh(np.nan_to_num(information * factor * factor[:, None]))
+    kept = values > 1e-11
+    whiten = vectors[:, kept] / np.sqrt(values[kept]) * factor[:, None]
+    score = score @ whiten
+    inverse = np.eye(len(score)) if robust is None else pseudo_inverse(whiten.T @ robust @ whiten)
+    statistic, df = float(score @ inverse @ score), len(score)
+    return statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0

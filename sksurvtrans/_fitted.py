@@ -1,0 +1,128 @@
+"""From ``(model, X, y)`` to a fitted estimator of this package and the data of its fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
+
+from ._core.likelihood import PartialLikelihood
+from ._core.predictor import Prediction
+from ._core.subjects import subject_labels
+from ._data.sample import Sample, read_sample
+from ._models.base import SurvivalModel
+from ._models.estimate import Effects
+from ._models.proportional import ProportionalHazards
+from ._typing import Array
+from .exceptions import InputError, InputTypeError
+
+M = TypeVar("M", bound=SurvivalModel, covariant=True)
+
+
+@dataclass(frozen=True)
+class Fitted(Generic[M]):
+    """An estimator with its data. ``X`` is as the estimator saw it, after any pipeline."""
+
+    model: M
+    sample: Sample
+    X: Any
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        with np.errstate(all="ignore"):
+            return self.model._predictor(self.sample.design)(self.model._estimate.theta)
+
+    @cached_property
+    def likelihood(self) -> PartialLikelihood:
+        return PartialLikelihood(self.sample.risk_sets, self.prediction.eta)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return self.prediction.jacobian()
+
+    @cached_property
+    def nuisance(self) -> Array:
+        """The Jacobian in the parameters that were free to move."""
+        free = self.model._estimate.free[: self.jacobian.shape[1]]
+        return self.jacobian if free.all() else self.jacobian.T[free].T
+
+    @cached_property
+    def effects(self) -> Effects:
+        if not self.model._active.any():
+            raise InputError("There is nothing to check: no column has a coefficient in this fit.")
+        return self.model._effects(self.sample.design, self.jacobian)
+
+    @property
+    def units(self) -> Array | None:
+        """Each row's independent unit if the covariance is robust, else None."""
+        if not self.model._estimate.robust:
+            return None
+        cluster = self.sample.cluster
+        return np.arange(len(self.sample.rows)) if cluster is None else cluster
+
+    @cached_property
+    def subjects(self) -> Array:
+        return subject_labels(self.sample.risk_sets, self.sample.design.standard)
+
+    @cached_property
+    def subject_weight(self) -> Array:
+        """The rows' weights, shared out so that a row cut into intervals counts once."""
+        return self.sample.risk_sets.weight / np.bincount(self.subjects)[self.subjects]
+
+
+def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
+    """The estimator inside searches, pipelines and score wrappers, and the ``X`` it receives."""
+    while True:
+        if isinstance(model, Pipeline):
+            if X is not None and len(model) > 1:
+                for _, step in model.steps[:-1]:
+                    X = X if step is None or step == "passthrough" else step.transform(X)
+            model = model[-1]
+        elif hasattr(model, "best_estimator_"):
+            model = model.best_estimator_
+        elif type(model).__module__ == "sksurv.metrics" and hasattr(model, "estimator_"):
+            model = model.estimator_
+        else:
+            return model, X
+
+
+def fitted_model(model: Any, kind: type[M], function: str) -> M:
+    """The fitted estimator of the wanted kind inside ``model``."""
+    estimator = final_step(model)[0]
+    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
+        raise NotFittedError(f"{function} needs a search that was fitted, with refit=True.")
+    if not isinstance(estimator, kind):
+        wanted = {
+            SurvivalModel: "an estimator of sksurvtrans",
+            ProportionalHazards: "a CoxPH, BoxCoxPH, SplineLinkPH or RelativeRiskPH",
+        }.get(kind, f"a {kind.__name__}")
+        raise InputTypeError(
+            f"{function} needs {wanted}, or a pipeline or search that ends in one; got "
+            f"{type(estimator).__name__}."
+        )
+    estimator._require_fit()
+    return estimator
+
+
+def restore(
+    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, kind: type[M], function: str
+) -> Fitted[M]:
+    """Pair a fitted model with its data, in any row order; other data is refused."""
+    estimator = fitted_model(model, kind, function)
+    X = final_step(model, X)[1]
+    sample = read_sample(
+        estimator._read(X),
+        y,
+        sample_weight,
+        cluster,
+        ties=estimator._options.get("ties", "breslow"),
+        fitted=(estimator._encoding, estimator._scaling),
+    )
+    found, stored = sample.fingerprint(), estimator._fingerprint
+    differs = ~np.isclose(found, stored, rtol=1e-9, atol=1e-9 * np.sqrt(stored[0]))
+    if differs.any():
+        hint = "Pass the same X and y, with sample_weight= and cluster= if the fit had them."
+        raise InputError(f"{function} needs the data that the model was fitted on. {hint}")
+    return Fitted(estimator, sample, X)

@@ -1,0 +1,190 @@
+"""Cumulative sums of martingale residuals (Lin, Wei and Ying, 1993)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import listing
+from .._config import require_memory
+from .._core.product_limit import weighted_quantiles
+from .._core.subjects import signature
+from .._fitted import Fitted, restore
+from .._models.base import SurvivalModel
+from .._models.spline_link.estimator import SplineLinkPH
+from .._processes import largest_size, multiplier_test
+from .._results import Path, ProcessResult
+from .._typing import Array, Seed
+from ..exceptions import InputError, InputTypeError
+from ._noise import CoxNoise, TransformationNoise, noise_of
+from ._paths import Axis, Process, ResidualProcesses
+
+_OMNIBUS_TIMES = 10
+_OMNIBUS_POINTS = 100
+
+
+def cumulative_residual_test(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    against: str | int = "time",
+    columns: Any = None,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    n_resamples: int = 999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | None = None,
+) -> ProcessResult:
+    """Test a model by the supremum of its cumulated residuals, calibrated by multipliers.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted estimator and the data of its fit.
+    against : "time", "link", "omnibus", or a column, default="time"
+        "time" checks that each coefficient is constant, by its score process; the statistic is
+        the largest supremum, each over the root of its column's information. A numeric column
+        (by position, if it has one of these three names) checks its functional form, and "link"
+        the sum over the index. "omnibus", for proportional hazards, sums over time and all
+        columns at once, on a grid of 10 event-time deciles by at most 100 rows' covariates.
+    columns : str, int or list, optional
+        With "time", the columns to check; by default all.
+    n_resamples, n_jobs, random_state, progress
+        The simulation: its size, joblib's workers, the seed, and whether to show a bar.
+
+    Returns
+    -------
+    ProcessResult
+        Its ``paths`` are in the data's units, and its ``table`` has a p-value per column.
+    """
+    fit = restore(model, X, y, sample_weight, cluster, SurvivalModel, "cumulative_residual_test")
+    if columns is not None and against != "time":
+        raise InputError("columns has a meaning only with against='time'.")
+    options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
+    with np.errstate(all="ignore"):
+        return cumulative_test(fit, noise_of(fit), against, columns, random_state, options)
+
+
+def cumulative_test(
+    fit: Fitted[SurvivalModel],
+    noise: CoxNoise | TransformationNoise,
+    against: str | int,
+    columns: Any,
+    random_state: Seed,
+    options: dict[str, Any],
+) -> ProcessResult:
+    sets = fit.sample.risk_sets
+    units = scales = np.ones(1)
+    if against == "time":
+        processes, scales, units = _over_time(fit, noise, columns)
+        name, axis = "Score-process test of constant coefficients", "time"
+    elif against == "omnibus":
+        process, name = _omnibus(fit, noise)
+        processes, axis = [process], "grid point (by time, then by covariates)"
+    else:
+        axis, values = _variable(fit, against)
+        along = Axis(values, 1e-13 * np.abs(values).max())
+        if len(along.grid) < 3:
+            raise InputError(f"{axis!r} has fewer than 3 distinct values, so no form to check.")
+        processes = [Process.along(axis, along, noise.row_process())]
+        name = (
+            f"Cumulative residual test of the {'link' if against == 'link' else 'form of ' + axis}"
+        )
+
+    floor = 1e-9 * np.sqrt(sets.total_deaths)  # below it, a process is 0 but for rounding
+
+    def measure(j: int, paths: Array) -> Array:
+        size = largest_size(paths) / scales[j]
+        return np.where(size < floor, 0.0, size)
+
+    result = multiplier_test(
+        ResidualProcesses([(noise, processes)]),
+        measure,
+        name=name,
+        axis=axis,
+        random_state=random_state,
+        **options,
+    )
+    paths = {
+        label: Path(grid, observed * unit, shown, None if simulated is None else simulated * unit)
+        for unit, (label, (grid, observed, shown, simulated)) in zip(
+            units, result.paths.items(), strict=True
+        )
+    }
+    return replace(result, paths=paths)
+
+
+def _over_time(
+    fit: Fitted[SurvivalModel], noise: CoxNoise | TransformationNoise, columns: Any
+) -> tuple[list[Process], Array, Array]:
+    """The score processes, their standard deviations, and the factors to the users' units."""
+    effects, chosen = fit.effects, chosen_effects(fit, columns, "columns")
+    axis, matrix = Axis(noise.sets.slot_time), effects.columns
+    processes = [
+        Process.along(effects.names[j], axis, noise.slot_process(matrix[:, j])) for j in chosen
+    ]
+    if isinstance(noise, CoxNoise):
+        variance = fit.likelihood.information(matrix).diagonal()
+    else:
+        variance = noise.solved.variance.diagonal()
+    scales = np.sqrt(np.maximum(variance, 1e-9 * noise.sets.total_deaths))
+    return processes, scales[chosen], effects.units[chosen]
+
+
+def chosen_effects(fit: Fitted[SurvivalModel], columns: Any, option: str) -> list[int]:
+    """The places of some columns among the fit's effects; None means all."""
+    names, encoding = fit.effects.names, fit.sample.encoding
+    if columns is None:
+        return list(range(len(names)))
+    wanted = [encoding.names[j] for j in encoding.locate(columns, option)]
+    if chosen := [names.index(name) for name in wanted if name in names]:
+        return chosen
+    raise InputError(f"{option} names {listing(wanted)}, which has no coefficient in this fit.")
+
+
+def index_of(fit: Fitted[SurvivalModel]) -> Array:
+    """What a link would be applied to."""
+    if isinstance(fit.model, SplineLinkPH):
+        return fit.sample.design.raw() @ fit.model.coef_
+    return fit.prediction.eta + fit.model._offset
+
+
+def _variable(fit: Fitted[SurvivalModel], against: str | int) -> tuple[str, Array]:
+    if against == "link":
+        return "index", index_of(fit)
+    j = fit.sample.encoding.locate_numeric(against, "against")
+    return fit.sample.encoding.names[j], fit.sample.design.raw(j)
+
+
+def _omnibus(
+    fit: Fitted[SurvivalModel], noise: CoxNoise | TransformationNoise
+) -> tuple[Process, str]:
+    if not isinstance(noise, CoxNoise):
+        raise InputTypeError("against='omnibus' needs a proportional hazards model.")
+    sets, columns = noise.sets, fit.sample.design.standard
+    shares = np.arange(1, _OMNIBUS_TIMES + 1) / _OMNIBUS_TIMES
+    times = np.unique(weighted_quantiles(sets.slot_time, sets.deaths, shares))
+    # Evenly through the distinct rows, in an order that depends on their values alone.
+    mark = signature(columns)
+    order = np.argsort(mark)
+    distinct = order[np.diff(mark[order], prepend=-np.inf) > 1e-12]
+    count = min(_OMNIBUS_POINTS, len(distinct))
+    points = columns[distinct[np.linspace(0, len(distinct) - 1, count).round().astype(int)]]
+    require_memory(
+        len(sets) * (count + len(times) * (fit.jacobian.shape[1] + 4)),
+        "The omnibus test",
+        "Check time and each column instead",
+    )
+    below = np.array([(columns <= point).all(axis=1) for point in points], dtype=float).T
+    parts = [noise.row_process(time) for time in times]
+    process = Process(
+        "omnibus",
+        np.arange(len(times) * count, dtype=float),
+        np.concatenate([observed @ below for observed, _ in parts]),
+        lambda shock: np.hstack([shocked(shock) @ below for _, shocked in parts]),
+    )
+    grid = f"{len(times)} times by {count} covariate vectors"
+    return process, f"Omnibus cumulative residual test, on a grid of {grid}"

@@ -1,0 +1,152 @@
+"""The weighted martingale-residual process of one fit: equation (6) of Marzec and Marzec."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.linalg import scale_rows
+from .._core.product_limit import weighted_quantiles
+from .._core.score_test import chi_squared
+from .._fitted import Fitted
+from .._models.base import SurvivalModel
+from .._typing import Array
+from ..exceptions import InputError
+from ._khmaladze import Innovation
+from ._noise import CoxNoise
+from ._paths import Axis, Process
+from ._phi import moments, read_phi
+from ._time_weights import bahadur_weight, pitman_weight, plain_weight
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The options that define the process."""
+
+    phi: Any
+    time_weight: Any
+    power: float
+    alternative: Any
+    until: float | None
+    constant_by_default: bool
+
+
+class MartingaleProcess:
+    """The components of ``psi``, each scaled so that its variance ``A`` ends at 1.
+
+    By slot: ``variance`` (K, q) and ``with_model`` (q, K, P) are the steps of ``A`` and ``B``.
+    """
+
+    def __init__(self, fit: Fitted[SurvivalModel], spec: Specification, prefix: str) -> None:
+        self.sets = sets = fit.sample.risk_sets
+        phi, time_weight = read_phi(spec.phi, fit), spec.time_weight
+        if isinstance(time_weight, str) and time_weight == "auto":
+            time_weight = (
+                "remaining" if phi.in_model and not spec.constant_by_default else "constant"
+            )
+        optimal = time_weight in ("pitman", "bahadur")
+        alternative = read_phi(spec.alternative, fit, "alternative") if optimal else None
+        if alternative is not None and len(alternative.names) != 1:
+            raise InputError("alternative must give one number for each row.")
+        marks = phi.values(float(sets.slot_time[0]))
+        marks = (marks - marks.min(axis=0)) / np.maximum(np.ptp(marks, axis=0), 1e-300)
+        self.noise = CoxNoise(fit, None if phi.in_model else marks)
+        nuisance, self._columns = self.noise.nuisance, phi.fixed
+        found = moments(fit, nuisance, phi, alternative if time_weight == "pitman" else None)
+
+        until = spec.until
+        if until is None and time_weight == "bahadur":
+            until = weighted_quantiles(sets.slot_time, sets.deaths, np.array([0.9]))[0]
+        inside = sets.slot_time <= (np.inf if until is None else until * (1 + 1e-12))
+        if alternative is None:
+            weight = plain_weight(fit, time_weight, spec.power, len(phi.names))
+        elif time_weight == "pitman":
+            weight = pitman_weight(fit, nuisance, found, alternative, inside)
+        else:
+            weight = bahadur_weight(fit, nuisance, phi, found, alternative)
+        summed = callable(time_weight) and weight.shape[1] > 1
+        weight = np.broadcast_to(scale_rows(weight, inside), (sets.n_slots, len(phi.names)))
+        weight = weight / np.maximum(np.abs(weight).max(axis=None if summed else 0), 1e-300)
+        self.constant = bool((weight == weight[0]).all()) and phi.in_model
+
+        # A row of `mix` gives a tested process from the components of phi.
+        mix = np.ones((1, len(phi.names))) if summed else np.eye(len(phi.names))
+        names = [" + ".join(phi.names)] if summed else phi.names
+        covariance = np.einsum("ka,kab,kb->ab", weight, found.own, weight)
+        total = np.einsum("ja,ab,jb->j", mix, covariance, mix)
+        varies = total > 1e-11 * mix @ (found.size * (weight**2).sum(axis=0))
+        if not varies.any():
+            raise InputError(
+                f"There is nothing to test{prefix and ' in ' + prefix[:-2]}: phi times time_weight "
+                "does not vary within the risk sets."
+            )
+        mix = scale_rows(mix[varies], total[varies] ** -0.5)
+        self.names = [prefix + name for name, kept in zip(names, varies, strict=True) if kept]
+        self._loadings = [(row, np.flatnonzero(row)) for row in mix]
+        self._weight, self._found, self._covariance = weight, found, mix @ covariance @ mix.T
+        self.axis = Axis(sets.slot_time)
+
+    def clock(self, j: int) -> Array:
+        """The steps of ``A`` by time."""
+        row, used = self._loadings[j]
+        weight = self._weight[:, used] * row[used]
+        own = self._found.own[:, used[:, None], used]
+        return np.maximum(self.axis.steps(np.einsum("ka,kab,kb->k", weight, own, weight)), 0.0)
+
+    def with_model(self, j: int) -> Array:
+        row, used = self._loadings[j]
+        parts = (scale_rows(self._found.with_model[a], row[a] * self._weight[:, a]) for a in used)
+        return sum(parts, np.zeros(1))
+
+    def deviations(self, j: int) -> Array:
+        weight = self._weight[self.sets.event_slot]
+        return (weight * self._found.deviations) @ self._loadings[j][0]
+
+    def untransformed(self) -> list[Process]:
+        processes = []
+        for name, (row, used) in zip(self.names, self._loadings, strict=True):
+            parts = [
+                self.noise.increments(
+                    self._found.deviations[:, a],
+                    self._found.with_model[a],
+                    None if self._columns is None else self._columns[:, a],
+                )
+                for a in used
+            ]
+            processes.append(_combined(name, self.axis, parts, (self._weight * row)[:, used].T))
+        return processes
+
+    def transformed(self) -> list[Array]:
+        """The paths of ``gamma``, equation (12)."""
+        sets, innovation = self.sets, Innovation(self.noise.nuisance)
+        weight = sets.weight[sets.event_rows]
+        return [
+            self.axis.totals(
+                sets.event_sums(weight * self.deviations(j)) - innovation.of(self.with_model(j))
+            )
+            for j in range(len(self.names))
+        ]
+
+    def absorbed(self, j: int) -> Array:
+        """By time, the share of the final variance that estimating the parameters takes away."""
+        shared = np.cumsum(self.axis.steps(self.with_model(j)), axis=0)
+        return ((shared @ self.noise.nuisance.inverse) * shared).sum(axis=1)
+
+    def chi_squared(self) -> list[tuple[float, int, float]]:
+        """Equation (8): for each component, and then for all together."""
+        ends = np.array([process.observed[-1] for process in self.untransformed()])
+        shared = np.array([self.with_model(j).sum(axis=0) for j in range(len(ends))])
+        variance = self._covariance - shared @ self.noise.nuisance.inverse @ shared.T
+        groups = [*np.arange(len(ends))[:, None], np.arange(len(ends))]
+        return [chi_squared(ends[g], variance[np.ix_(g, g)], np.ones(len(g))) for g in groups]
+
+
+def _combined(name: str, axis: Axis, parts: list[tuple[Array, Any]], weights: Array) -> Process:
+    """The running total of some increments, each times its weight by slot."""
+    pairs = list(zip(parts, weights, strict=True))
+    observed = sum((part[0] * weight for part, weight in pairs), np.zeros(1))
+    return Process.along(
+        name,
+        axis,
+        (observed, lambda shock: sum((part[1](shock) * weight for part, weight in pairs), 0.0)),
+    )

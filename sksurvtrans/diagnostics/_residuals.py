@@ -1,0 +1,104 @@
+"""Residuals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._checks import check_choice
+from .._core.linalg import scale_rows
+from .._fitted import Fitted, restore
+from .._models.base import SurvivalModel
+from .._models.proportional import ProportionalHazards
+from .._results import Table
+from .._typing import Array
+from ..exceptions import InputTypeError
+
+_KINDS = ("martingale", "deviance", "score", "schoenfeld", "scaled-schoenfeld", "dfbeta")
+
+
+def residuals(
+    model: Any,
+    X: Any,
+    y: Any,
+    kind: str = "martingale",
+    *,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> Array | pd.DataFrame:
+    """Residuals in the order of the rows given, following the fit's method for ties.
+
+    As in R, only dfbeta is multiplied by the row's weight. A row of weight 0 takes no part in
+    the fit: its residuals are 0, and it has no Schoenfeld residual.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted estimator and the data of its fit.
+    kind : {"martingale", "deviance", "score", "schoenfeld", "scaled-schoenfeld", "dfbeta"}
+        A :class:`~sksurvtrans.TransformationModel` has the first two. dfbeta is about how much
+        lower each estimate would be without the row. A scaled Schoenfeld residual estimates the
+        parameters at its event's time.
+
+    Returns
+    -------
+    ndarray or DataFrame
+        A vector for the first two kinds. Otherwise a column per row of ``summary()``, NaN where
+        that was not estimated, indexed by position in ``X``; the Schoenfeld kinds have only the
+        rows with an event.
+    """
+    check_choice("kind", kind, _KINDS)
+    fit = restore(model, X, y, sample_weight, cluster, SurvivalModel, "residuals")
+    with np.errstate(all="ignore"):
+        if kind in ("martingale", "deviance"):
+            return _in_given_order(fit, _by_row(fit, kind))
+        if not isinstance(fit.model, ProportionalHazards):
+            raise InputTypeError(
+                f"kind={kind!r} needs a proportional hazards model; a TransformationModel has "
+                "'martingale' and 'deviance' residuals."
+            )
+        return _by_parameter(fit, kind)
+
+
+def _by_row(fit: Fitted[SurvivalModel], kind: str) -> Array:
+    sets, model = fit.sample.risk_sets, fit.model
+    if isinstance(model, ProportionalHazards):
+        expected = fit.likelihood.expected
+    else:
+        level = np.append(-np.inf, model._baseline.level)
+        until, since = (fit.prediction.eta + level[end] for end in (sets.stop, sets.start))
+        expected = model._law.cumulative(until) - model._law.cumulative(since)
+    martingale = sets.event - expected
+    if kind == "martingale":
+        return martingale
+    deviance = -2 * (martingale + np.where(sets.event, np.log(np.maximum(expected, 1e-300)), 0.0))
+    return np.sign(martingale) * np.sqrt(np.maximum(deviance, 0.0))
+
+
+def _by_parameter(fit: Fitted[SurvivalModel], kind: str) -> Table:
+    sets, reported = fit.sample.risk_sets, fit.model._reported
+    influence = fit.model._estimate.bread @ reported.jacobian.T
+    if kind in ("score", "dfbeta"):
+        scores, rows = fit.likelihood.score_residuals(fit.jacobian), None
+    else:
+        scores, rows = fit.likelihood.schoenfeld(fit.jacobian), fit.sample.rows[sets.event_rows]
+    size = np.abs(reported.jacobian).max(axis=1, initial=0.0)
+    if kind == "dfbeta":
+        values = scale_rows(scores, sets.weight) @ influence
+    elif kind == "scaled-schoenfeld":
+        values = reported.values + sets.total_deaths * scores @ influence
+    else:
+        balanced = np.nan_to_num(reported.jacobian / size[:, None])
+        values = scores @ np.linalg.pinv(balanced) / size
+    values[:, size == 0] = np.nan
+    if rows is None:
+        return Table(_in_given_order(fit, values), columns=reported.names)
+    order = np.argsort(rows)
+    return Table(values[order], index=rows[order], columns=reported.names)
+
+
+def _in_given_order(fit: Fitted[SurvivalModel], values: Array) -> Array:
+    result = np.zeros((fit.sample.n_given, *values.shape[1:]))
+    result[fit.sample.rows] = values
+    return result

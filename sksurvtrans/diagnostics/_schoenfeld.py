@@ -1,0 +1,90 @@
+"""The score test of proportional hazards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._checks import check_choice
+from .._core.product_limit import ProductLimit
+from .._core.risk_sets import RiskSets
+from .._core.score_test import AddedColumns, Nuisance
+from .._fitted import Fitted, restore
+from .._models.proportional import ProportionalHazards
+from .._results import Table
+from .._typing import Array
+from ..exceptions import InputError
+
+
+def schoenfeld_test(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    transform: str | Callable[[Array], ArrayLike] = "km",
+    terms: bool = True,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Test that each coefficient is constant, against a trend in transformed time.
+
+    This is the score test of ``cox.zph`` in version 3 of R's survival. Unlike there, weights
+    count in the time transform, and a robust or cluster fit gets the robust score test.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted proportional hazards model and the data of its fit.
+    transform : {"km", "rank", "identity", "log"} or callable, default="km"
+        "km" is one minus the Kaplan-Meier curve just before each event. "rank" ranks the times
+        of all rows, so it alone changes when a row is cut into intervals.
+    terms : bool, default=True
+        Test the levels of a categorical column together.
+
+    Returns
+    -------
+    DataFrame
+        A row per term and then ``GLOBAL``: ``statistic``, ``df`` and ``pvalue``. A term that the
+        data cannot test has 0 degrees of freedom and a p-value of 1.
+    """
+    fit = restore(model, X, y, sample_weight, cluster, ProportionalHazards, "schoenfeld_test")
+    with np.errstate(all="ignore"):
+        rows = trend_tests(fit, Nuisance(fit.likelihood, fit.nuisance), transform, terms)
+    table = pd.DataFrame([row for _, row in rows], index=[name for name, _ in rows])
+    table.columns = ["statistic", "df", "pvalue"]
+    return Table(table.astype({"df": int}))
+
+
+def trend_tests(
+    fit: Fitted[ProportionalHazards], nuisance: Nuisance, transform: Any, terms: bool
+) -> list[tuple[str, Array]]:
+    """By term, and then for all: the statistic, degrees of freedom and p-value."""
+    effects, sets = fit.effects, fit.sample.risk_sets
+    time = transformed_time(sets, transform)
+    time = (time - np.average(time, weights=sets.deaths)) / (np.ptp(time) or np.inf)
+    single = {name: np.array([j]) for j, name in enumerate(effects.names)}
+    groups = [*(effects.groups() if terms else single).items(), ("GLOBAL", np.arange(len(single)))]
+    added = AddedColumns(nuisance, effects.columns, time)
+    tests = added.tests([group for _, group in groups], fit.units)
+    return [(name, row) for (name, _), row in zip(groups, tests, strict=True)]
+
+
+def transformed_time(sets: RiskSets, transform: Any) -> Array:
+    """The transform's value at each slot."""
+    time = sets.slot_time
+    if callable(transform):
+        values = np.asarray(transform(time.copy()), dtype=float)
+        if values.shape != time.shape or not np.isfinite(values).all():
+            raise InputError("transform must return a finite number for each time.")
+        return values
+    check_choice("transform", transform, ("km", "rank", "identity", "log"))
+    if transform == "km":
+        return 1 - ProductLimit.of(sets).before(time)
+    if transform == "rank":
+        counts = np.bincount(np.searchsorted(sets.unique_times, sets.time), sets.weight)
+        return (np.cumsum(counts) - (counts - 1) / 2)[np.searchsorted(sets.unique_times, time)]
+    if transform == "log" and time.min() == 0:
+        raise InputError("transform='log' is undefined for an event at time 0. Use 'km'.")
+    return np.log(time) if transform == "log" else time

@@ -1,0 +1,33 @@
+"""Tests and intervals for fitted models.
+
+Each function takes ``(model, X, y, ...)``: a fitted estimator, or a pipeline or search that ends
+in one, and the data of its fit, with ``sample_weight=`` and ``cluster=`` if the fit had them.
+"""
+
+from ._effect import EffectTestResult, effect_test
+from ._empirical import (
+    EmpiricalLikelihoodRegion,
+    empirical_likelihood_interval,
+    empirical_likelihood_region,
+    empirical_likelihood_test,
+)
+from ._link import link_test
+from ._profile import ProfileLikelihood, profile_interval, profile_likelihood
+from ._reading import ColumnContrast, average_effects, column_contrast, cox_angle
+
+__all__ = [
+    "ColumnContrast",
+    "EffectTestResult",
+    "EmpiricalLikelihoodRegion",
+    "ProfileLikelihood",
+    "average_effects",
+    "column_contrast",
+    "cox_angle",
+    "effect_test",
+    "empirical_likelihood_interval",
+    "empirical_likelihood_region",
+    "empirical_likelihood_test",
+    "link_test",
+    "profile_interval",
+    "profile_likelihood",
+]

@@ -1,0 +1,121 @@
+"""New outcomes for the same subjects, from a fitted Cox model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._config import require_memory
+from .._core.linalg import log_cumulative_sum
+from .._core.predictor import Objective, linear_predictor
+from .._core.risk_sets import RiskSets
+from .._core.subjects import signature
+from .._core.times import search_within
+from .._typing import Array
+from ..exceptions import InputError
+
+
+@dataclass(frozen=True)
+class _Hazard:
+    """A cumulative hazard by stratum, in logs, and each row's value of it where it starts."""
+
+    sets: RiskSets
+    level: Array
+    origin: Array
+
+    @classmethod
+    def of(cls, sets: RiskSets, log_steps: Array, stratum: Array, after: Array) -> "_Hazard":
+        if not sets.n_slots:
+            return cls(sets, log_steps, np.full(len(after), -np.inf))
+        level = log_cumulative_sum(log_steps, sets.continues)
+        slot = search_within(sets.slot_stratum, sets.slot_time, stratum, after) - 1
+        passed = (slot >= 0) & (sets.slot_stratum[slot] == stratum)
+        return cls(sets, level, np.where(passed, level[slot], -np.inf))
+
+    def reached(self, stratum: Array, log_amount: Array) -> tuple[Array, Array]:
+        """The slot in which each row has met so much more hazard, and whether there is one."""
+        target = np.logaddexp(self.origin, log_amount)
+        slot = search_within(self.sets.slot_stratum, self.level, stratum, target)
+        return slot, np.append(self.sets.slot_stratum, -1)[slot] == stratum
+
+
+@dataclass(frozen=True)
+class CoxSimulation:
+    """The conditional bootstrap: a censored subject keeps its censoring time, and one who died
+    gets a later one from its stratum's Kaplan-Meier law of censoring.
+
+    There is a row per subject and unit of weight, in an order that the data alone decide.
+    """
+
+    columns: Array
+    eta: Array
+    sets: RiskSets
+    dying: _Hazard
+    leaving: _Hazard
+
+    @classmethod
+    def fitted_to(cls, sets: RiskSets, columns: Array, subjects: Array) -> "CoxSimulation":
+        sets, columns = _whole_subjects(sets, columns, subjects)
+        point = (
+            Objective(sets, linear_predictor(columns)).maximize(np.zeros(columns.shape[1])).point
+        )
+        entry = np.full(len(sets), -1.0) if sets.entry is None else sets.entry
+        dying = _Hazard.of(sets, point.likelihood.hazard_shares()[0], sets.stratum, entry)
+        reverse = RiskSets(sets.time, ~sets.event, entry=sets.entry, stratum=sets.stratum)
+        share = np.minimum(reverse.deaths / reverse.sums(reverse.weight), 1 - 1e-12)
+        just_before = np.nextafter(sets.time, -np.inf)
+        leaving = _Hazard.of(reverse, np.log(-np.log1p(-share)), sets.stratum, just_before)
+        return cls(columns, point.prediction.eta, sets, dying, leaving)
+
+    def draw(self, rng: np.random.Generator) -> RiskSets:
+        sets, n = self.sets, len(self.sets)
+        last = sets.time[np.searchsorted(sets.stratum, sets.stratum, side="right") - 1]
+        slot, leaves = self.leaving.reached(sets.stratum, np.log(rng.exponential(size=n)))
+        end = np.where(leaves, np.append(self.leaving.sets.slot_time, 0.0)[slot], last)
+        end = np.where(sets.event, end, sets.time)
+
+        slot, dies = self.dying.reached(sets.stratum, np.log(rng.exponential(size=n)) - self.eta)
+        slot = np.minimum(slot, sets.n_slots - 1)
+        dies &= sets.slot_time[slot] <= end
+        # A time that was not tied in the data should not become so: such deaths are spread over
+        # the gap before it, in the order that their hazards give.
+        marks = sets.unique_times if sets.entry is None else np.union1d(sets.time, sets.entry)
+        gap = np.diff(marks, prepend=0.0)[np.searchsorted(marks, sets.slot_time[slot])]
+        own = np.exp(np.minimum(self.eta + self._log_steps[slot], 50.0))
+        into = -np.log1p(rng.random(n) * np.expm1(-own)) / np.maximum(own, 1e-300)
+        time = sets.slot_time[slot] - 0.5 * gap * (1 - into) * (sets.n_tied[slot] == 1)
+        stratum = sets.stratum if sets.stratum[-1] else None
+        return RiskSets(
+            np.where(dies, time, end), dies, entry=sets.entry, stratum=stratum, ties=sets.ties
+        )
+
+    @property
+    def _log_steps(self) -> Array:
+        level = self.dying.level
+        earlier = np.where(self.sets.continues, np.roll(level, 1), -np.inf)
+        return level + np.log1p(-np.exp(earlier - level))
+
+
+def _whole_subjects(sets: RiskSets, columns: Array, subjects: Array) -> tuple[RiskSets, Array]:
+    if (sets.weight != np.round(sets.weight)).any():
+        raise InputError(
+            "The bootstrap needs whole numbers for sample_weight, as it simulates each copy of a "
+            "row. Use method='asymptotic'."
+        )
+    require_memory(
+        sets.weight.sum() * (30 + 6 * columns.shape[1]), "The bootstrap", "Use less data"
+    )
+    last = np.zeros(subjects.max() + 1, dtype=np.intp)
+    np.maximum.at(last, subjects, np.arange(len(sets)))
+    entry = np.full(len(last), np.inf)
+    np.minimum.at(entry, subjects, np.zeros(len(sets)) if sets.entry is None else sets.entry)
+    order = np.lexsort((entry, signature(columns[last])))
+    order = np.repeat(order, sets.weight[last[order]].astype(int))
+    rows = last[order]
+    whole = RiskSets(
+        sets.time[rows],
+        sets.event[rows],
+        entry=entry[order] if entry.any() else None,
+        stratum=sets.stratum[rows],
+        ties=sets.ties,
+    )
+    return whole, columns[rows[whole.order]]

@@ -1,0 +1,325 @@
+"""Does a transformed column matter at all? Fan, Fine and Jeong, sections 4 and 5."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import qmc
+
+from .._checks import check_choice, check_integer, is_number, listing, warn
+from .._config import require_memory
+from .._core.linalg import pseudo_inverse, square_root
+from .._core.newton import Solution
+from .._core.predictor import Evaluation, Objective
+from .._core.resampling import resample, run_tasks, simulated_pvalue
+from .._core.score_test import AddedColumns, Nuisance
+from .._fitted import Fitted, restore
+from .._models.box_cox.columns import by_column
+from .._models.box_cox.estimator import BoxCoxPH
+from .._models.box_cox.predictor import BoxCoxProblem, Shapes
+from .._models.box_cox.priors import Prior, read_prior
+from .._models.box_cox.search import best_maximum
+from .._results import HypothesisResult
+from .._typing import Array, Seed
+from ..exceptions import ConvergenceWarning, InputError
+
+_LARGEST_PRODUCT = 41**2
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class EffectTestResult(HypothesisResult):
+    """The result of :func:`effect_test`: a :class:`~sksurvtrans.HypothesisResult` and more.
+
+    Attributes
+    ----------
+    columns : list of str
+    exponents : ndarray of shape (n_points, n_columns)
+        The grid; NaN for a column that is not transformed.
+    weights : ndarray of shape (n_points,)
+        The prior's mass at each point.
+    process : ndarray of shape (n_points,)
+        The chi-squared statistic with the exponents fixed at each point.
+    """
+
+    columns: list[str]
+    exponents: Array
+    weights: Array
+    process: Array
+
+    def _facts(self) -> dict[str, Any]:
+        peak = ", ".join(f"{value:.3g}" for value in self.exponents[self.process.argmax()])
+        return super()._facts() | {"strongest at lambda": peak}
+
+
+def effect_test(
+    model: Any,
+    X: Any,
+    y: Any,
+    columns: Any,
+    *,
+    prior: Any = None,
+    c: float = 1.0,
+    statistic: str = "score",
+    combine: str = "exp",
+    n_grid: int = 41,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    n_resamples: int = 9999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | None = None,
+) -> EffectTestResult:
+    """Test that columns have no effect, when that leaves their exponents undefined.
+
+    A chi-squared statistic ``T`` is computed at each exponent and combined over the prior (Fan,
+    Fine and Jeong, 2012). The other coefficients and exponents are estimated under the null.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted :class:`~sksurvtrans.BoxCoxPH` without ``alpha``, and the data of its fit.
+    columns : str, int or list
+        Several are tested jointly. One that the model does not transform enters as it is.
+    prior : optional
+        Any form of ``lambda_prior``; by default the model's. A number gives the naive test.
+    c : float, default=1
+        From 0 to infinity: how far from the null the alternatives of interest lie. With ``d``
+        columns the statistic is ``log((1 + c)**(-d/2) * E exp(c T / (2 + 2c)))``; at 0 it is
+        ``E T``, and at infinity ``log E exp(T / 2)``.
+    statistic : {"score", "wald", "lr"}, default="score"
+        The last two refit the model at every point of the grid.
+    combine : {"exp", "sup"}, default="exp"
+        "sup" takes the largest ``T``, and has no ``c``.
+    n_grid : int, default=41
+        Exponents per column. Past 1,681 combinations, 1,024 Sobol points stand for them.
+    n_resamples, n_jobs, random_state, progress
+        The simulation: its size, joblib's workers, the seed, and whether to show a bar.
+
+    Returns
+    -------
+    EffectTestResult
+    """
+    fit = restore(model, X, y, sample_weight, cluster, BoxCoxPH, "effect_test")
+    check_choice("statistic", statistic, ("score", "wald", "lr"))
+    check_choice("combine", combine, ("exp", "sup"))
+    if not (is_number(c) and c >= 0):
+        raise InputError(f"c must be a number from 0 to infinity; got {c!r}.")
+    if combine == "sup" and c != 1:
+        raise InputError("c has no meaning with combine='sup'.")
+    if np.any(fit.model._options["alpha"]):
+        raise InputError("effect_test does not cover a fit with alpha > 0. Refit without it.")
+    tested = _tested_columns(fit, columns)
+    names = [fit.sample.encoding.names[j] for j in tested]
+
+    with np.errstate(all="ignore"):
+        shapes = fit.model._shapes(fit.sample.design)
+        grid = _Grid(fit, shapes, tested, prior, check_integer("n_grid", n_grid, 2))
+        problem, null = _fit_null(fit, shapes, tested)
+        nuisance = Nuisance(null.point.likelihood, null.point.jacobian.T[null.free].T)
+        added = AddedColumns(nuisance, grid.columns)
+        units = fit.units
+        covariance = added.event_covariance() if units is None else added.cluster_covariance(units)
+        if not np.isfinite(covariance).all():
+            raise InputError("The transformed columns overflow on this prior. Narrow it.")
+        whiten, inflation = _whitening(added, covariance, grid.points, units is not None)
+    summary = _Summary(grid.points, whiten, grid.weights, c if combine == "exp" else None)
+
+    if statistic == "score":
+        process = summary.process(added.score[None])[0]
+    else:
+        refit = _Refit(problem, null.theta, null.point.value, fit.sample.risk_sets, statistic)
+        values = run_tasks(
+            refit,
+            [(grid.columns, point) for point in grid.points],
+            workers="threads" if len(grid.columns) > 20_000 else "processes",
+            n_jobs=n_jobs,
+            progress=progress,
+            description="Refits",
+        )
+        process, converged = np.array(values).T
+        process = process / inflation
+        if not converged.all():
+            warn(
+                f"{int((1 - converged).sum())} of {len(process)} refits did not converge, so the "
+                "statistic may be too small. statistic='score' needs no refit.",
+                ConvergenceWarning,
+            )
+    observed = float(summary.combine(process[None])[0])
+    null_distribution, _ = resample(
+        replace(summary, root=square_root(covariance)).draw,
+        n_resamples,
+        floats_each=4 * grid.points.size,
+        n_jobs=n_jobs,
+        random_state=random_state,
+        progress=progress,
+    )
+    kind = "Supremum" if combine == "sup" else f"Exponential (c = {c:g})"
+    return EffectTestResult(
+        name=f"{kind} {statistic} test of no effect of {', '.join(names)}",
+        statistic=observed,
+        pvalue=simulated_pvalue(observed, null_distribution),
+        null_distribution=null_distribution,
+        columns=names,
+        exponents=grid.exponents,
+        weights=grid.weights,
+        process=process,
+    )
+
+
+def _tested_columns(fit: Fitted[BoxCoxPH], columns: Any) -> list[int]:
+    encoding = fit.sample.encoding
+    named = encoding.locate(columns, "columns")
+    if tested := [j for j in named if fit.model._active[j]]:
+        return tested
+    raise InputError(
+        f"There is nothing to test: columns names {listing(encoding.names[j] for j in named)}, "
+        "and no column among them has a coefficient in this fit."
+    )
+
+
+class _Grid:
+    """Each tested column at each of its exponents; a point picks one of them for each column."""
+
+    def __init__(
+        self, fit: Fitted[BoxCoxPH], shapes: Shapes, tested: list[int], prior: Any, n_grid: int
+    ) -> None:
+        position, design = list(fit.model._domains.position), fit.sample.design
+        transformed = [j for j in tested if j in position]
+        if prior is not None and not transformed:
+            raise InputError("prior has no meaning here: the model transforms none of columns.")
+        own = by_column(prior, None, fit.sample.encoding, np.array(transformed), "prior")
+        fitted = fit.model._priors()
+        priors = {
+            j: fitted[position.index(j)] if item is None else read_prior(item, "prior")
+            for j, item in zip(transformed, own, strict=True)
+        }
+        nodes = [_nodes(priors[j], n_grid) if j in priors else (np.full(1, np.nan), np.ones(1))
+                 for j in tested]  # fmt: skip
+        sizes = [len(exponents) for exponents, _ in nodes]
+        require_memory(3 * sum(sizes) * len(design.standard), "This grid", "Lower n_grid")
+        parts = [
+            shapes[[position.index(j)]].at(exponents)[0] if j in priors else design.standard.T[[j]]
+            for j, (exponents, _) in zip(tested, nodes, strict=True)
+        ]
+        self.columns = (np.vstack(parts) if len(parts) > 1 else parts[0]).T
+        if math.prod(sizes) <= max(_LARGEST_PRODUCT, n_grid):
+            picks = np.indices(sizes).reshape(len(sizes), -1)
+            self.weights = np.prod([mass[k] for (_, mass), k in zip(nodes, picks, strict=True)], 0)
+        else:
+            shares = qmc.Sobol(len(sizes), scramble=False).random(1024).T + 0.5 / 1024
+            picks = np.array(
+                [
+                    np.cumsum(mass).searchsorted(u)
+                    for (_, mass), u in zip(nodes, shares, strict=True)
+                ]
+            )
+            self.weights = np.full(1024, 1 / 1024)
+        self.points = picks.T + np.cumsum([0, *sizes[:-1]])
+        self.exponents = np.concatenate([exponents for exponents, _ in nodes])[self.points]
+
+
+def _nodes(prior: Prior, n_grid: int) -> tuple[Array, Array]:
+    """Equally spaced exponents, each with the prior's mass that is nearest to it."""
+    if prior.fixed:
+        return np.array([prior.low]), np.ones(1)
+    exponents = np.linspace(*prior.span(), n_grid)
+    return exponents, np.diff(prior.cdf((exponents[1:] + exponents[:-1]) / 2), prepend=0, append=1)
+
+
+def _fit_null(
+    fit: Fitted[BoxCoxPH], shapes: Shapes, tested: list[int]
+) -> tuple[BoxCoxProblem, Solution[Evaluation]]:
+    model = fit.model
+    active = model._active.copy()
+    active[tested] = False
+    problem = model._problem(fit.sample.design, shapes, active)
+    kept = np.append(active[model._active], active[model._domains.position][model._varying])
+    start = model._estimate.theta[kept]
+    if not model.converged_ or np.abs(start[: active.sum()]).max(initial=0.0) > 20:
+        start[: active.sum()] = 0.0
+    null = best_maximum(problem, fit.sample.risk_sets, start, max_iter=100, tol=1e-8)
+    if not null.converged:
+        warn(f"The fit under the null did not converge: {null.failure}.", ConvergenceWarning)
+    return problem, null
+
+
+def _whitening(
+    added: AddedColumns, covariance: Array, points: Array, robust: bool
+) -> tuple[Array, Array]:
+    """By point: the matrix that standardises its scores, and the factor by which clusters
+    inflate its statistic on average, which that matrix takes out."""
+    block = points[:, :, None], points[:, None, :]
+    factor = 1 / np.sqrt(np.maximum(added.size, 1e-300))
+    values, vectors = np.linalg.eigh((added.information * factor * factor[:, None])[block])
+    kept = values > 1e-11
+    whiten = (
+        vectors * (kept / np.sqrt(np.abs(values) + 1e-300))[:, None] * factor[points][..., None]
+    )
+    inflation = np.ones(len(points))
+    if robust:
+        trace = np.einsum("gai,gab,gbi->g", whiten, covariance[block], whiten)
+        inflation = np.where(trace > 0, trace / np.maximum(kept.sum(axis=1), 1), 1.0)
+    return whiten / np.sqrt(inflation)[:, None, None], inflation
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """From the scores of the grid's columns to one statistic; ``c`` is None for the supremum."""
+
+    points: Array
+    whiten: Array
+    weights: Array
+    c: float | None
+    root: Array | None = None
+
+    def process(self, scores: Array) -> Array:
+        standard = np.matmul(scores[:, self.points].transpose(1, 0, 2), self.whiten)
+        return np.einsum("grd,grd->rg", standard, standard)
+
+    def combine(self, process: Array) -> Array:
+        top = process.max(axis=1)
+        if self.c is None:
+            return top
+        if self.c == 0:
+            return process @ self.weights
+        rate = 0.5 if np.isinf(self.c) else 0.5 * self.c / (1 + self.c)
+        constant = 0.0 if np.isinf(self.c) else -0.5 * self.points.shape[1] * np.log1p(self.c)
+        shifted = np.exp(rate * (process - top[:, None])) @ self.weights
+        return constant + rate * top + np.log(np.maximum(shifted, 1e-300))
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        """Given the data the multiplied score is normal, so a draw costs nothing in n."""
+        assert self.root is not None
+        return self.combine(self.process(rng.standard_normal((size, len(self.root))) @ self.root))
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """The Wald or likelihood-ratio statistic at one point, and whether its fit converged."""
+
+    null: BoxCoxProblem
+    theta: Array
+    value: float
+    risk_sets: Any
+    statistic: str
+
+    @np.errstate(all="ignore")
+    def __call__(self, columns: Array, point: Array) -> tuple[float, bool]:
+        d, predictor = len(point), self.null.predictor
+        joined = np.vstack([columns.T[point], predictor.columns.T]).T
+        problem = replace(
+            self.null,
+            predictor=replace(predictor, columns=joined, varying=predictor.varying + d),
+            factor=np.append(np.ones(d), self.null.factor),
+            alpha=np.zeros(joined.shape[1]),
+        )
+        objective = Objective(self.risk_sets, problem.predictor, problem.penalty)
+        start = np.append(np.zeros(d), self.theta)
+        found = objective.maximize(start, tol=1e-8, bounds=problem.bounds)
+        if self.statistic == "lr":
+            return max(2 * (found.point.value - self.value), 0.0), found.converged
+        information = found.point.expected_information[np.ix_(found.free, found.free)]
+        precision = pseudo_inverse(pseudo_inverse(information)[:d, :d])
+        return float(found.theta[:d] @ precision @ found.theta[:d]), found.converged

@@ -1,0 +1,271 @@
+"""Empirical likelihood for a transformation model: Yu, Sun and Zheng, section 3."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import linalg, special
+
+from .._checks import check_choice, check_integer, check_probability, listing
+from .._core.limit_laws import weighted_chi_squared_sf
+from .._core.linalg import pseudo_inverse, scale_rows, square_root
+from .._core.newton import maximize
+from .._fitted import Fitted, restore
+from .._models.transformation.equations import Misfit
+from .._models.transformation.estimator import TransformationModel
+from .._results import HypothesisResult, Report, Table
+from .._typing import Array
+from ..exceptions import InputError
+from ._empirical_ratio import Ratio, log_ratio
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class EmpiricalLikelihoodRegion(Report):
+    """The result of :func:`empirical_likelihood_region`.
+
+    Attributes
+    ----------
+    columns : pair of str
+    estimate : ndarray of shape (2,)
+    boundary : ndarray of shape (n_points, 2)
+        In order around the estimate; NaN in a direction in which the region has no end.
+    confidence_level : float
+    """
+
+    columns: tuple[str, str]
+    estimate: Array
+    boundary: Array
+    confidence_level: float
+
+    def _title(self) -> str:
+        return f"Joint {self.confidence_level:.4g} empirical likelihood region"
+
+    def _facts(self) -> dict[str, Any]:
+        return {
+            name: f"{centre:.4g}, spanning {side.min():.4g} to {side.max():.4g}"
+            for name, centre, side in zip(self.columns, self.estimate, self.boundary.T, strict=True)
+        }
+
+
+def empirical_likelihood_test(
+    model: Any,
+    X: Any,
+    y: Any,
+    value: ArrayLike,
+    *,
+    columns: Any = None,
+    method: str = "chi2",
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> HypothesisResult:
+    """Test that coefficients have given values; any others are profiled out.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A :class:`~sksurvtrans.TransformationModel` fitted by estimating equations, and its data.
+    value : float or array-like
+        One for each tested coefficient, in the order of ``columns``; or one for all.
+    columns : str, int or list, optional
+        By default, every coefficient.
+    method : {"chi2", "lu-liang", "wald"}, default="chi2"
+        The ratio of Yu, Sun and Zheng (2011), which is chi-squared; Lu and Liang's, which is a
+        weighted sum of chi-squares and depends on the columns' origins; or the Wald test.
+
+    Returns
+    -------
+    HypothesisResult
+        Where 0 is outside the hull of the scores, the statistic is infinite and the p-value 0.
+    """
+    check_choice("method", method, ("chi2", "lu-liang", "wald"))
+    fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_test")
+    positions, chosen, scale = _choose(fit, columns)
+    values = np.asarray(value)
+    if columns is None and values.shape == fit.model.coef_.shape:
+        values = values[positions]
+    if (
+        values.dtype.kind not in "iuf"
+        or values.shape not in ((), (len(chosen),))
+        or not np.isfinite(values).all()
+    ):
+        raise InputError(
+            f"value must be a finite number, or one for each of "
+            f"{listing(fit.model.coef_names_[positions], 20)}; got {value!r}."
+        )
+    values, df = values * scale, len(chosen)
+    subject = f"test of the coefficients of {', '.join(fit.model.coef_names_[positions])}"
+    with np.errstate(all="ignore"):
+        ratio = Ratio(fit)
+        if method == "lu-liang":
+            statistic, pvalue = _lu_liang(fit, ratio, positions, chosen, values)
+            name = f"Lu and Liang's empirical likelihood {subject}"
+            return HypothesisResult(name=name, statistic=statistic, pvalue=pvalue)
+        if method == "wald":
+            gap = ratio.estimate[chosen] - values
+            statistic = gap @ pseudo_inverse(ratio.covariance[np.ix_(chosen, chosen)]) @ gap
+        else:
+            statistic = ratio.profile(chosen, values)[0]
+    return HypothesisResult(
+        name=f"{'Wald' if method == 'wald' else 'Empirical likelihood'} {subject}",
+        statistic=float(statistic) + 0.0,
+        pvalue=float(special.chdtrc(df, statistic)),
+        df=df,
+    )
+
+
+def empirical_likelihood_interval(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    columns: Any = None,
+    confidence_level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Profile empirical likelihood intervals, which need not be symmetric.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A :class:`~sksurvtrans.TransformationModel` fitted by estimating equations, and its data.
+    columns : str, int or list, optional
+        By default, every coefficient.
+    confidence_level : float, default=0.95
+
+    Returns
+    -------
+    DataFrame
+        A row per coefficient: ``low`` and ``high``. An end that the data do not fix is infinite.
+    """
+    fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_interval")
+    cutoff = special.chdtri(1, 1 - check_probability("confidence_level", confidence_level))
+    positions, chosen, scale = _choose(fit, columns)
+    with np.errstate(all="ignore"):
+        ratio = Ratio(fit)
+        margins = np.sqrt(cutoff * ratio.covariance.diagonal())
+        ends = [
+            [
+                ratio.estimate[j] + step * ratio.reach(np.array([j]), np.array([step]), cutoff)
+                for step in (-margins[j], margins[j])
+            ]
+            for j in chosen
+        ]
+    names = list(fit.model.coef_names_[positions])
+    return Table(np.array(ends) / scale[:, None], index=names, columns=["low", "high"])
+
+
+def empirical_likelihood_region(
+    model: Any,
+    X: Any,
+    y: Any,
+    columns: Any,
+    *,
+    confidence_level: float = 0.95,
+    n_points: int = 48,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> EmpiricalLikelihoodRegion:
+    """The joint confidence region of two coefficients, with any others profiled out.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A :class:`~sksurvtrans.TransformationModel` fitted by estimating equations, and its data.
+    columns : pair of str or int
+    confidence_level : float, default=0.95
+    n_points : int, default=48
+        The rays from the estimate along which the boundary is found.
+
+    Returns
+    -------
+    EmpiricalLikelihoodRegion
+    """
+    fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_region")
+    level = check_probability("confidence_level", confidence_level)
+    positions, chosen, scale = _choose(fit, columns)
+    names = fit.model.coef_names_[positions]
+    if len(chosen) != 2:
+        raise InputError(f"columns must name two coefficients; got {listing(names)}.")
+    angles = np.linspace(0, 2 * np.pi, check_integer("n_points", n_points, 3), endpoint=False)
+    cutoff, boundary, length = special.chdtri(2, 1 - level), [], 1.0
+    with np.errstate(all="ignore"):
+        ratio = Ratio(fit)
+        ellipse = square_root(cutoff * ratio.covariance[np.ix_(chosen, chosen)])
+        for ray in np.column_stack([np.cos(angles), np.sin(angles)]) @ ellipse:
+            length = ratio.reach(chosen, ray, cutoff, length if np.isfinite(length) else 1.0)
+            boundary.append(ratio.estimate[chosen] + (length if length < np.inf else np.nan) * ray)
+    return EmpiricalLikelihoodRegion(
+        columns=(names[0], names[1]),
+        estimate=fit.model.coef_[positions],
+        boundary=np.array(boundary) / scale,
+        confidence_level=level,
+    )
+
+
+def _restore(
+    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, function: str
+) -> Fitted[TransformationModel]:
+    fit = restore(model, X, y, sample_weight, cluster, TransformationModel, function)
+    if fit.model._options["method"] == "npmle":
+        raise InputError(
+            f"{function} is built on the estimating equations, and does not cover "
+            "method='npmle'. Refit with method='estimating-equations'."
+        )
+    if not (fit.model.converged_ and np.isfinite(fit.model._estimate.covariance).all()):
+        raise InputError(f"{function} needs a fit that converged and has standard errors.")
+    return fit
+
+
+def _choose(fit: Fitted[TransformationModel], columns: Any) -> tuple[Array, Array, Array]:
+    """Some coefficients' places in ``coef_`` and among the active ones, and their scales."""
+    active = fit.model._active
+    named = (
+        np.flatnonzero(active)
+        if columns is None
+        else fit.sample.encoding.locate(columns, "columns")
+    )
+    positions = np.array(named, dtype=int)
+    if not len(positions) or not active[positions].all():
+        raise InputError(
+            f"columns must name estimated coefficients, from "
+            f"{listing(fit.model.coef_names_[active], 20) or 'none'}; got {columns!r}."
+        )
+    return positions, np.cumsum(active)[positions] - 1, fit.sample.scaling.scale[positions]
+
+
+def _lu_liang(
+    fit: Fitted[TransformationModel], ratio: Ratio, positions: Array, chosen: Array, values: Array
+) -> tuple[float, float]:
+    """The ratio of the uncentred scores; other coefficients solve their own equations."""
+    theta = ratio.nearest(chosen, values)
+    others = np.setdiff1d(np.arange(len(theta)), chosen)
+
+    def misfit(free: Array) -> Misfit:
+        theta[others] = free
+        return Misfit(ratio.solve(theta.copy()), ratio.covariance[np.ix_(others, others)], others)
+
+    solved = maximize(misfit, theta[others], scale=1.0, tol=1e-8).point.solved
+    if solved is None:
+        return np.inf, 0.0
+    scaling, sensitivity = fit.sample.scaling, solved.sensitivity
+    columns = ratio.equations.columns[:, chosen] + (scaling.center / scaling.scale)[positions]
+    scores = ratio.by_unit(scale_rows(columns, solved.martingale))
+    statistic = log_ratio(scores, ratio.weight)[0]
+    contrast = np.eye(len(theta))[chosen]
+    contrast[:, others] = -sensitivity[np.ix_(chosen, others)] @ np.linalg.pinv(
+        sensitivity[np.ix_(others, others)]
+    )
+    if fit.units is None:
+        plain = (columns.T * (fit.sample.risk_sets.weight * solved.expected)) @ columns
+        variance = solved.variance
+    else:
+        centred = ratio.by_unit(solved.row_scores)
+        plain, variance = scores.T @ scores, centred.T @ centred
+    root = square_root(contrast @ variance @ contrast.T)
+    weights = linalg.eigvalsh(root @ pseudo_inverse(plain, 1e-15) @ root)
+    if not weights.max() > 0:
+        raise InputError("The scores do not vary, so Lu and Liang's test does not exist.")
+    return statistic, weighted_chi_squared_sf(statistic, weights[weights > 0])

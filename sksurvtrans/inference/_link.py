@@ -1,0 +1,113 @@
+"""Is the link a straight line? Huang and Liu, section 2.3."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._checks import check_choice
+from .._core.predictor import Objective, linear_predictor
+from .._core.resampling import resample, simulated_pvalue
+from .._core.risk_sets import RiskSets
+from .._fitted import restore
+from .._models.spline_link.estimator import SplineLinkPH
+from .._models.spline_link.strategy import LinkSearch, whitening
+from .._results import HypothesisResult
+from .._typing import Array, Seed
+from ..exceptions import InputError
+from ._cox_simulation import CoxSimulation
+
+
+def link_test(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    method: str = "bootstrap",
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    n_resamples: int = 199,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | None = None,
+) -> HypothesisResult:
+    """Test Cox's model against the spline link, by their likelihood ratio.
+
+    If the model's criterion kept the straight line, the best spline that it found is tested.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted :class:`~sksurvtrans.SplineLinkPH`, and the data of its fit. A likelihood ratio
+        assumes independent rows, so a robust or cluster fit is refused.
+    method : {"bootstrap", "asymptotic"}, default="bootstrap"
+        The bootstrap simulates from the fitted Cox model and repeats the whole search, the choice
+        of knots included; it needs whole-number weights. "asymptotic" is the paper's chi-squared
+        law on ``n_knots_`` degrees of freedom, which rejects far too often in small samples.
+    n_resamples, n_jobs, random_state, progress
+        The bootstrap: its size, joblib's workers, the seed, and whether to show a bar. A
+        resample costs a fit.
+
+    Returns
+    -------
+    HypothesisResult
+    """
+    fit = restore(model, X, y, sample_weight, cluster, SplineLinkPH, "link_test")
+    check_choice("method", method, ("bootstrap", "asymptotic"))
+    if fit.units is not None:
+        raise InputError("link_test does not cover a fit with robust=True or cluster=.")
+    if not fit.model._active.any():
+        raise InputError("There is no link to test: no column has a coefficient in this fit.")
+    statistic, n_knots = fit.model._likelihood_ratio
+    if method == "asymptotic":
+        if fit.model._options["smoothing"]:
+            raise InputError("method='asymptotic' does not cover smoothing > 0. Use the bootstrap.")
+        return HypothesisResult(
+            name="Likelihood-ratio test of a straight link (chi-squared; liberal in small samples)",
+            statistic=statistic,
+            pvalue=float(special.chdtrc(n_knots, statistic)),
+            df=n_knots,
+        )
+    sets, columns = fit.sample.risk_sets, fit.sample.design.select(fit.model._active)
+    with np.errstate(all="ignore"):
+        simulation = CoxSimulation.fitted_to(sets, columns, fit.subjects)
+    null_distribution, n_failed = resample(
+        _Bootstrap(simulation, fit.model._search()).draw,
+        n_resamples,
+        floats_each=None,
+        n_jobs=n_jobs,
+        random_state=random_state,
+        progress=progress,
+        description="Bootstrap",
+    )
+    return HypothesisResult(
+        name="Likelihood-ratio test of a straight link (parametric bootstrap)",
+        statistic=statistic,
+        pvalue=simulated_pvalue(statistic, null_distribution),
+        null_distribution=null_distribution,
+        n_failed=n_failed,
+    )
+
+
+@dataclass(frozen=True)
+class _Bootstrap:
+    simulation: CoxSimulation
+    search: LinkSearch
+
+    @np.errstate(all="ignore")
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return np.array([self._statistic(self.simulation.draw(rng)) for _ in range(size)])
+
+    def _statistic(self, sets: RiskSets) -> float:
+        if not sets.n_slots:
+            return np.nan
+        columns = self.simulation.columns[sets.order]
+        whitened = whitening(columns, sets.weight) @ columns.T
+        cox = Objective(sets, linear_predictor(whitened.T)).maximize(np.zeros(len(whitened)))
+        if not cox.converged:
+            return np.nan
+        line, hills = self.search.run(self.search.surface(sets, whitened), cox.theta)
+        statistic = 2 * (hills[0].log_likelihood - line.log_likelihood)
+        return max(statistic, 0.0) if np.isfinite(statistic) else np.nan

@@ -1,0 +1,192 @@
+"""The profile likelihood of a Box-Cox exponent."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+
+from .._checks import check_integer, check_probability, listing
+from .._core.score_test import AddedColumns, Nuisance
+from .._fitted import Fitted, restore
+from .._models.box_cox.estimator import BoxCoxPH
+from .._models.box_cox.priors import Prior
+from .._models.box_cox.search import best_maximum, fit_coefficients
+from .._results import Report, Table
+from .._typing import Array
+from ..exceptions import InputError
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ProfileLikelihood(Report):
+    """The result of :func:`profile_likelihood`.
+
+    Attributes
+    ----------
+    column : str
+    exponents, log_likelihood : ndarray
+        The profile, across the prior's range.
+    estimate : float
+        Where it is highest.
+    low, high, confidence_level : float
+        The outermost exponents at which it reaches ``cutoff``, or the ends of the range.
+    cutoff : float
+    """
+
+    column: str
+    exponents: Array
+    log_likelihood: Array
+    estimate: float
+    low: float
+    high: float
+    confidence_level: float
+    cutoff: float
+
+    def _title(self) -> str:
+        return f"Profile likelihood of the exponent of {self.column}"
+
+    def _facts(self) -> dict[str, Any]:
+        return {
+            "estimate": self.estimate,
+            f"{self.confidence_level:.4g} interval": f"{self.low:.4g} to {self.high:.4g}",
+            "range searched": f"{self.exponents[0]:.4g} to {self.exponents[-1]:.4g}",
+        }
+
+
+def profile_likelihood(
+    model: Any,
+    X: Any,
+    y: Any,
+    column: str | int,
+    *,
+    confidence_level: float = 0.95,
+    n_grid: int = 41,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> ProfileLikelihood:
+    """Trace the likelihood of one exponent, maximised over all other parameters.
+
+    The exponent's own prior only sets the range. Any ridge, and the other exponents' priors, are
+    part of what is traced. For a robust fit, the drop that defines the interval is scaled by the
+    ratio of the robust variance to the model's.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted :class:`~sksurvtrans.BoxCoxPH`, and the data of its fit.
+    column : str or int
+        One whose exponent was estimated.
+    confidence_level : float, default=0.95
+    n_grid : int, default=41
+
+    Returns
+    -------
+    ProfileLikelihood
+    """
+    fit = restore(model, X, y, sample_weight, cluster, BoxCoxPH, "profile_likelihood")
+    which = _exponents(fit, [column])[0]
+    return _profile(fit, which, confidence_level, check_integer("n_grid", n_grid, 2))
+
+
+def profile_interval(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    columns: Any = None,
+    confidence_level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Profile-likelihood intervals for exponents, as in :func:`profile_likelihood`.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted :class:`~sksurvtrans.BoxCoxPH`, and the data of its fit.
+    columns : str, int or list, optional
+        By default, all whose exponents were estimated.
+    confidence_level : float, default=0.95
+
+    Returns
+    -------
+    DataFrame
+        A row per column: ``lambda``, ``low`` and ``high``. An end that equals a bound of the
+        prior means that the data do not limit the exponent on that side.
+    """
+    fit = restore(model, X, y, sample_weight, cluster, BoxCoxPH, "profile_interval")
+    found = [_profile(fit, which, confidence_level, 17) for which in _exponents(fit, columns)]
+    rows = [[profile.estimate, profile.low, profile.high] for profile in found]
+    return Table(
+        rows, index=[profile.column for profile in found], columns=["lambda", "low", "high"]
+    )
+
+
+def _exponents(fit: Fitted[BoxCoxPH], columns: Any) -> list[int]:
+    """The places, among the estimated exponents, of those of some columns."""
+    estimated, names = list(fit.model._domains.position[fit.model._varying]), fit.model.coef_names_
+    chosen = estimated if columns is None else fit.sample.encoding.locate(columns, "columns")
+    if not chosen or not set(chosen) <= set(estimated):
+        raise InputError(
+            f"A profile needs an estimated exponent. This fit has them for "
+            f"{listing(names[estimated], 20) or 'no column'}; got {columns!r}."
+        )
+    return [estimated.index(j) for j in chosen]
+
+
+@np.errstate(all="ignore")
+def _profile(fit: Fitted[BoxCoxPH], which: int, level: float, n_grid: int) -> ProfileLikelihood:
+    level = check_probability("confidence_level", level)
+    model, sets, design = fit.model, fit.sample.risk_sets, fit.sample.design
+    problem = model._problem(design, model._shapes(design))
+    p, theta = len(problem.factor), model._estimate.theta
+    low, high = problem.priors[which].span()
+    low, high = min(low, theta[p + which]), max(high, theta[p + which])
+
+    def maximum(prior: Prior, exponent: float) -> tuple[float, float]:
+        own = replace(
+            problem, priors=[*problem.priors[:which], prior, *problem.priors[which + 1 :]]
+        )
+        exponents = theta[p:].copy()
+        exponents[which] = exponent
+        start = np.append(fit_coefficients(own, sets, exponents, tol=1e-4).theta, exponents)
+        found = best_maximum(own, sets, start, max_iter=100, tol=1e-8)
+        return found.point.value, found.theta[p + which]
+
+    def at(exponent: float) -> float:
+        return maximum(Prior(exponent, exponent), exponent)[0]
+
+    estimate = maximum(Prior(low, high), theta[p + which])[1]
+    exponents = np.linspace(low, high, n_grid)
+    exponents = np.sort(np.append(exponents[np.abs(exponents - estimate) > 1e-9], estimate))
+    values = np.array([at(exponent) for exponent in exponents])
+    cutoff = values.max() - _inflation(fit, p + which) * special.chdtri(1, 1 - level) / 2
+    first, last = np.flatnonzero(values >= cutoff)[[0, -1]]
+
+    def crossing(left: int) -> float:
+        bracket = exponents[left : left + 2]
+        return optimize.brentq(lambda x: max(at(x) - cutoff, -1e6), *bracket, xtol=1e-7)
+
+    return ProfileLikelihood(
+        column=model.lambda_names_[model._varying][which],
+        exponents=exponents,
+        log_likelihood=values,
+        estimate=float(exponents[values.argmax()]),
+        low=float(exponents[0] if first == 0 else crossing(first - 1)),
+        high=float(exponents[-1] if last == len(values) - 1 else crossing(last)),
+        confidence_level=level,
+        cutoff=float(cutoff),
+    )
+
+
+def _inflation(fit: Fitted[BoxCoxPH], parameter: int) -> float:
+    """The robust variance of a parameter's efficient score, over the model's."""
+    if fit.units is None:
+        return 1.0
+    others = fit.model._estimate.free & (np.arange(fit.jacobian.shape[1]) != parameter)
+    nuisance = Nuisance(fit.likelihood, fit.jacobian.T[others].T)
+    added = AddedColumns(nuisance, fit.jacobian[:, [parameter]])
+    ratio = added.cluster_covariance(fit.units)[0, 0] / added.information[0, 0]
+    return float(ratio) if 0 < ratio < np.inf else 1.0

@@ -1,0 +1,173 @@
+"""The two groups' counts at each event time, and the simplified partial likelihood."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from .._checks import listing
+from .._core.error_laws import ErrorLaw, OddsRate, error_law
+from .._core.linalg import scale_rows
+from .._data.target import read_groups, read_target, read_weights
+from .._typing import Array
+from ..exceptions import InputError
+
+
+@dataclass(frozen=True)
+class TwoSamples:
+    """Arrays have a column per event time and, where they have rows, a row per group."""
+
+    labels: tuple[Any, Any]
+    law: ErrorLaw
+    time: Array
+    at_risk: Array
+    deaths: Array
+    n_subjects: float
+    ends_in_event: bool
+
+    @classmethod
+    def read(
+        cls, y: Any, group: Any, r: float, error: str, reference: Any, sample_weight: Any
+    ) -> "TwoSamples":
+        law, target = error_law(error, r), read_target(y)
+        codes, labels = read_groups(group, "group", len(target))
+        weight = read_weights(sample_weight, len(target))
+        if weight is not None:
+            target, codes, weight = target[weight > 0], codes[weight > 0], weight[weight > 0]
+        present = list(np.unique(codes))
+        names = [labels[code] for code in present]
+        if len(present) != 2:
+            raise InputError(
+                f"group must have exactly two labels, but has {len(present)}: {listing(names)}."
+            )
+        if reference is not None and reference not in names:
+            raise InputError(f"reference={reference!r} is not one of the groups {listing(names)}.")
+        if reference is not None and reference == names[1]:
+            present, names = present[::-1], names[::-1]
+        for code, name in zip(present, names, strict=True):
+            if not target.event[codes == code].any():
+                raise InputError(f"The group {name!r} has no events, so it has no rate to compare.")
+        sets = target.risk_sets(weight)
+        member = codes[sets.order, None] == np.array(present)
+        weighted = scale_rows(member, sets.weight)
+        # Counting rows is exact, and clears the rounding of weights from an empty group.
+        at_risk = np.where(sets.sums(member.astype(float)) > 0, sets.sums(weighted), 0.0)
+        deaths = sets.event_sums(weighted[sets.event_rows])
+        ends_in_event = bool(sets.slot_time[-1] == sets.unique_times[-1])
+        pair = names[0], names[1]
+        return cls(pair, law, sets.slot_time, at_risk.T, deaths.T, sets.n_subjects, ends_in_event)
+
+    @cached_property
+    def hazard(self) -> Array:
+        """The steps of each group's Nelson-Aalen estimator."""
+        return self.per_head(self.deaths)
+
+    @cached_property
+    def total(self) -> Array:
+        return self.deaths.sum(axis=0)
+
+    @cached_property
+    def pooled_survival(self) -> Array:
+        """``exp(-Nelson-Aalen)`` of both groups just before each time, and after the last."""
+        return np.exp(-np.append(0.0, np.cumsum(self.total / self.at_risk.sum(axis=0))))
+
+    @cached_property
+    def _rate_terms(self) -> tuple[Array, Array]:
+        before = np.cumsum(self.hazard, axis=1) - self.hazard
+        if isinstance(self.law, OddsRate):
+            return np.exp(-np.minimum(self.law.r * before, 300.0)), np.full(
+                before.shape, -self.law.r
+            )
+        # The normal's q is 0 at the origin, where the groups could not be compared. So the
+        # cumulative hazard is taken half an event on.
+        x = self.law.inverse(before + 0.5 / np.maximum(self.at_risk, 1.0))
+        hazard = self.law.hazards(x)[1]
+        return hazard * np.exp(-x), 1 - (x + 1) / hazard
+
+    @property
+    def factor(self) -> Array:
+        """``q(A(t-))``: what turns a group's rate into its hazard."""
+        return self._rate_terms[0]
+
+    @property
+    def factor_slope(self) -> Array:
+        """The derivative of ``log q`` in the cumulative hazard."""
+        return self._rate_terms[1]
+
+    def per_head(self, values: Array) -> Array:
+        return np.divide(values, self.at_risk, out=np.zeros(values.shape), where=self.at_risk > 0)
+
+
+class RateFit:
+    """The estimate of the log rate ratio (section 2), and its score's linear part (section 7)."""
+
+    def __init__(self, samples: TwoSamples) -> None:
+        self.samples, self.names = samples, ["score"]
+        exposure, total = samples.at_risk * samples.factor, samples.total
+        both = (samples.at_risk > 0).all(axis=0)
+        if not samples.deaths[:, both].any(axis=1).all():
+            raise InputError(
+                "The rate ratio is 0 or infinite: one group has no event at a time when both "
+                "groups are at risk."
+            )
+        with np.errstate(divide="ignore"):
+            log_odds = np.log(exposure[1]) - np.log(exposure[0])
+        self.beta = optimize.brentq(
+            lambda beta: samples.deaths[1].sum() - total @ special.expit(beta + log_odds),
+            -700,
+            700,
+            xtol=1e-14,
+        )
+        self.shares = special.expit(np.outer([-1, 1], self.beta + log_odds))
+        self.score = samples.deaths[1] - total * self.shares[1]
+        self.information = total * self.shares.prod(axis=0)
+        self.baseline_steps = total / (exposure[0] + exposure[1] * np.exp(self.beta))
+
+    def loadings(self, functions: Array) -> Array:
+        """For functions of time (a row each), what a death in each group adds to their scores.
+
+        These are ``(L + H(t) - H(tau)) / Y`` of section 7.3, signed, as (function, group, time).
+        """
+        later = np.cumsum((functions[:, None] * self._feedback)[..., ::-1], axis=-1)[..., ::-1]
+        return functions[:, None] * self._direct - self.samples.per_head(later)
+
+    def covariance(self, loadings: Array) -> Array:
+        """Of the scores, with the deaths that the model expects in each group."""
+        return np.einsum("agk,bgk,gk->ab", loadings, loadings, self.shares * self.samples.total)
+
+    @property
+    def n_multipliers(self) -> int:
+        return np.count_nonzero(self.samples.deaths)
+
+    def grid(self, j: int) -> Array:
+        return self.samples.time
+
+    def observed(self, j: int) -> Array:
+        return np.cumsum(self.score)
+
+    def simulate(self, multipliers: Array) -> Iterator[tuple[slice, int, Array]]:
+        """Equations (6) and (7), with multipliers at the deaths."""
+        samples, steps, used = self.samples, np.zeros((len(multipliers), len(self.score))), 0
+        inverse = samples.per_head(np.ones(samples.deaths.shape))
+        for group, deaths in enumerate(samples.deaths):
+            noise, when = np.zeros(steps.shape), np.flatnonzero(deaths)
+            noise[:, when] = multipliers[:, used : used + len(when)] * np.sqrt(deaths[when])
+            steps += noise * self._direct[group]
+            if self._feedback.any():
+                steps -= np.cumsum(noise * inverse[group], axis=1) * self._feedback[group]
+            used += len(when)
+        paths = np.cumsum(steps, axis=1)
+        paths -= paths[:, -1:] * (np.cumsum(self.information) / self.information.sum())
+        yield slice(None), 0, paths
+
+    @cached_property
+    def _direct(self) -> Array:
+        return self.shares[::-1] * [[-1], [1]]
+
+    @cached_property
+    def _feedback(self) -> Array:
+        """The steps of ``H``: how the score depends on each Nelson-Aalen estimator through q."""
+        return self.samples.factor_slope * self.information * [[-1], [1]]

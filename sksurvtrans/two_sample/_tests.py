@@ -1,0 +1,264 @@
+"""Three tests that the ratio of the two groups' rates is constant."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._checks import check_choice, check_flag, check_integer
+from .._core.score_test import chi_squared
+from .._processes import largest_size, multiplier_test
+from .._results import HypothesisResult, ProcessResult
+from .._typing import Array, Seed
+from ..exceptions import InputError
+from ._model import RateFit, TwoSamples
+from ._rates import model_name
+
+_TOO_FEW = "There are too few event times with both groups at risk to test a change in the ratio."
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class _TwoSampleResult(HypothesisResult):
+    reference: Any
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {"reference": self.reference}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SmoothTestResult(_TwoSampleResult):
+    """The result of :func:`smooth_test`: a :class:`~sksurvtrans.HypothesisResult` and more.
+
+    Attributes
+    ----------
+    reference
+        The reference group's label.
+    dimension : int
+        The number of basis functions behind ``statistic``.
+    statistics, pvalues : ndarray
+        Of the tests of fixed dimension 1, 2, and so on.
+    """
+
+    dimension: int
+    statistics: Array
+    pvalues: Array
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {"dimension": self.dimension}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ScoreProcessResult(_TwoSampleResult, ProcessResult):
+    """The result of :func:`score_process_test`: a ``ProcessResult`` and more.
+
+    Attributes
+    ----------
+    reference
+        The reference group's label.
+    """
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class GillSchumacherResult(_TwoSampleResult):
+    """The result of :func:`gill_schumacher_test`, whose ``statistic`` is a normal deviate.
+
+    Attributes
+    ----------
+    reference
+        The reference group's label.
+    ratios : pair of floats
+        The rate ratio under each weight. The statistic is positive if the second is larger.
+    """
+
+    ratios: tuple[float, float]
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {"weighted ratios": "{:.4g}, {:.4g}".format(*self.ratios)}
+
+
+def smooth_test(
+    y: Any,
+    group: ArrayLike,
+    *,
+    r: float = 0.0,
+    error: str = "odds-rate",
+    dimension: int = 5,
+    data_driven: bool = True,
+    basis: str = "legendre",
+    reference: Any = None,
+    sample_weight: ArrayLike | None = None,
+) -> SmoothTestResult:
+    """Neyman's smooth test, which finds ratios that rise and fall as well as monotone ones.
+
+    Parameters
+    ----------
+    y, group, r, error, reference, sample_weight
+        As for :func:`proportional_rates`.
+    dimension : int, default=5
+        The number of basis functions; if ``data_driven``, the most that are tried.
+    data_driven : bool, default=True
+        Choose the dimension by Schwarz's rule, with the two-term approximation for the p-value.
+    basis : {"legendre", "cosine"}, default="legendre"
+        Functions of the pooled distribution function, rescaled to [0, 1].
+
+    Returns
+    -------
+    SmoothTestResult
+    """
+    order = np.arange(check_integer("dimension", dimension) + 1)[:, None]
+    check_choice("basis", basis, ("legendre", "cosine"))
+    samples = TwoSamples.read(y, group, r, error, reference, sample_weight)
+    fit, reached = RateFit(samples), 1 - samples.pooled_survival
+    u = reached[:-1] / max(reached[-1 - samples.ends_in_event], 1e-300)
+    functions = (
+        np.cos(np.pi * order * u) if basis == "cosine" else special.eval_legendre(order, 2 * u - 1)
+    )
+    # Less their means under the information, which takes the estimated ratio out: equation (8).
+    centred = functions[1:] - (functions[1:] @ fit.information / fit.information.sum())[:, None]
+    score, covariance = centred @ fit.score, fit.covariance(fit.loadings(centred))
+    size = np.full(dimension, fit.information.sum())
+    statistics, df, pvalues = np.array(
+        [chi_squared(score[:d], covariance[:d, :d], size[:d]) for d in range(1, dimension + 1)]
+    ).T
+    if not df[-1]:
+        raise InputError(_TOO_FEW)
+    chosen, pvalue, price = dimension, pvalues[-1], np.log(max(samples.n_subjects, 2.0))
+    if check_flag("data_driven", data_driven):
+        chosen = int(np.argmax(statistics - price * order[1:, 0])) + 1
+        pvalue = _two_term_sf(statistics[chosen - 1], price) if dimension > 1 else pvalue
+    return SmoothTestResult(
+        name=f"{'Data-driven smooth' if data_driven else 'Smooth'} test of {model_name(samples.law)}",
+        statistic=float(statistics[chosen - 1]),
+        pvalue=float(pvalue),
+        df=None if data_driven else int(df[-1]),
+        reference=samples.labels[0],
+        dimension=chosen,
+        statistics=statistics,
+        pvalues=pvalues,
+    )
+
+
+def _two_term_sf(x: float, price: float) -> float:
+    """The law of the statistic when the rule picks one function, or else two."""
+    second = special.chdtrc(1, price)
+
+    def tail(x: float) -> float:
+        return special.chdtrc(1, x) * (1 - second) + second * (x <= price)
+
+    if price < x < 2 * price:
+        return float(np.interp(x, [price, 2 * price], [tail(price), tail(2 * price)]))
+    return tail(x)
+
+
+def score_process_test(
+    y: Any,
+    group: ArrayLike,
+    *,
+    r: float = 0.0,
+    error: str = "odds-rate",
+    reference: Any = None,
+    sample_weight: ArrayLike | None = None,
+    n_resamples: int = 1999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | None = None,
+) -> ScoreProcessResult:
+    """The supremum of the score process, calibrated by multipliers.
+
+    Parameters
+    ----------
+    y, group, r, error, reference, sample_weight
+        As for :func:`proportional_rates`.
+    n_resamples, n_jobs, random_state, progress
+        The simulation: its size, joblib's workers, the seed, and whether to show a bar.
+
+    Returns
+    -------
+    ScoreProcessResult
+    """
+    samples = TwoSamples.read(y, group, r, error, reference, sample_weight)
+    fit = RateFit(samples)
+    if np.count_nonzero(fit.information) < 2:
+        raise InputError(_TOO_FEW)
+    result = multiplier_test(
+        fit,
+        lambda j, paths: largest_size(paths),
+        name=f"Score-process test of {model_name(samples.law)}",
+        axis="time",
+        n_resamples=n_resamples,
+        n_jobs=n_jobs,
+        random_state=random_state,
+        progress=progress,
+    )
+    return ScoreProcessResult(**vars(result), reference=samples.labels[0])
+
+
+def gill_schumacher_test(
+    y: Any,
+    group: ArrayLike,
+    *,
+    r: float = 0.0,
+    error: str = "odds-rate",
+    weights: tuple[Any, Any] = ("log-rank", "prentice"),
+    reference: Any = None,
+    sample_weight: ArrayLike | None = None,
+) -> GillSchumacherResult:
+    """Compare two weighted estimates of the ratio, which finds a ratio that rises or falls.
+
+    Parameters
+    ----------
+    y, group, r, error, reference, sample_weight
+        As for :func:`proportional_rates`.
+    weights : pair, default=("log-rank", "prentice")
+        Each is one of these names, or a function of an array of times that gives non-negative
+        factors for the log-rank weight. Prentice's factor is the pooled survival curve.
+
+    Returns
+    -------
+    GillSchumacherResult
+    """
+    samples = TwoSamples.read(y, group, r, error, reference, sample_weight)
+    RateFit(samples)  # refuses groups that cannot be compared
+    if not isinstance(weights, tuple | list) or len(weights) != 2:
+        raise InputError(f"weights must be a pair; got {weights!r}.")
+    exposure = samples.at_risk * samples.factor
+    log_rank = exposure.prod(axis=0) / exposure.sum(axis=0)
+    kernel = np.array([log_rank * _weight_factor(weight, samples) for weight in weights])
+    rate_steps = samples.hazard / samples.factor
+    totals = kernel @ rate_steps.T  # rho, by weight and group
+    if not totals.all():
+        raise InputError("One of the weights is 0 at every event of a group.")
+    ratios = totals[:, 1] / totals[:, 0]
+
+    # Equation (12), with its second bracket corrected: both groups then take the same contrast.
+    contrast = kernel[0] * totals[1, 0] - kernel[1] * totals[0, 0]
+    if not np.abs(contrast).max() > 1e-10 * kernel[0].max() * totals[1, 0]:
+        raise InputError(f"The two weights are proportional on these data. {_TOO_FEW}")
+    feedback = -contrast * samples.factor_slope * rate_steps
+    later = np.cumsum(feedback[:, ::-1], axis=1)[:, ::-1]
+    loadings = contrast / samples.factor + later
+    variance = (
+        ratios.mean() * samples.per_head(loadings**2 * samples.factor * rate_steps[::-1]).sum()
+    )
+    if not variance > 0:
+        raise InputError(_TOO_FEW)
+    z = (totals[1, 1] * totals[0, 0] - totals[1, 0] * totals[0, 1]) / np.sqrt(variance)
+    return GillSchumacherResult(
+        name=f"Gill-Schumacher test of {model_name(samples.law)}",
+        statistic=float(z),
+        pvalue=float(2 * special.ndtr(-abs(z))),
+        reference=samples.labels[0],
+        ratios=(float(ratios[0]), float(ratios[1])),
+    )
+
+
+def _weight_factor(weight: Any, samples: TwoSamples) -> Array:
+    if not callable(weight):
+        check_choice("weights", weight, ("log-rank", "prentice"))
+        return samples.pooled_survival[:-1] ** (weight == "prentice")
+    values = np.asarray(weight(samples.time.copy()), dtype=float)
+    if values.shape != samples.time.shape or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError("A function in weights must return a number of at least 0 for each time.")
+    return values
