@@ -1,6 +1,15 @@
 """Survival models for when the Cox model's straight line is wrong."""
 
-from . import exceptions
+from . import (
+    datasets,
+    diagnostics,
+    exceptions,
+    inference,
+    metrics,
+    model_selection,
+    plotting,
+    two_sample,
+)
 from ._config import config_context, get_config, set_config
 from ._data.target import make_target
 from ._models.box_cox.estimator import BoxCoxPH
@@ -21,10 +30,17 @@ __all__ = [
     "SplineLinkPH",
     "TransformationModel",
     "config_context",
+    "datasets",
+    "diagnostics",
     "exceptions",
     "get_config",
+    "inference",
     "make_target",
+    "metrics",
+    "model_selection",
+    "plotting",
     "set_config",
+    "two_sample",
 ]
 
 # Pickles then name the public home of a class, and the private modules are free to move.

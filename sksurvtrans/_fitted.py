@@ -9,7 +9,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
 from ._core.likelihood import PartialLikelihood
-from ._core.predictor import Prediction
+from ._core.predictor import Objective, Prediction, linear_predictor
 from ._core.subjects import subject_labels
 from ._data.sample import Sample, read_sample
 from ._models.base import SurvivalModel
@@ -70,6 +70,14 @@ class Fitted(Generic[M]):
     def subject_weight(self) -> Array:
         """The rows' weights, shared out so that a row cut into intervals counts once."""
         return self.sample.risk_sets.weight / np.bincount(self.subjects)[self.subjects]
+
+    def cox_coef(self) -> Array:
+        """The coefficients of a plain Cox fit to the same columns."""
+        columns = self.sample.design.select(self.model._active)
+        objective = Objective(self.sample.risk_sets, linear_predictor(columns))
+        return self.model._report_linear(
+            objective.maximize(np.zeros(columns.shape[1])).theta
+        ).values
 
 
 def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:

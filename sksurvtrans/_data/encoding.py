@@ -127,6 +127,13 @@ class Encoding:
             raise InputError(f"{option} names a column twice: {selection!r}.")
         return found
 
+    def locate_one(self, column: Any, option: str) -> int:
+        found = self.locate([column], option)
+        if len(found) > 1:
+            levels = listing(self.names[j] for j in found)
+            raise InputError(f"{option}={column!r} has several levels. Name one of {levels}.")
+        return found[0]
+
     def locate_numeric(self, column: Any, option: str) -> int:
         found = self.locate([column], option)
         if not self.is_numeric(found[0]):

@@ -58,7 +58,7 @@ def residuals(
                 f"kind={kind!r} needs a proportional hazards model; a TransformationModel has "
                 "'martingale' and 'deviance' residuals."
             )
-        return _by_parameter(fit, kind)
+        return by_parameter(fit, kind)
 
 
 def _by_row(fit: Fitted[SurvivalModel], kind: str) -> Array:
@@ -76,7 +76,7 @@ def _by_row(fit: Fitted[SurvivalModel], kind: str) -> Array:
     return np.sign(martingale) * np.sqrt(np.maximum(deviance, 0.0))
 
 
-def _by_parameter(fit: Fitted[SurvivalModel], kind: str) -> Table:
+def by_parameter(fit: Fitted[SurvivalModel], kind: str) -> Table:
     sets, reported = fit.sample.risk_sets, fit.model._reported
     influence = fit.model._estimate.bread @ reported.jacobian.T
     if kind in ("score", "dfbeta"):

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from .._checks import check_number, listing
-from .._core.predictor import Objective, linear_predictor
+from .._checks import check_number
 from .._fitted import Fitted, restore
 from .._models.base import SurvivalModel
 from .._models.estimate import wald_columns
@@ -130,11 +129,7 @@ def column_contrast(
     """
     fit = _restore_link(model, X, y, sample_weight, cluster, "column_contrast")
     encoding, estimator = fit.sample.encoding, fit.model
-    found = encoding.locate([column], "column")
-    if len(found) != 1:
-        levels = listing(encoding.names[j] for j in found)
-        raise InputError(f"column={column!r} has several levels. Name one of {levels}.")
-    (j,) = found
+    j = encoding.locate_one(column, "column")
     if np.shape(values) != (2,) or not (encoding.is_numeric(j) or tuple(values) == (0, 1)):
         raise InputError(f"values must be two numbers, and (0, 1) for a level; got {values!r}.")
     before, after = (check_number("values", value) for value in values)
@@ -189,9 +184,7 @@ def cox_angle(
         In degrees, from 0 to 90, as a direction's sign is arbitrary.
     """
     fit = _restore_link(model, X, y, sample_weight, cluster, "cox_angle")
-    columns = fit.sample.design.select(fit.model._active)
-    objective = Objective(fit.sample.risk_sets, linear_predictor(columns))
-    cox = fit.model._report_linear(objective.maximize(np.zeros(columns.shape[1])).theta).values
+    cox = fit.cox_coef()
     along = cox @ fit.model.coef_
     return float(np.degrees(np.arctan2(linalg.norm(cox - along * fit.model.coef_), abs(along))))
 

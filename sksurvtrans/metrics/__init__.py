@@ -1,0 +1,28 @@
+"""Measures of prediction, and scorers for scikit-learn's ``scoring=``.
+
+A scorer can be passed as it is, or called with options to get another::
+
+    scoring={"c": ipcw_concordance_scorer, "brier": integrated_brier_scorer(times=[365, 730])}
+
+Greater is always better. They take any estimator, pipeline or search in scikit-survival's style.
+"""
+
+from ._measures import calibration_table, concordance_index, explained_variation
+from ._scorers import (
+    concordance_scorer,
+    dynamic_auc_scorer,
+    integrated_brier_scorer,
+    ipcw_concordance_scorer,
+    partial_likelihood_scorer,
+)
+
+__all__ = [
+    "calibration_table",
+    "concordance_index",
+    "concordance_scorer",
+    "dynamic_auc_scorer",
+    "explained_variation",
+    "integrated_brier_scorer",
+    "ipcw_concordance_scorer",
+    "partial_likelihood_scorer",
+]

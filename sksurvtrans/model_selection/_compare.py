@@ -1,0 +1,258 @@
+"""Cross-validating several models on the same folds."""
+
+import time
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sklearn
+from numpy.typing import ArrayLike
+from scipy import stats
+from sklearn.base import clone
+from sklearn.model_selection import check_cv
+from sklearn.pipeline import Pipeline
+
+from .._checks import check_probability, listing, warn
+from .._config import config_context, get_config
+from .._core.resampling import run_tasks
+from .._data.target import check_length, read_groups, read_target, read_weights
+from .._results import Table
+from .._typing import Array, Seed
+from ..exceptions import InputError, InputTypeError, ResamplingWarning
+from ..metrics import concordance_scorer
+from ..metrics._scorers import Scorer
+from ._folds import EventStratifiedKFold
+
+
+def compare_models(
+    estimators: Mapping[str, Any],
+    X: Any,
+    y: Any,
+    *,
+    cv: Any = 5,
+    scoring: Any = None,
+    groups: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Cross-validate models on the same folds, and compare each with the first.
+
+    Training sets overlap, so the folds' scores are correlated. Standard errors and intervals
+    allow for that by Nadeau and Bengio's correction: the variance of a mean over ``J`` folds is
+    the folds' variance times ``1 / J + n_test / n_train``.
+
+    Parameters
+    ----------
+    estimators : dict of str to estimator
+        Any in scikit-survival's style, with pipelines and searches. They are cloned, not changed.
+    X, y
+    cv : int, splitter or iterable of splits, default=5
+        A number means that many folds of :class:`EventStratifiedKFold`.
+    scoring : scorer, or list or dict of scorers, optional
+        By default Harrell's C. This package's scorers take their default times from all of ``y``.
+    groups : array-like of shape (n_rows,), optional
+        For the splitter, and for the splitter of any search.
+    sample_weight : array-like of shape (n_rows,), optional
+        For fitting and for scoring.
+    confidence_level : float, default=0.95
+    n_jobs, progress
+        joblib's workers, and whether to show a bar.
+    random_state : int or NumPy generator, optional
+        Seeds the folds, if ``cv`` is a number.
+
+    Returns
+    -------
+    DataFrame
+        A row per model. For each score ``s``: ``s_mean``, ``s_se``, and the paired difference from
+        the first model ``s_diff``, with its interval ``s_diff_low`` to ``s_diff_high``. Then the
+        mean ``fit_time`` in seconds; ``n_failed``, the folds with an error or a score of NaN, which
+        are left out of that score; the first ``error``; and a count of ``warnings`` by kind.
+        ``attrs["scores"][s][model]`` lists the scores by fold.
+    """
+    level = check_probability("confidence_level", confidence_level)
+    models, scorers = _read_models(estimators), _read_scoring(scoring, y)
+    n = len(read_target(y))
+    check_length("X", X.shape[0] if hasattr(X, "shape") else len(X), n)
+    weight = read_weights(sample_weight, n)
+    codes = None if groups is None else read_groups(groups, "groups", n)[0]
+    if isinstance(cv, Integral):
+        cv = EventStratifiedKFold(int(cv), random_state=random_state)
+    elif random_state is not None:
+        raise InputError("random_state seeds only a number for cv. Seed the splitter itself.")
+    splits = [(np.asarray(a), np.asarray(b)) for a, b in check_cv(cv).split(X, y, groups)]
+    job = _Job(X, y, weight, codes, scorers, sklearn.get_config(), get_config())
+    folds = run_tasks(
+        job.run,
+        [(model, *split) for model in models.values() for split in splits],
+        workers="processes",
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Folds",
+    )
+    by_model = {
+        name: folds[k * len(splits) : (k + 1) * len(splits)] for k, name in enumerate(models)
+    }
+    overlap = float(np.mean([len(test) / len(train) for train, test in splits]))
+    table = _tabulate(by_model, list(scorers), overlap, level)
+    if len(failed := table[table["n_failed"] > 0]):
+        warn(
+            f"{listing(failed.index)} failed in some folds, which their scores leave out: see the "
+            f"columns n_failed and error. The first: {failed['error'].iloc[0]}",
+            ResamplingWarning,
+        )
+    return table
+
+
+@dataclass
+class _Fold:
+    scores: dict[str, float]
+    fit_time: float = np.nan
+    error: str = ""
+    warnings: set[str] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class _Job:
+    X: Any
+    y: Any
+    weight: Array | None
+    groups: Array | None
+    scorers: dict[str, Any]
+    sklearn_config: dict[str, Any]
+    config: dict[str, float]
+
+    def run(self, model: Any, train: Array, test: Array) -> _Fold:
+        fold = _Fold(dict.fromkeys(self.scorers, np.nan))
+        with (
+            sklearn.config_context(**self.sklearn_config),
+            config_context(**self.config),
+            warnings.catch_warnings(record=True) as caught,
+        ):
+            warnings.simplefilter("always")
+            try:
+                self._fit_and_score(clone(model), train, test, fold)
+            except Exception as error:  # any model's failure belongs in the table
+                fold.error = _describe(error)
+        fold.warnings = {warning.category.__name__ for warning in caught}
+        return fold
+
+    def _fit_and_score(self, model: Any, train: Array, test: Array, fold: _Fold) -> None:
+        extras = {}
+        if self.weight is not None:
+            extras[_weight_argument(model)] = self.weight[train]
+        if self.groups is not None and hasattr(model, "cv"):
+            extras["groups"] = self.groups[train]
+        started = time.perf_counter()
+        model.fit(_take(self.X, train), _take(self.y, train), **extras)
+        fold.fit_time = time.perf_counter() - started
+        weights = {} if self.weight is None else {"sample_weight": self.weight[test]}
+        for name, scorer in self.scorers.items():
+            try:
+                fold.scores[name] = scorer(
+                    model, _take(self.X, test), _take(self.y, test), **weights
+                )
+            except Exception as error:  # and does not lose the other scores
+                fold.error = fold.error or _describe(error)
+            if not np.isfinite(fold.scores[name]):
+                fold.error = fold.error or f"{name} is {fold.scores[name]}"
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
+def _take(data: Any, rows: Array) -> Any:
+    if isinstance(data, list | tuple):
+        return [data[row] for row in rows]
+    return data.iloc[rows] if hasattr(data, "iloc") else data[rows]
+
+
+def _weight_argument(model: Any) -> str:
+    """Without metadata routing, a pipeline wants the name of its last step in front."""
+    if sklearn.get_config()["enable_metadata_routing"]:
+        return "sample_weight"
+    if isinstance(model, Pipeline):
+        return f"{model.steps[-1][0]}__{_weight_argument(model[-1])}"
+    return _weight_argument(model.estimator) if hasattr(model, "cv") else "sample_weight"
+
+
+def _read_models(estimators: Any) -> dict[str, Any]:
+    try:
+        models = dict(estimators)
+    except (TypeError, ValueError):
+        models = {}
+    if (
+        not models
+        or len(models) != len(estimators)
+        or not all(hasattr(m, "fit") for m in models.values())
+    ):
+        raise InputTypeError("estimators must be a dict of estimators, by name.")
+    return models
+
+
+def _read_scoring(scoring: Any, y: Any) -> dict[str, Any]:
+    scoring = concordance_scorer if scoring is None else scoring
+    if not isinstance(scoring, Mapping):
+        scorers = scoring if isinstance(scoring, list | tuple) else [scoring]
+        names = [getattr(item, "name", getattr(item, "__name__", "score")) for item in scorers]
+        if len(set(names)) < len(names):
+            raise InputError("Two scorers have the same name. Pass them in a dict.")
+        scoring = dict(zip((name.removesuffix("_scorer") for name in names), scorers, strict=True))
+    if not scoring or not all(map(callable, scoring.values())):
+        raise InputTypeError(
+            "scoring must be a scorer, or a list or dict of them, such as those in "
+            "sksurvtrans.metrics."
+        )
+    return {k: s._for_all_folds(y) if isinstance(s, Scorer) else s for k, s in scoring.items()}
+
+
+def _tabulate(
+    by_model: dict[str, list[_Fold]], names: list[str], overlap: float, level: float
+) -> Table:
+    scores = {
+        name: {model: [fold.scores[name] for fold in folds] for model, folds in by_model.items()}
+        for name in names
+    }
+    rows = []
+    for model, folds in by_model.items():
+        row: dict[str, Any] = {}
+        for name in names:
+            own, first = np.array(scores[name][model]), next(iter(scores[name].values()))
+            row[f"{name}_mean"], row[f"{name}_se"], _ = _corrected_mean(own, overlap)
+            gap, se, df = _corrected_mean(own - first, overlap)
+            margin = stats.t.ppf(0.5 + level / 2, max(df, 1)) * se
+            row |= {
+                f"{name}_diff": gap,
+                f"{name}_diff_low": gap - margin,
+                f"{name}_diff_high": gap + margin,
+            }
+        errors = [fold.error for fold in folds if fold.error]
+        counts = Counter(kind for fold in folds for kind in sorted(fold.warnings))
+        rows.append(
+            row
+            | {
+                "fit_time": _corrected_mean(np.array([fold.fit_time for fold in folds]), 0)[0],
+                "n_failed": len(errors),
+                "error": errors[0] if errors else "",
+                "warnings": ", ".join(f"{kind} ({count})" for kind, count in counts.items()),
+            }
+        )
+    table = Table(rows, index=list(by_model))
+    table.attrs["scores"] = scores
+    return table
+
+
+def _corrected_mean(values: Array, overlap: float) -> tuple[float, float, int]:
+    """The mean of the finite values, its standard error, and the degrees of freedom."""
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return values[0] if len(values) else np.nan, np.nan, 0
+    return values.mean(), np.sqrt(values.var(ddof=1) * (1 / len(values) + overlap)), len(values) - 1

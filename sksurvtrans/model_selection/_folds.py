@@ -1,0 +1,121 @@
+"""Folds with equal shares of the events."""
+
+import heapq
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.model_selection import BaseCrossValidator
+
+from .._checks import check_flag, check_integer, warn
+from .._core.resampling import seed_sequence
+from .._data.target import check_length, read_groups, read_target
+from .._typing import Array, Seed
+from ..exceptions import InputError, SurvivalWarning
+
+
+class EventStratifiedKFold(BaseCrossValidator):
+    """K folds that share out the events, and then the other rows, as evenly as they can.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+    n_repeats : int, default=1
+        How many times to make new folds.
+    shuffle : bool, default=True
+    random_state : int or NumPy generator, optional
+        An integer gives the same folds at every call.
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_gbsg2
+    >>> X, y = load_gbsg2()
+    >>> [int(y["cens"][test].sum()) for _, test in EventStratifiedKFold(3).split(X, y)]
+    [100, 100, 99]
+    """
+
+    __metadata_request__split = {"groups": True}  # noqa: RUF012
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        n_repeats: int = 1,
+        shuffle: bool = True,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_splits = check_integer("n_splits", n_splits, 2)
+        self.n_repeats = check_integer("n_repeats", n_repeats)
+        self.shuffle = check_flag("shuffle", shuffle)
+        self.random_state = random_state
+        if not shuffle and (n_repeats > 1 or random_state is not None):
+            raise InputError("n_repeats and random_state have no meaning with shuffle=False.")
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Count the splits.
+
+        Parameters
+        ----------
+        X, y, groups
+            Not needed.
+
+        Returns
+        -------
+        int
+        """
+        return self.n_splits * self.n_repeats
+
+    def split(
+        self, X: Any, y: Any = None, groups: ArrayLike | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Generate the training and test rows of each fold.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+        y : structured array of shape (n_rows,)
+        groups : array-like of shape (n_rows,), optional
+            Rows with the same label stay together: pass the subject for start/stop rows.
+
+        Yields
+        ------
+        train, test : ndarray of positions
+        """
+        event = read_target(y).event
+        n = len(event)
+        if X is not None:
+            check_length("X", X.shape[0] if hasattr(X, "shape") else len(X), n)
+        group = np.arange(n) if groups is None else read_groups(groups, "groups", n)[0]
+        group = np.unique(group, return_inverse=True)[1]
+        events, sizes = np.bincount(group, event), np.bincount(group)
+        if len(sizes) < self.n_splits:
+            what = "rows" if groups is None else "groups"
+            raise InputError(f"n_splits={self.n_splits} is more than the {len(sizes)} {what}.")
+        if np.count_nonzero(events) < self.n_splits:
+            warn(
+                f"Only {np.count_nonzero(events)} rows or groups have an event, so some of the "
+                f"{self.n_splits} folds have none.",
+                SurvivalWarning,
+            )
+        rng = np.random.default_rng(seed_sequence(self.random_state))
+        for _ in range(self.n_repeats):
+            luck = rng.permutation(len(sizes)) if self.shuffle else np.arange(len(sizes))
+            fold = _deal(events, sizes, np.lexsort((luck, -events)), self.n_splits)[group]
+            for k in range(self.n_splits):
+                yield np.flatnonzero(fold != k), np.flatnonzero(fold == k)
+
+
+def _deal(events: Array, sizes: Array, order: Array, n_folds: int) -> Array:
+    """Give each group in turn to the fold with the fewest events or, if it has none, rows."""
+    fold = np.empty(len(order), dtype=np.intp)
+    if sizes.max() == 1:
+        fold[order] = np.arange(len(order)) % n_folds
+        return fold
+    loads = [(0.0, 0, k) for k in range(n_folds)]
+    for group in order:
+        if not events[group] and any(load[0] for load in loads):
+            loads = sorted((0.0, rows, k) for _, rows, k in loads)
+        held, rows, fold[group] = loads[0]
+        heapq.heapreplace(loads, (held + events[group], rows + sizes[group], loads[0][2]))
+    return fold

@@ -1,0 +1,31 @@
+"""Figures. They need matplotlib, which the extra ``plot`` installs.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""
+
+from ._checks import plot_process, plot_schoenfeld, plot_two_sample
+from ._effects import (
+    plot_contrast,
+    plot_forest,
+    plot_link,
+    plot_profile_likelihood,
+    plot_region,
+    plot_transformation,
+)
+from ._predictions import plot_calibration, plot_comparison, plot_explained_variation, plot_survival
+
+__all__ = [
+    "plot_calibration",
+    "plot_comparison",
+    "plot_contrast",
+    "plot_explained_variation",
+    "plot_forest",
+    "plot_link",
+    "plot_process",
+    "plot_profile_likelihood",
+    "plot_region",
+    "plot_schoenfeld",
+    "plot_survival",
+    "plot_transformation",
+    "plot_two_sample",
+]

@@ -1,0 +1,130 @@
+"""Figures that check a model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import check_choice, check_flag
+from .._fitted import restore
+from .._models.proportional import ProportionalHazards
+from .._results import ProcessResult
+from ..diagnostics._residuals import by_parameter
+from ..diagnostics._schoenfeld import transformed_time
+from ..exceptions import InputError
+from ..two_sample import ProportionalRates
+from . import _style as style
+from ._style import BLUE, GUIDE, ORANGE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_process(result: ProcessResult, path: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw an observed residual process, among simulated ones if the test made any.
+
+    Parameters
+    ----------
+    result : ProcessResult
+        Of a cumulative residual, martingale or score-process test.
+    path : str, optional
+        A key of ``result.paths``; by default the one with the smallest p-value.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    style.require(result, ProcessResult, "a test on a process")
+    ranked = result.table.sort_values(["pvalue", "statistic"], ascending=[True, False])
+    name = check_choice("path", ranked.index[0] if path is None else path, result.paths)
+    grid, observed, thinned, simulated = result.paths[name]
+    what = "Cumulative residual" if name == result.axis else f"Residual process: {name}"
+    ax = style.axes(ax, "Time" if result.axis == "time" else result.axis, what)
+    faint = []
+    if thinned is not None and simulated is not None:
+        faint = ax.step(thinned, simulated.T, where="post", color="0.72", linewidth=0.6)[:1]
+    ax.axhline(0, **GUIDE)
+    bold = ax.step(grid, observed, where="post", color=ORANGE, linewidth=1.8)
+    labels = [f"Observed, p = {result.table.loc[name, 'pvalue']:.2g}", "Simulated under the model"]
+    style.legend(ax, bold + faint, labels[: 1 + len(faint)])
+    return ax
+
+
+def plot_schoenfeld(
+    model: Any,
+    X: Any,
+    y: Any,
+    column: str | int,
+    *,
+    transform: Any = "km",
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw scaled Schoenfeld residuals. Their smooth is the coefficient as a function of time.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted proportional hazards model and the data of its fit.
+    column : str or int
+        One that has one coefficient, such as ``"age"`` or ``"grade=III"``.
+    transform : default="km"
+        Spaces the time axis, as in :func:`~sksurvtrans.diagnostics.schoenfeld_test`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    fit = restore(model, X, y, sample_weight, cluster, ProportionalHazards, "plot_schoenfeld")
+    sets, encoding = fit.sample.risk_sets, fit.sample.encoding
+    name = encoding.names[encoding.locate_one(column, "column")]
+    if name not in fit.effects.names:
+        raise InputError(f"Column {name!r} has no coefficient in this fit.")
+    with np.errstate(all="ignore"):
+        scaled = by_parameter(fit, "scaled-schoenfeld")[name]
+    values = scaled.loc[fit.sample.rows[sets.event_rows]].to_numpy()
+    place = transformed_time(sets, transform)
+    ax = style.axes(ax, "Time", f"Coefficient of {name}")
+    ax.plot(place[sets.event_slot], values, ".", color=BLUE, alpha=0.35)
+    trend = style.smooth(place[sets.event_slot], values, sets.weight[sets.event_rows], 0.6)
+    lines = ax.plot(*trend, color=ORANGE, linewidth=2)
+    constant = ax.axhline(fit.model.summary().loc[name, "coef"], **GUIDE)
+    if transform != "identity":
+        marks = np.abs(place - np.linspace(place.min(), place.max(), 6)[:, None]).argmin(axis=1)
+        ax.set_xticks(place[marks], [f"{time:.4g}" for time in sets.slot_time[marks]])
+    style.legend(ax, [*lines, constant], ["Smoothed residuals", "Fitted constant"])
+    return ax
+
+
+def plot_two_sample(rates: ProportionalRates, *, log: bool = False, ax: Axes | None = None) -> Axes:
+    """Draw two groups' own cumulative rates against those of the proportional model.
+
+    Parameters
+    ----------
+    rates : ProportionalRates
+        From :func:`~sksurvtrans.two_sample.proportional_rates`.
+    log : bool, default=False
+        Use a log scale, on which proportional rates are parallel.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    style.require(rates, ProportionalRates, "proportional_rates")
+    what = {"proportional hazards": "Cumulative hazard", "proportional odds": "Odds of an event"}
+    ax, lines, labels = style.axes(ax, "Time", what.get(rates.model, "Cumulative rate")), [], []
+    for k, (group, colour) in enumerate([(rates.reference, BLUE), (rates.other, ORANGE)]):
+        fitted = rates.baseline * np.exp(k * rates.coef)
+        lines += ax.step(rates.times, rates.separate[k], where="post", color=colour)
+        lines += ax.step(rates.times, fitted, where="post", color=colour, linestyle="--")
+        labels += [f"{group}, own estimate", f"{group}, {rates.model}"]
+    if check_flag("log", log):
+        ax.set_yscale("log", nonpositive="mask")
+    style.legend(ax, lines, labels)
+    return ax

@@ -1,0 +1,227 @@
+"""Figures of what a fit says about its columns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._core.predictor import Objective, linear_predictor
+from .._fitted import fitted_model, restore
+from .._models.base import SurvivalModel
+from .._models.box_cox.estimator import BoxCoxPH
+from .._models.spline_link.estimator import SplineLinkPH
+from ..exceptions import InputError
+from ..inference import ColumnContrast, EmpiricalLikelihoodRegion, ProfileLikelihood
+from . import _style as style
+from ._style import BLUE, GUIDE, ORANGE, SHADE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_transformation(
+    model: Any,
+    X: Any,
+    y: Any,
+    column: str | int,
+    *,
+    confidence_level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a column's fitted effect with its interval, against Cox's straight line.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted :class:`~sksurvtrans.BoxCoxPH`, and the data of its fit.
+    column : str or int
+    confidence_level : float, default=0.95
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    fit = restore(model, X, y, sample_weight, cluster, BoxCoxPH, "plot_transformation")
+    j = fit.sample.encoding.locate_numeric(column, "column")
+    name, values = fit.sample.encoding.names[j], fit.sample.design.raw(j)
+    shares = np.linspace(0, 1, 150)
+    grid = np.union1d(np.quantile(values, shares), values.min() + np.ptp(values) * shares)
+    median = float(np.median(values))
+    curve = fit.model.effect_curve(name, grid, reference=median, confidence_level=confidence_level)
+    ax = style.axes(ax, name, f"Log hazard ratio against {median:.4g}")
+    ax.fill_between(grid, curve["low"], curve["high"], color=BLUE, **SHADE)
+    lines = ax.plot(grid, curve["effect"], color=BLUE)
+    lines += ax.plot(grid, fit.cox_coef()[j] * (grid - median), color=ORANGE, linestyle="--")
+    exponent = dict(zip(fit.model.lambda_names_, fit.model.lambda_, strict=True)).get(name, 1.0)
+    style.rug(ax, values)
+    style.legend(ax, lines, [f"Fitted, exponent {exponent:.2f}", "Cox's straight line"])
+    return ax
+
+
+def plot_profile_likelihood(profile: ProfileLikelihood, *, ax: Axes | None = None) -> Axes:
+    """Draw the profile likelihood of an exponent, with its interval.
+
+    Parameters
+    ----------
+    profile : ProfileLikelihood
+        From :func:`~sksurvtrans.inference.profile_likelihood`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    style.require(profile, ProfileLikelihood, "profile_likelihood")
+    ax = style.axes(ax, f"Exponent of {profile.column}", "Profile log-likelihood")
+    ax.plot(profile.exponents, profile.log_likelihood, color=BLUE)
+    ax.plot(profile.estimate, profile.log_likelihood.max(), "o", color=BLUE)
+    ax.axhline(profile.cutoff, **GUIDE)
+    shade = ax.axvspan(profile.low, profile.high, color=BLUE, **SHADE)
+    style.legend(ax, [shade], [f"{100 * profile.confidence_level:g}% interval"])
+    return ax
+
+
+def plot_link(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    confidence_level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the link with its interval, and the best straight line along the same index.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted :class:`~sksurvtrans.SplineLinkPH`, and the data of its fit.
+    confidence_level : float, default=0.95
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    fit = restore(model, X, y, sample_weight, cluster, SplineLinkPH, "plot_link")
+    index, sets = fit.sample.design.raw() @ fit.model.coef_, fit.sample.risk_sets
+    grid = np.linspace(index.min(), index.max(), 200)
+    interval = fit.model.link_interval(grid, confidence_level=confidence_level)
+    mean, unit = np.average(index, weights=sets.weight), index.std()
+    line = Objective(sets, linear_predictor((index[:, None] - mean) / unit)).maximize(np.zeros(1))
+    ax = style.axes(ax, "Index", "Log relative risk")
+    ax.fill_between(grid, *interval, color=BLUE, **SHADE)
+    lines = ax.plot(grid, fit.model.link(grid), color=BLUE)
+    lines += ax.plot(grid, line.theta * (grid - mean) / unit, color=ORANGE, linestyle="--")
+    style.rug(ax, index)
+    style.legend(ax, lines, [f"Link, {fit.model.n_knots_} knots", "Straight line"])
+    return ax
+
+
+def plot_contrast(contrast: ColumnContrast, *, ax: Axes | None = None) -> Axes:
+    """Draw each subject's log hazard ratio along the index, and their average.
+
+    Parameters
+    ----------
+    contrast : ColumnContrast
+        From :func:`~sksurvtrans.inference.column_contrast`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    style.require(contrast, ColumnContrast, "column_contrast")
+    rows, (before, after) = contrast.subjects.sort_values("index"), contrast.values
+    ax = style.axes(
+        ax,
+        f"Index with {contrast.column} at {before:g}",
+        f"Log hazard ratio, {before:g} to {after:g}",
+    )
+    ax.fill_between(rows["index"], rows["low"], rows["high"], color=BLUE, **SHADE)
+    points = ax.plot(rows["index"], rows["log_hazard_ratio"], ".", color=BLUE)
+    ax.axhline(0, **GUIDE)
+    average = ax.axhline(contrast.average, color=ORANGE)
+    style.legend(ax, [*points, average], ["Subjects", f"Average, {contrast.average:.2f}"])
+    return ax
+
+
+def plot_region(*regions: EmpiricalLikelihoodRegion, ax: Axes | None = None) -> Axes:
+    """Draw joint empirical likelihood regions of the same two coefficients.
+
+    Parameters
+    ----------
+    *regions : EmpiricalLikelihoodRegion
+        From :func:`~sksurvtrans.inference.empirical_likelihood_region`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    for region in regions or [None]:
+        style.require(region, EmpiricalLikelihoodRegion, "empirical_likelihood_region")
+    if len({region.columns for region in regions}) > 1:
+        raise InputError("The regions must be of the same two columns.")
+    first, second = regions[0].columns
+    ax, lines = style.axes(ax, f"Coefficient of {first}", f"Coefficient of {second}"), []
+    for k, region in enumerate(regions):
+        lines += ax.plot(*np.vstack([region.boundary, region.boundary[0]]).T, **style.line_style(k))
+        ax.plot(*region.estimate, "x", color="black")
+    ax.margins(0.12)
+    style.legend(ax, lines, [f"{100 * region.confidence_level:.3g}%" for region in regions])
+    return ax
+
+
+def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw the coefficients with their intervals, as ratios where the model has them.
+
+    A column whose exponent was estimated is left out: see :func:`plot_transformation`.
+
+    Parameters
+    ----------
+    model : fitted estimator or DataFrame
+        Or a table with the estimates first, and the columns ``low`` and ``high``.
+    confidence_level : float, default=0.95
+        For an estimator.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table = model
+    if not isinstance(model, pd.DataFrame):
+        estimator = fitted_model(model, SurvivalModel, "plot_forest")
+        table = estimator.summary(confidence_level).iloc[: len(estimator.coef_)]
+        table = table[table["pvalue"].notna()]
+    if table.empty or table.columns[0] == "low" or not {"low", "high"} <= set(table.columns):
+        raise InputError("There is nothing to draw: no estimate has an interval and a test.")
+    ratio = next((name for name in ("hazard_ratio", "odds_ratio") if name in table), None)
+    columns = (
+        [ratio, f"{ratio}_low", f"{ratio}_high"] if ratio else [table.columns[0], "low", "high"]
+    )
+    label = {"coef": "coefficient"}.get(columns[0], str(columns[0])).replace("_", " ")
+    ax = style.axes(
+        ax, f"{label.capitalize()}, with its interval", "Column", 1.2 + 0.3 * len(table)
+    )
+    values = table[columns].to_numpy().T
+    if ratio:
+        values = np.clip(values, 1e-12, 1e12)  # a separating column's are 0 and infinity
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(_minor_label if values.max() < 100 * values.min() else "")
+    style.intervals_by_row(ax, table.index, *values)
+    ax.axvline(1 if ratio else 0, **GUIDE)
+    return ax
+
+
+def _minor_label(value: float, position: int) -> str:
+    return f"{value:g}" if f"{value:e}"[0] in "235" else ""

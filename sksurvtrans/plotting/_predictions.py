@@ -1,0 +1,172 @@
+"""Figures of predictions and their quality."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._checks import check_choice
+from .._fitted import final_step, fitted_model
+from .._models.base import SurvivalModel
+from .._models.curves import read_times
+from .._typing import Seed
+from ..exceptions import InputError
+from . import _style as style
+from ._style import BLUE, GUIDE, SHADE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CURVES = 28
+
+
+def plot_survival(
+    model: Any,
+    X: Any,
+    *,
+    labels: Sequence[Any] | None = None,
+    times: ArrayLike | None = None,
+    confidence_level: float | None = 0.95,
+    band: bool = False,
+    random_state: Seed = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the survival curves of a few rows, with their intervals.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator of this package, or a pipeline or search that ends in one.
+    X : array-like or DataFrame of shape (n_rows, n_columns)
+        At most 28 rows.
+    labels : list, optional
+        By default the rows' pandas index, or their positions.
+    times : array-like, optional
+        By default 0 and the training times, thinned to 1,000.
+    confidence_level : float or None, default=0.95
+        None draws no intervals.
+    band, random_state
+        As for ``predict_survival_interval``.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    estimator, rows = fitted_model(model, SurvivalModel, "plot_survival"), final_step(model, X)[1]
+    if times is None:
+        times = np.append(
+            0, np.quantile(estimator.unique_times_, np.linspace(0, 1, 1000), method="nearest")
+        )
+    grid = np.unique(read_times(times))
+    if len(X) > _MOST_CURVES:
+        raise InputError(f"X has {len(X)} rows; choose at most {_MOST_CURVES} to draw.")
+    if labels is None:
+        labels = [f"Row {k}" for k in (X.index if isinstance(X, pd.DataFrame) else range(len(X)))]
+    if len(labels) != len(X) or (band and confidence_level is None):
+        raise InputError("labels needs an entry for each row, and band a confidence_level.")
+    curves, interval = estimator.predict_survival_function(rows, times=grid), None
+    if confidence_level is not None:
+        interval = estimator.predict_survival_interval(
+            rows, grid, confidence_level=confidence_level, band=band, random_state=random_state
+        )
+    ax, lines = style.axes(ax, "Time", "Probability of survival"), []
+    for k, curve in enumerate(curves):
+        lines += ax.step(grid, curve, where="post", **style.line_style(k))
+        if interval is not None:
+            colour = lines[-1].get_color()
+            ax.fill_between(
+                grid, interval.low[k], interval.high[k], step="post", color=colour, **SHADE
+            )
+    ax.set_ylim(0, 1.02)
+    style.legend(ax, lines, list(labels))
+    return ax
+
+
+def plot_explained_variation(
+    times: ArrayLike, values: ArrayLike | Mapping[str, ArrayLike], *, ax: Axes | None = None
+) -> Axes:
+    """Draw explained variation over time.
+
+    Parameters
+    ----------
+    times : array-like of shape (n_times,)
+    values : array-like of shape (n_times,), or a dict of them by model
+        From :func:`~sksurvtrans.metrics.explained_variation`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    grid, series = read_times(times), values if isinstance(values, Mapping) else {"": values}
+    if any(np.shape(curve) != grid.shape for curve in series.values()):
+        raise InputError("values must have a number for each of the times.")
+    ax, lines, order = style.axes(ax, "Time", "Explained variation"), [], np.argsort(grid)
+    for k, curve in enumerate(series.values()):
+        lines += ax.plot(grid[order], np.asarray(curve)[order], **style.line_style(k))
+    ax.axhline(0, **GUIDE)
+    if isinstance(values, Mapping):
+        style.legend(ax, lines, list(values))
+    return ax
+
+
+def plot_calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw observed against predicted survival at a horizon.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From :func:`~sksurvtrans.metrics.calibration_table`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    style.require(table, pd.DataFrame, "calibration_table")
+    ax = style.axes(ax, "Predicted survival", "Observed survival (Kaplan-Meier)")
+    diagonal = ax.plot([0, 1], [0, 1], **GUIDE)
+    ax.vlines(table["predicted"], table["low"], table["high"], color=BLUE)
+    points = ax.plot(table["predicted"], table["observed"], "o-", color=BLUE)
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    style.legend(ax, points + diagonal, ["Bins of rows", "Perfect calibration"])
+    return ax
+
+
+def plot_comparison(
+    table: pd.DataFrame, score: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw each model's cross-validated gain over the first, with its interval.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From :func:`~sksurvtrans.model_selection.compare_models`.
+    score : str, optional
+        By default the first.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    style.require(table, pd.DataFrame, "compare_models")
+    scores = [name.removesuffix("_diff") for name in table.columns if name.endswith("_diff")]
+    score = check_choice("score", scores[0] if score is None and scores else score, scores)
+    label = f"Gain in {score.replace('_', ' ')} over {table.index[0]}"
+    ax = style.axes(ax, label, "Model (mean score)", 1.2 + 0.4 * len(table))
+    names = [
+        f"{name} ({mean:.3f}{f', {failed} failed' if failed else ''})"
+        for name, mean, failed in zip(
+            table.index, table[f"{score}_mean"], table["n_failed"], strict=True
+        )
+    ]
+    gains = table[[f"{score}_diff", f"{score}_diff_low", f"{score}_diff_high"]].to_numpy().T
+    style.intervals_by_row(ax, names, *gains)
+    ax.axvline(0, **GUIDE)
+    return ax
