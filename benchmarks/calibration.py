@@ -96,7 +96,7 @@ def link_size(settings: Settings) -> list[dict]:
     runs = settings.simulate(link_trial, 1200, 2 if settings.quick else None)
     observed, resampled = runs["observed"].to_numpy(), runs["resampled"].to_numpy()
     picks = np.random.default_rng(0).integers(len(runs), size=(1000, len(runs)))
-    again = (observed[picks].T > np.quantile(resampled[picks], 0.95, axis=1)).mean(axis=0)
+    again = (np.quantile(resampled[picks], 0.95, axis=1) < observed[picks].T).mean(axis=0)
     size = np.mean(observed > np.quantile(resampled, 0.95))
     return [
         {"`link_test`": "bootstrap (the default)", "size": f"{size:.3f} ({again.std():.3f})"},

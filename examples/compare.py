@@ -26,7 +26,7 @@ models = {
     "Cox": CoxPH(),
     "Box-Cox": GridSearchCV(BoxCoxPH(), {"lambda_prior": [(-2, 2), (0, 1), 0]}, cv=inner),
     "spline link": GridSearchCV(SplineLinkPH(n_init=3), {"n_knots": [3, 4]}, cv=inner),
-    "transformation": GridSearchCV(
+    "logs + transformation": GridSearchCV(
         make_pipeline(log_counts, TransformationModel()),
         {"transformationmodel__r": [0, 1, 2]},
         cv=inner,
@@ -47,9 +47,7 @@ print((final[-1] if hasattr(final, "steps") else final).summary())
 patients = X.iloc[[0, 0]].assign(pnodes=[1, 10])
 survival = final.predict_survival_function(patients, times=[730, 1825])
 for nodes, (two, five) in zip(patients["pnodes"], survival, strict=True):
-    print(
-        f"With {nodes} positive node(s): {two:.0%} are free of recurrence at 2 years, {five:.0%} at 5."
-    )
+    print(f"{nodes} positive node(s): {two:.0%} free of recurrence at 2 years, {five:.0%} at 5.")
 
 left, middle, right = panels(1, 3)
 plotting.plot_comparison(table, ax=left)

@@ -1,4 +1,4 @@
-"""Yu, Sun and Zheng: proportional odds suits the veterans' trial better than proportional hazards."""
+"""Yu, Sun and Zheng: in the veterans' trial the data allow proportional odds, not hazards."""
 
 from _figures import panels, save
 from sksurv.datasets import load_veterans_lung_cancer
@@ -9,9 +9,7 @@ X, y = load_veterans_lung_cancer()
 X = X[["Karnofsky_score", "Celltype", "Treatment"]]
 chosen = TransformationModel(r="auto", method="npmle").fit(X, y)
 low, high = chosen.r_interval_
-print(
-    f"r is {chosen.r_:.2f} ({low:.2f} to {high:.2f}); 0 is proportional hazards, 1 proportional odds."
-)
+print(f"r is {chosen.r_:.2f} ({low:.2f} to {high:.2f}); 0 is proportional hazards, 1 odds.")
 
 model = TransformationModel(r=1).fit(X, y)
 columns = ["Karnofsky_score", "Treatment"]

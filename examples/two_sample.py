@@ -16,7 +16,8 @@ for r, (left, right) in enumerate([axes[:2], axes[2:]]):
     trend = two_sample.gill_schumacher_test(y, group, r=r)
     print(
         f"{rates.model.capitalize()}: ratio {np.exp(rates.coef):.1f}. Tests of fit: smooth p = "
-        f"{smooth.pvalue:.2g}, supremum p = {process.pvalue:.2g}, Gill-Schumacher p = {trend.pvalue:.2g}."
+        f"{smooth.pvalue:.2g}, supremum p = {process.pvalue:.2g}, "
+        f"Gill-Schumacher p = {trend.pvalue:.2g}."
     )
     plotting.plot_two_sample(rates, log=True, ax=left)
     plotting.plot_process(process, ax=right)

@@ -10,7 +10,6 @@ from sklearn.pipeline import Pipeline
 
 from ._core.likelihood import PartialLikelihood
 from ._core.predictor import Objective, Prediction, linear_predictor
-from ._core.subjects import subject_labels
 from ._data.sample import Sample, read_sample
 from ._models.base import SurvivalModel
 from ._models.estimate import Effects
@@ -61,15 +60,6 @@ class Fitted(Generic[M]):
             return None
         cluster = self.sample.cluster
         return np.arange(len(self.sample.rows)) if cluster is None else cluster
-
-    @cached_property
-    def subjects(self) -> Array:
-        return subject_labels(self.sample.risk_sets, self.sample.design.standard)
-
-    @cached_property
-    def subject_weight(self) -> Array:
-        """The rows' weights, shared out so that a row cut into intervals counts once."""
-        return self.sample.risk_sets.weight / np.bincount(self.subjects)[self.subjects]
 
     def cox_coef(self) -> Array:
         """The coefficients of a plain Cox fit to the same columns."""

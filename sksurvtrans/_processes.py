@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ._core.resampling import resample, seed_sequence, simulated_pvalue
 from ._results import Path, ProcessResult, Table
 from ._typing import Array, Seed
-from ._core.resampling import resample, seed_sequence, simulated_pvalue
 
 _KEPT_PATHS = 20
 _KEPT_POINTS = 2000

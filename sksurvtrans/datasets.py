@@ -179,7 +179,7 @@ def make_two_sample(
     group, hazard = np.repeat([1, 2], [n // 2, n - n // 2]), rng.exponential(size=n)
     first, second, light, heavy = {
         "A": (2 * hazard, hazard / 2, (0, 5), (0, 2)),
-        "B": (np.expm1(hazard) * np.e, np.expm1(hazard) * np.exp(-1.5), (2, 5), (0, 3)),
+        "B": (np.expm1(hazard) * np.exp(1), np.expm1(hazard) * np.exp(-1.5), (2, 5), (0, 3)),
         "C": (hazard, hazard**0.6, (0, 3.8), (0, 2)),
         "D": (hazard / 0.75, 1 + np.cbrt(2 * hazard - 1), (0, 5.5), (0, 3)),
     }[scenario]

@@ -76,6 +76,7 @@ def _weight_below(
         passes = (limit & (1 << bit)) != 0
         low_zeros, high_zeros = zeros.take(low), zeros.take(high)
         order = np.concatenate([np.flatnonzero(is_zero), np.flatnonzero(~is_zero)])
+        smaller: Array
         if weighted:
             np.cumsum(weight * is_zero, out=heads[1:])
             smaller, weight = heads.take(high) - heads.take(low), weight.take(order)

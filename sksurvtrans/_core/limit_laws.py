@@ -74,7 +74,7 @@ def _absolute_sf(x: float, bridge: bool) -> float:
         first, second = (2 / 3, -1.0) if bridge else (1 / 6, -7 / 18)
         return float(2 * special.ndtr(-z) * (1 + first / z**2 + second / z**4))
     zeros, motion_weights = _airy_terms()
-    t = np.maximum(x, 1e-3) * np.sqrt(2 / zeros**3)
+    t = np.maximum(x * np.sqrt(2 / zeros**3), 5e-3)  # a smaller one adds nothing either
     if bridge:
         argument = (3 * t) ** (-4 / 3)
         terms = special.airye(argument)[0] * np.exp(-4 / (27 * t**2)) * np.cbrt(9 / t)

@@ -72,9 +72,13 @@ def pseudo_inverse(matrix: Array, tolerance: float = 1e-11) -> Array:
 
 
 def square_root(covariance: Array) -> Array:
-    """The symmetric root. It is unique, so draws made with it do not depend on row order."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    """``R`` with ``R' R = covariance``, from the symmetric root of the correlations.
+
+    That root is unique, so draws made with it depend on neither row order nor units.
+    """
+    correlation, factor = unit_diagonal(covariance)
+    values, vectors = np.linalg.eigh(correlation)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T / factor
 
 
 def independent_columns(information: Array, floor: float) -> Array:

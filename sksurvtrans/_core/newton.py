@@ -88,7 +88,7 @@ def maximize(
             failure = None
             break
         if n_iter == max_iter:
-            failure = f"it reached max_iter={max_iter}"
+            failure = "it reached max_iter"
             break
 
         direction = escape if stationary and escape is not None else step

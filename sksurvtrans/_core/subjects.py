@@ -8,10 +8,10 @@ from .risk_sets import RiskSets
 
 
 def signature(columns: Array) -> Array:
-    """A number per row: equal for equal rows and, if the columns are of size 1, else different."""
+    """A number per row that tells different rows apart, whatever the columns' units and origins."""
     total = np.zeros(len(columns))
     for j, column in enumerate(columns.T):
-        total += np.log(j + np.pi) * column
+        total += (column - column.min()) * (np.log(j + np.pi) / (np.ptp(column) or 1.0))
     return total
 
 

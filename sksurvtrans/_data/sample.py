@@ -1,6 +1,7 @@
 """The data of a fit: checked, encoded, sorted and standardised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from .._config import require_memory
 from .._core.linalg import blocks
 from .._core.risk_sets import RiskSets
+from .._core.subjects import subject_labels
 from .._typing import Array
 from ..exceptions import InputError
 from .encoding import Encoding
@@ -82,6 +84,23 @@ class Sample:
     cluster: Array | None
     rows: Array
     n_given: int
+
+    @cached_property
+    def subjects(self) -> Array:
+        return subject_labels(self.risk_sets, self.design.standard)
+
+    @cached_property
+    def subject_weight(self) -> Array:
+        """The rows' weights, shared out so that a row cut into intervals counts once."""
+        return self.risk_sets.weight / np.bincount(self.subjects)[self.subjects]
+
+    def centred_on_subjects(self) -> "Sample":
+        """Standardise anew, in place, for a model to which the columns' means matter."""
+        if self.risk_sets.entry is None:
+            return self
+        first, second = self.scaling, Scaling.standardize(self.design.standard, self.subject_weight)
+        center, scale = first.center + first.scale * second.center, first.scale * second.scale
+        return replace(self, scaling=Scaling(center, scale))
 
     def fingerprint(self) -> Array:
         """A few sums that tell this data from any other, whatever the order of the rows."""
@@ -161,7 +180,7 @@ def _sorted_columns(raw: Array, order: Array) -> Array:
     if raw.flags.f_contiguous:
         return raw.T.take(order, axis=1).T
     result = np.empty(raw.shape, order="F")
-    for rows in blocks(*raw.shape, budget=2**14):
+    for rows in blocks(len(raw), raw.shape[1], 2**14):
         chosen = order[rows]
         result[rows] = raw.take(chosen, axis=0) if raw.flags.c_contiguous else raw[chosen]
     return result

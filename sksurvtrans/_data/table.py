@@ -16,9 +16,12 @@ from .columns import Column, check_finite, frame_columns, read_column
 
 
 class InputTable:
-    """The columns of ``X``. Where all are numbers, ``matrix`` holds them without a copy."""
+    """The columns of ``X``. Where all are numbers, ``matrix`` holds them without a copy.
 
-    def __init__(self, X: Any) -> None:
+    ``like`` holds the columns of a fit, whether it had names for them, and its class's name.
+    """
+
+    def __init__(self, X: Any, like: tuple[list[str], bool, str] | None = None) -> None:
         if sparse.issparse(X):
             raise InputTypeError(
                 "Sparse input is not supported. Pass X.toarray(), or set sparse_output=False on "
@@ -50,6 +53,9 @@ class InputTable:
             repeated = [name for name, count in Counter(self.names).items() if count > 1]
             raise InputError(f"X has more than one column named {listing(repeated)}. Rename them.")
 
+        if like is not None:
+            self._check_matches(*like)
+
         titles = [f"Column {name!r}" for name in self.names]
         if array is not None and array.dtype.kind in "biuf":
             self.matrix = array.astype(float, copy=False)
@@ -62,7 +68,7 @@ class InputTable:
             values = [part for _, part in series or ()] if array is None else array.T
             self.columns = [read_column(*pair) for pair in zip(values, titles, strict=True)]
 
-    def check_matches(self, names: list[str], had_names: bool, owner: str) -> None:
+    def _check_matches(self, names: list[str], had_names: bool, owner: str) -> None:
         """Refuse other columns than those of the fit, in scikit-learn's words where it has any."""
         if had_names and self.has_names and self.names != names:
             message = "The feature names should match those that were passed during fit.\n"
@@ -96,7 +102,7 @@ class InputTable:
 
 def _two_dimensional(X: Any) -> Array:
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     try:
         array = np.asarray(X)
     except ValueError:
@@ -110,6 +116,17 @@ def _two_dimensional(X: Any) -> Array:
             "frame, select with a list, as in X[['age']] or X.iloc[[0]]."
         )
     return array
+
+
+def count_rows(table: Any) -> int:
+    return table.shape[0] if hasattr(table, "shape") else len(table)
+
+
+def take_rows(table: Any, rows: Array) -> Any:
+    """Some rows, by position, in the same kind of container."""
+    if isinstance(table, list | tuple):
+        return [table[row] for row in rows]
+    return table.iloc[rows] if hasattr(table, "iloc") else table[rows]
 
 
 def locate(selection: Any, names: list[str], option: str) -> list[int]:

@@ -37,6 +37,7 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
     max_iter: int
     tol: float
     _active: Array  # the encoded columns that take a coefficient
+    _uses_means: ClassVar[bool] = True  # false if the fit is the same about any centre
     _parts: ClassVar[dict[str, type]] = {
         "_encoding": Encoding,
         "_scaling": Scaling,
@@ -79,6 +80,7 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
             table = InputTable(X)
             ties, strata = options.get("ties", "breslow"), options.get("strata")
             sample = read_sample(table, y, sample_weight, cluster, ties=ties, strata=strata)
+            sample = sample.centred_on_subjects() if self._uses_means else sample
             self._encoding, self._scaling = sample.encoding, sample.scaling
             self._fingerprint = sample.fingerprint()
             self.n_features_in_ = table.shape[1]
@@ -328,10 +330,8 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
 
     def _read(self, X: Any) -> InputTable:
         self._require_fit()
-        table = InputTable(X)
         had_names = hasattr(self, "feature_names_in_")
-        table.check_matches(self._encoding.input_names, had_names, type(self).__name__)
-        return table
+        return InputTable(X, like=(self._encoding.input_names, had_names, type(self).__name__))
 
     def _predict_rows(self, table: InputTable, rows: Array | slice = slice(None)) -> Prediction:
         return self._predict_design(self._encoding.matrix(table, rows))

@@ -51,6 +51,8 @@ class CoxPH(ProportionalHazards):
     0.692
     """
 
+    _uses_means = False
+
     def __init__(
         self,
         *,
@@ -75,7 +77,7 @@ class CoxPH(ProportionalHazards):
             sample, sample.design.standard, ridge, max_iter=self.max_iter, tol=self.tol
         )
         reported = self._report_linear(solution.theta)
-        offset = reported.values @ scaling.center
+        offset = float(reported.values @ scaling.center)
         self._conclude(sample, solution, reported, separating=separating, offset=offset)
 
     def _summary(self, confidence_level: float, ratio: str | None = None) -> Table:

@@ -91,7 +91,7 @@ class Curves:
 
     def at(self, times: Array) -> Array:
         result = self._allocate(times, 1)
-        for rows in blocks(*result.shape, budget=2**18):
+        for rows in blocks(len(result), len(times), 2**18):
             stratum = None if self.stratum is None else self.stratum[rows]
             x = self.eta[rows, None] + self.baseline.levels(stratum, times)
             result[rows] = _ordinate(self.law, x, self.survival)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import check_choice, warn
 from .._config import require_memory
-from .._core.linalg import scale_rows
+from .._core.linalg import invert, scale_rows
 from .._core.newton import Solution
 from .._core.predictor import Evaluation, Objective, Prediction, Predictor, ridge_penalty
 from .._data.sample import Design, Sample
@@ -124,7 +124,7 @@ class RelativeRiskPH(ProportionalHazards):
             notes = dict.fromkeys(reported.names, "risk on its bound") | reported.notes
             reported = replace(reported, notes=notes)
 
-        at_zero = 1 - reported.values @ scaling.center if self._centred else 1.0
+        at_zero = 1 - float(reported.values @ scaling.center) if self._centred else 1.0
         self.origin_ = np.zeros(len(scaling.center))
         if at_zero > 1e-7:
             slope = scaling.center @ reported.jacobian if self._centred else 0.0
@@ -141,7 +141,18 @@ class RelativeRiskPH(ProportionalHazards):
             self.origin_, at_zero = scaling.center.copy(), 1.0
         # A linear risk has a finite best fit even then, but one that the boundary decides.
         separating = separating if on_edge or not solution.converged else []
-        self._conclude(sample, solution, reported, separating=separating, offset=-np.log(at_zero))
+        point = solution.point
+        information = point.information
+        if on_edge and invert(information) is None:  # there, a maximum can be convex
+            information = point.expected_information + point.penalty_information
+        self._conclude(
+            sample,
+            solution,
+            reported,
+            separating=separating,
+            offset=-np.log(at_zero),
+            information=information,
+        )
 
     def _fit_user_risk(self, sample: Sample) -> None:
         sets, names = sample.risk_sets, sample.encoding.names

@@ -67,22 +67,24 @@ def runaway_parameters(
     """Mark the leading parameters, one per column, that are on their way to infinity."""
     p = columns.shape[1]
     theta, step = solution.theta[:p], solution.step[:p]
-    if solution.converged:
-        # On the plateau of a monotone likelihood, Newton's steps stay long but gain nothing.
-        moving = np.abs(step) > np.maximum(1e-3 * np.abs(theta), 1e-8)
-        if moving.any():
-            moving &= np.abs(step) * np.ptp(columns, axis=0) > 0.01
+    # On the plateau of a monotone likelihood, Newton's steps stay long but gain nothing.
+    moving = solution.converged & (np.abs(step) > np.maximum(1e-3 * np.abs(theta), 1e-8))
+    if solution.converged and not moving.any() and np.abs(theta).max(initial=0.0) < 10:
         return moving
+    ranges = np.ptp(columns, axis=0)
+    moving &= np.abs(step) * ranges > 0.01
 
+    # Farther out the information drowns in rounding, and only the likelihood can tell.
     def keeps_rising(chosen: Array) -> bool:
-        far = solution.theta.copy()
+        far, value = solution.theta.copy(), solution.point.value
         far[:p][chosen] *= 50
-        return objective(far).value >= solution.point.value - 1e-8 * abs(solution.point.value)
+        return objective(far).value >= value - 1e-8 * (1 + abs(value))
 
-    large = np.abs(theta) * np.ptp(columns, axis=0) > 8
+    large = np.abs(theta) * ranges > 8
     alone = np.array([large[j] and keeps_rising(np.arange(p) == j) for j in range(p)], dtype=bool)
-    if alone.any() or not large.any():
-        return alone
+    if alone.any() or moving.any() or not large.any():
+        # Where one column leaves nothing to explain, the others drift too, through no fault.
+        return alone if alone.any() and solution.point.value > -1e-3 else alone | moving
     return large & keeps_rising(np.ones(p, dtype=bool))
 
 

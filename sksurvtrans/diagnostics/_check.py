@@ -19,7 +19,7 @@ from .._results import Table
 from .._typing import Array, Seed
 from ._cumulative import cumulative_test, index_of
 from ._noise import TransformationNoise
-from ._schoenfeld import trend_tests
+from ._schoenfeld import trend, trend_tests
 
 _FEWEST_VALUES = 3
 
@@ -108,18 +108,14 @@ def _score_checks(fit: Fitted[Any]) -> list[_Finding]:
     for term, result in trend_tests(fit, nuisance, "km", terms=True)[:-1]:
         record("proportional hazards", term, result, _stratify(fit, term, curved))
     for name, values in curved.items():
-        added = AddedColumns(nuisance, _curves(values, fit.subject_weight))
+        added = AddedColumns(nuisance, _curves(values, fit.sample.subject_weight))
         record("functional form", name, test(added), _transform(fit, name))
     if len(fit.effects.names) == 1:  # the link and the fading ratio would repeat the above
         return findings
 
-    # The odds-rate model's log hazard is eta - r * (cumulative hazard), to first order in r.
-    eta, level = fit.prediction.eta, fit.model._baseline.level
-    top = weighted_quantiles(eta, fit.subject_weight, np.array([0.95]))[0]
-    risk = np.exp(np.minimum(eta - top, 0.0))
-    fading = AddedColumns(
-        nuisance, risk[:, None], -np.expm1(-np.exp(np.minimum(level + top, 5) - 1))
-    )
+    # Under proportional odds every hazard ratio fades towards 1: a falling trend in eta's effect.
+    eta = fit.prediction.eta - np.average(fit.prediction.eta, weights=fit.sample.subject_weight)
+    fading = AddedColumns(nuisance, eta[:, None], trend(fit.sample.risk_sets, "km"))
     advice = (
         "Try proportional odds: TransformationModel(r=1), or r='auto' with method='npmle'."
         if fading.score[0] < 0
@@ -127,7 +123,7 @@ def _score_checks(fit: Fitted[Any]) -> list[_Finding]:
     )
     record("proportional hazards", "all columns", test(fading), advice)
     if not getattr(fit.model, "n_knots_", 0):
-        added = AddedColumns(nuisance, _curves(index_of(fit), fit.subject_weight))
+        added = AddedColumns(nuisance, _curves(index_of(fit), fit.sample.subject_weight))
         record("link", "index", test(added), "Free the link: SplineLinkPH().")
     return findings
 

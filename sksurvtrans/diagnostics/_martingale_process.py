@@ -49,7 +49,6 @@ class MartingaleProcess:
         if alternative is not None and len(alternative.names) != 1:
             raise InputError("alternative must give one number for each row.")
         marks = phi.values(float(sets.slot_time[0]))
-        marks = (marks - marks.min(axis=0)) / np.maximum(np.ptp(marks, axis=0), 1e-300)
         self.noise = CoxNoise(fit, None if phi.in_model else marks)
         nuisance, self._columns = self.noise.nuisance, phi.fixed
         found = moments(fit, nuisance, phi, alternative if time_weight == "pitman" else None)
@@ -144,9 +143,10 @@ class MartingaleProcess:
 def _combined(name: str, axis: Axis, parts: list[tuple[Array, Any]], weights: Array) -> Process:
     """The running total of some increments, each times its weight by slot."""
     pairs = list(zip(parts, weights, strict=True))
-    observed = sum((part[0] * weight for part, weight in pairs), np.zeros(1))
+    zero: Array = np.zeros(1)
+    observed = sum((part[0] * weight for part, weight in pairs), zero)
     return Process.along(
         name,
         axis,
-        (observed, lambda shock: sum((part[1](shock) * weight for part, weight in pairs), 0.0)),
+        (observed, lambda shock: sum((part[1](shock) * weight for part, weight in pairs), zero)),
     )

@@ -16,7 +16,7 @@ from scipy import sparse
 from .._core.linalg import recurrence, scale_rows
 from .._core.risk_sets import RiskSets
 from .._core.score_test import Nuisance
-from .._core.subjects import distinct_events
+from .._core.subjects import distinct_events, signature
 from .._fitted import Fitted
 from .._models.base import SurvivalModel
 from .._models.proportional import ProportionalHazards
@@ -59,7 +59,7 @@ class Multipliers:
 def _in_data_order(units: Array, sets: RiskSets, marks: Array) -> Array:
     """Number the clusters by what they hold, and not by their labels or positions."""
     content = np.sin(sets.stop * 1.7 + sets.event) - np.sin(sets.start * 1.7)
-    content *= 2 + np.cos(marks @ np.sqrt(np.arange(2.0, marks.shape[1] + 2)))
+    content *= 2 + np.cos(signature(marks))
     total = np.bincount(units, sets.weight * (content + 10.0 * sets.event))
     return np.argsort(np.argsort(np.round(total, 9), kind="stable"))[units]
 
@@ -180,7 +180,7 @@ class TransformationNoise:
     def slot_process(self, column: Array) -> tuple[Array, Callable[[Shock], Array]]:
         sets, solved, ends = self.sets, self.solved, self._ends
         values = scale_rows(np.column_stack([np.ones(len(sets)), self._columns]), column)
-        # Weighted hazards times the values, over each slot's risk set: at its H, and the one before.
+        # Hazards times the values, over each slot's risk set: at its H, and at the one before.
         now, compensator = solved.compensator_sums(values)
         staying = now - ends.slot_sums(scale_rows(values[ends.row], solved.end_rate))
         before = np.vstack([np.zeros(values.shape[1]), staying[:-1]])

@@ -61,7 +61,11 @@ def read_phi(phi: Any, fit: Fitted[SurvivalModel], option: str = "phi") -> Phi:
             fit, None if isinstance(phi, str) and phi == "score" else phi, option
         )
         effects = fit.effects
-        return Phi([effects.names[j] for j in chosen], effects.columns.T[chosen].T, in_model=True)
+        return Phi(
+            [effects.names[j] for j in chosen],
+            effects.columns.T[chosen].T * effects.units[chosen],
+            in_model=True,
+        )
     return Phi(*_read_rows(phi, fit, option))
 
 

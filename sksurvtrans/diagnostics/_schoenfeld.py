@@ -61,14 +61,18 @@ def trend_tests(
     fit: Fitted[ProportionalHazards], nuisance: Nuisance, transform: Any, terms: bool
 ) -> list[tuple[str, Array]]:
     """By term, and then for all: the statistic, degrees of freedom and p-value."""
-    effects, sets = fit.effects, fit.sample.risk_sets
-    time = transformed_time(sets, transform)
-    time = (time - np.average(time, weights=sets.deaths)) / (np.ptp(time) or np.inf)
+    effects, time = fit.effects, trend(fit.sample.risk_sets, transform)
     single = {name: np.array([j]) for j, name in enumerate(effects.names)}
     groups = [*(effects.groups() if terms else single).items(), ("GLOBAL", np.arange(len(single)))]
     added = AddedColumns(nuisance, effects.columns, time)
     tests = added.tests([group for _, group in groups], fit.units)
     return [(name, row) for (name, _), row in zip(groups, tests, strict=True)]
+
+
+def trend(sets: RiskSets, transform: Any) -> Array:
+    """The transformed time by slot, centred and scaled."""
+    time = transformed_time(sets, transform)
+    return (time - np.average(time, weights=sets.deaths)) / (np.ptp(time) or np.inf)
 
 
 def transformed_time(sets: RiskSets, transform: Any) -> Array:

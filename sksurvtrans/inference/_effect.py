@@ -12,7 +12,7 @@ from .._checks import check_choice, check_integer, is_number, listing, warn
 from .._config import require_memory
 from .._core.linalg import pseudo_inverse, square_root
 from .._core.newton import Solution
-from .._core.predictor import Evaluation, Objective
+from .._core.predictor import Evaluation
 from .._core.resampling import resample, run_tasks, simulated_pvalue
 from .._core.score_test import AddedColumns, Nuisance
 from .._fitted import Fitted, restore
@@ -315,9 +315,8 @@ class _Refit:
             factor=np.append(np.ones(d), self.null.factor),
             alpha=np.zeros(joined.shape[1]),
         )
-        objective = Objective(self.risk_sets, problem.predictor, problem.penalty)
         start = np.append(np.zeros(d), self.theta)
-        found = objective.maximize(start, tol=1e-8, bounds=problem.bounds)
+        found = best_maximum(problem, self.risk_sets, start, max_iter=100, tol=1e-8)
         if self.statistic == "lr":
             return max(2 * (found.point.value - self.value), 0.0), found.converged
         information = found.point.expected_information[np.ix_(found.free, found.free)]

@@ -265,7 +265,7 @@ def _lu_liang(
         centred = ratio.by_unit(solved.row_scores)
         plain, variance = scores.T @ scores, centred.T @ centred
     root = square_root(contrast @ variance @ contrast.T)
-    weights = linalg.eigvalsh(root @ pseudo_inverse(plain, 1e-15) @ root)
+    weights = linalg.eigvalsh(root @ pseudo_inverse(plain, 1e-15) @ root.T)
     if not weights.max() > 0:
         raise InputError("The scores do not vary, so Lu and Liang's test does not exist.")
     return statistic, weighted_chi_squared_sf(statistic, weights[weights > 0])

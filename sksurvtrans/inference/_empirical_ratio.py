@@ -57,8 +57,8 @@ class Ratio:
         self.estimate, self.covariance = model._estimate.theta, model._estimate.covariance
         self._latest: Solved | None = None
         # A unit is a cluster, with its rows' weights inside; or a subject, counted by its weight.
-        self._unit, self._inner = fit.subjects, np.ones(len(sets))
-        self.weight = np.bincount(fit.subjects, fit.subject_weight)
+        self._unit, self._inner = fit.sample.subjects, np.ones(len(sets))
+        self.weight = np.bincount(fit.sample.subjects, fit.sample.subject_weight)
         if fit.units is not None:
             self._unit, self._inner = fit.units, sets.weight
             self.weight = np.ones(fit.units.max() + 1)

@@ -72,7 +72,7 @@ def link_test(
         )
     sets, columns = fit.sample.risk_sets, fit.sample.design.select(fit.model._active)
     with np.errstate(all="ignore"):
-        simulation = CoxSimulation.fitted_to(sets, columns, fit.subjects)
+        simulation = CoxSimulation.fitted_to(sets, columns, fit.sample.subjects)
     null_distribution, n_failed = resample(
         _Bootstrap(simulation, fit.model._search()).draw,
         n_resamples,
@@ -108,6 +108,6 @@ class _Bootstrap:
         cox = Objective(sets, linear_predictor(whitened.T)).maximize(np.zeros(len(whitened)))
         if not cox.converged:
             return np.nan
-        line, hills = self.search.run(self.search.surface(sets, whitened), cox.theta)
+        line, hills = self.search.run(self.search.surface(sets, whitened, sets.weight), cox.theta)
         statistic = 2 * (hills[0].log_likelihood - line.log_likelihood)
         return max(statistic, 0.0) if np.isfinite(statistic) else np.nan

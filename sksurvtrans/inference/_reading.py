@@ -85,11 +85,11 @@ def average_effects(
     index, theta = fit.model._index, fit.model._estimate.theta
     knots = index.predictor(fit.sample.design.select(fit.model._active))
     m, width = len(knots.tangent), knots.high - knots.low
-    where = knots.basis.locate((knots.base - knots.low) / width)
+    where = knots.basis.locate(np.clip((knots.base - knots.low) / width, 0.0, 1 - 1e-12))
     splines = knots.basis.evaluate(*where, derivative=1) / width
     bend = theta[m:] @ knots.basis.evaluate(*where, derivative=2) / width**2
     slope, slope_variance = _population_mean(fit, theta[m:] @ splines)
-    share = fit.subject_weight / fit.subject_weight.sum()
+    share = fit.sample.subject_weight / fit.sample.subject_weight.sum()
 
     linear = fit.model._report_linear(index.frame[:, 0])
     gradient = np.outer(linear.values, np.append(knots.tangent @ (share * bend), splines @ share))
@@ -151,7 +151,7 @@ def column_contrast(
         index=fit.sample.rows,
     )
     average, variance = _population_mean(fit, ratios)
-    mean_gradient = np.average(gradient, axis=0, weights=fit.subject_weight)
+    mean_gradient = np.average(gradient, axis=0, weights=fit.sample.subject_weight)
     se = np.sqrt(_variances(fit, mean_gradient[None]) + variance)
     overall = wald_columns(np.array([average]), se, confidence_level)
     return ColumnContrast(
@@ -204,7 +204,7 @@ def _variances(fit: Fitted[SurvivalModel], gradient: Array) -> Array:
 
 def _population_mean(fit: Fitted[SurvivalModel], values: Array) -> tuple[float, float]:
     """The mean over subjects, and its variance from the sampling of the subjects."""
-    weight = fit.subject_weight
+    weight = fit.sample.subject_weight
     mean = np.average(values, weights=weight)
     if fit.units is None:
         spread = weight @ (values - mean) ** 2

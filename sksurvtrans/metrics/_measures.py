@@ -88,7 +88,7 @@ def explained_variation(
     within = np.empty(len(times))
     for k in range(len(times)):
         survival = curves.at(times[k : k + 1])[:, 0]
-        within[k] = np.average(survival * (1 - survival), weights=fit.subject_weight)
+        within[k] = np.average(survival * (1 - survival), weights=fit.sample.subject_weight)
     pooled = ProductLimit.of(sets).at(times)
     if not pooled.all():
         warn(

@@ -1,6 +1,7 @@
 """Scorers. scikit-survival's own are quadratic, or raise at the ends of a fold's follow-up."""
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,6 +31,9 @@ class Scorer:
 
     name: ClassVar[str]
 
+    def __init_subclass__(cls) -> None:
+        cls.__module__ = __package__
+
     def __call__(self, *arguments: Any, sample_weight: Any = None, **options: Any) -> Any:
         if len(arguments) == 3 and not options:
             held = HeldOut(arguments[0], arguments[1], arguments[2], sample_weight)
@@ -41,13 +45,19 @@ class Scorer:
             or set(options) - set(names)
             or sample_weight is not None
         ):
-            raise InputTypeError(
-                f"{self.name} takes (estimator, X, y), or the options {', '.join(names) or '(none)'}."
-            )
+            raise InputTypeError(f"{self.name} takes (estimator, X, y), or the options {names}.")
         return replace(self, **dict(zip(names, arguments, strict=False)), **options)
 
     def __repr__(self) -> str:
         return self.name
+
+    def __reduce__(self) -> tuple[Any, ...] | str:
+        """Pickle as the public scorer and its options, so that a stored search names no private."""
+        public = globals()[self.name]
+        return self.name if self is public else (partial(public, **vars(self)), ())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Scorer":
+        return self
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask for ``sample_weight`` wherever scikit-learn routes it."""
@@ -141,7 +151,7 @@ class _OverTimes(Scorer):
         if self.times is not None:
             return np.unique(read_times(self.times))
         ends = _event_quantiles(sets, np.array([0.1, 0.9]))
-        return np.unique(np.linspace(*ends, 50)) if len(ends) else ends
+        return np.unique(np.linspace(ends[0], ends[1], 50)) if len(ends) else ends
 
     def _observable(self, times: Array, censoring: ProductLimit) -> Array:
         """Times past the end of all follow-up are moved to just before it."""

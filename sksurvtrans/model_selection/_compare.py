@@ -20,6 +20,7 @@ from sklearn.pipeline import Pipeline
 from .._checks import check_probability, listing, warn
 from .._config import config_context, get_config
 from .._core.resampling import run_tasks
+from .._data.table import count_rows, take_rows
 from .._data.target import check_length, read_groups, read_target, read_weights
 from .._results import Table
 from .._typing import Array, Seed
@@ -80,7 +81,7 @@ def compare_models(
     level = check_probability("confidence_level", confidence_level)
     models, scorers = _read_models(estimators), _read_scoring(scoring, y)
     n = len(read_target(y))
-    check_length("X", X.shape[0] if hasattr(X, "shape") else len(X), n)
+    check_length("X", count_rows(X), n)
     weight = read_weights(sample_weight, n)
     codes = None if groups is None else read_groups(groups, "groups", n)[0]
     if isinstance(cv, Integral):
@@ -151,13 +152,13 @@ class _Job:
         if self.groups is not None and hasattr(model, "cv"):
             extras["groups"] = self.groups[train]
         started = time.perf_counter()
-        model.fit(_take(self.X, train), _take(self.y, train), **extras)
+        model.fit(take_rows(self.X, train), take_rows(self.y, train), **extras)
         fold.fit_time = time.perf_counter() - started
         weights = {} if self.weight is None else {"sample_weight": self.weight[test]}
         for name, scorer in self.scorers.items():
             try:
                 fold.scores[name] = scorer(
-                    model, _take(self.X, test), _take(self.y, test), **weights
+                    model, take_rows(self.X, test), take_rows(self.y, test), **weights
                 )
             except Exception as error:  # and does not lose the other scores
                 fold.error = fold.error or _describe(error)
@@ -167,12 +168,6 @@ class _Job:
 
 def _describe(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
-
-
-def _take(data: Any, rows: Array) -> Any:
-    if isinstance(data, list | tuple):
-        return [data[row] for row in rows]
-    return data.iloc[rows] if hasattr(data, "iloc") else data[rows]
 
 
 def _weight_argument(model: Any) -> str:

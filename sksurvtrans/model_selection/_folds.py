@@ -10,6 +10,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from .._checks import check_flag, check_integer, warn
 from .._core.resampling import seed_sequence
+from .._data.table import count_rows
 from .._data.target import check_length, read_groups, read_target
 from .._typing import Array, Seed
 from ..exceptions import InputError, SurvivalWarning
@@ -85,7 +86,7 @@ class EventStratifiedKFold(BaseCrossValidator):
         event = read_target(y).event
         n = len(event)
         if X is not None:
-            check_length("X", X.shape[0] if hasattr(X, "shape") else len(X), n)
+            check_length("X", count_rows(X), n)
         group = np.arange(n) if groups is None else read_groups(groups, "groups", n)[0]
         group = np.unique(group, return_inverse=True)[1]
         events, sizes = np.bincount(group, event), np.bincount(group)

@@ -145,7 +145,7 @@ def plot_contrast(contrast: ColumnContrast, *, ax: Axes | None = None) -> Axes:
         f"Index with {contrast.column} at {before:g}",
         f"Log hazard ratio, {before:g} to {after:g}",
     )
-    ax.fill_between(rows["index"], rows["low"], rows["high"], color=BLUE, **SHADE)
+    ax.vlines(rows["index"], rows["low"], rows["high"], color=BLUE, alpha=0.2)
     points = ax.plot(rows["index"], rows["log_hazard_ratio"], ".", color=BLUE)
     ax.axhline(0, **GUIDE)
     average = ax.axhline(contrast.average, color=ORANGE)
@@ -216,6 +216,7 @@ def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None =
     if ratio:
         values = np.clip(values, 1e-12, 1e12)  # a separating column's are 0 and infinity
         ax.set_xscale("log")
+        ax.tick_params(axis="x", which="both", length=3.5, pad=3.5)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(_minor_label if values.max() < 100 * values.min() else "")
     style.intervals_by_row(ax, table.index, *values)
@@ -223,5 +224,5 @@ def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None =
     return ax
 
 
-def _minor_label(value: float, position: int) -> str:
+def _minor_label(value: float, position: float) -> str:
     return f"{value:g}" if f"{value:e}"[0] in "235" else ""

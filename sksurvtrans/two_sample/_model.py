@@ -140,7 +140,7 @@ class RateFit:
 
     @property
     def n_multipliers(self) -> int:
-        return np.count_nonzero(self.samples.deaths)
+        return int(np.count_nonzero(self.samples.deaths))
 
     def grid(self, j: int) -> Array:
         return self.samples.time

@@ -128,8 +128,9 @@ def smooth_test(
     if check_flag("data_driven", data_driven):
         chosen = int(np.argmax(statistics - price * order[1:, 0])) + 1
         pvalue = _two_term_sf(statistics[chosen - 1], price) if dimension > 1 else pvalue
+    kind = "Data-driven smooth" if data_driven else "Smooth"
     return SmoothTestResult(
-        name=f"{'Data-driven smooth' if data_driven else 'Smooth'} test of {model_name(samples.law)}",
+        name=f"{kind} test of {model_name(samples.law)}",
         statistic=float(statistics[chosen - 1]),
         pvalue=float(pvalue),
         df=None if data_driven else int(df[-1]),

@@ -32,7 +32,7 @@ class Domains:
     @classmethod
     def learn(cls, sample: Sample, position: Array, shift: Any, family: Any) -> "Domains":
         shifts = by_column(shift, "auto", sample.encoding, position, "shift")
-        weight, facts = sample.risk_sets.weight, np.empty((4, len(position)))
+        weight, facts = sample.subject_weight, np.empty((4, len(position)))
         for j, (column, own) in enumerate(zip(position, shifts, strict=True)):
             values = sample.design.raw(column)
             low = values.min()

@@ -83,7 +83,8 @@ def read_prior(prior: Any, option: str) -> Prior:
         margin = 1e-6 * (inside[1] - inside[0]) * np.array([1, -1])
         with np.errstate(all="ignore"):
             usable = np.isinf(ends) | np.isfinite(prior.logpdf(ends))
-        return Prior(*np.where(usable, ends, ends + margin).tolist(), prior)
+        low, high = np.where(usable, ends, ends + margin).tolist()
+        return Prior(low, high, prior)
     raise InputError(
         f"{option} must be a finite number, a pair of bounds, a frozen continuous scipy.stats "
         f"distribution such as norm(1, 0.5), or a dict of these by column; got {prior!r}."

@@ -83,7 +83,9 @@ class SplineLinkPH(ProportionalHazards):
         joblib's workers for the starts.
     random_state : int or NumPy generator, optional
         Seeds the starts. By default they are a fixed set, so that a fit can be repeated.
-    ties, strata, robust, max_iter, tol
+    max_iter : int, default=500
+        Newton steps from each start.
+    ties, strata, robust, tol
         As for :class:`CoxPH`.
 
     Attributes
@@ -96,8 +98,8 @@ class SplineLinkPH(ProportionalHazards):
     maxima_ : DataFrame
         The local maxima found, the fitted one first: ``log_likelihood``; ``angle``, the arc cosine
         in degrees of the index's correlation with the fitted one; ``n_starts`` that led there; the
-        coefficients; and whether the link is ``degenerate``, which rules a maximum out: it runs off
-        to infinity, or swings wildly where the index has few rows.
+        coefficients; and whether the link is ``degenerate``: it runs off to infinity, or swings
+        wildly, where the index has few events. Such a maximum must lead by 3 to be chosen.
     covariance_ : ndarray
         Of ``coef_``, then of the B-spline coefficients of the link's slope per standard
         deviation of the index. It takes the knots as given, and this maximum as the right one.
@@ -121,7 +123,7 @@ class SplineLinkPH(ProportionalHazards):
         ties: str = "breslow",
         strata: Any = None,
         robust: bool = False,
-        max_iter: int = 100,
+        max_iter: int = 500,
         tol: float = 1e-10,
     ) -> None:
         self.n_knots = n_knots
@@ -235,9 +237,9 @@ class SplineLinkPH(ProportionalHazards):
             self._conclude(sample, cox, self._report_linear(cox.theta), separating=[])
             return
         columns = sample.design.select(self._active)
-        whiten = whitening(columns, sets.weight)
+        whiten = whitening(columns, sample.subject_weight)
         search = replace(self._search(), n_jobs=self.n_jobs, progress=None)
-        surface = search.surface(sets, whiten @ columns.T)
+        surface = search.surface(sets, whiten @ columns.T, sample.subject_weight)
         line, hills = search.run(surface, np.linalg.solve(whiten, cox.theta))
         gain = max(hills[0].log_likelihood - line.log_likelihood, 0.0)
         self._likelihood_ratio = 2 * float(gain), len(hills[0].basis.knots)
@@ -245,8 +247,8 @@ class SplineLinkPH(ProportionalHazards):
             hills = [replace(line, n_iter=cox.n_iter, failure=cox.failure)]
         elif hills[0].degenerate and not separating:
             warn(
-                "The link runs off to infinity, or swings wildly where the index has few rows. "
-                "Use fewer knots, knots='quantile' or smoothing > 0.",
+                "The link runs off to infinity, or swings wildly, where the index has few events: "
+                "do not rely on it there. Use fewer knots, knots='quantile' or smoothing > 0.",
                 IdentifiabilityWarning,
             )
         best, m = hills[0], len(whiten) - 1
@@ -317,7 +319,7 @@ class SplineLinkPH(ProportionalHazards):
     def _report_maxima(self, hills: list[Candidate], whiten: Array) -> None:
         best, rows = hills[0], []
         for hill in hills:
-            angle = np.degrees(np.arccos(min(abs(hill.direction @ best.direction), 1.0)))
+            angle = np.degrees(np.arccos(min(abs(float(hill.direction @ best.direction)), 1.0)))
             coef = self._unit_coefficients(whiten @ hill.direction)[0]
             angle *= hill is not best
             rows.append([hill.log_likelihood, angle, hill.n_starts, hill.degenerate, *coef])

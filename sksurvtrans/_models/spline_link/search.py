@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.predictor import Objective, Penalty, linear_predictor
+from ..._core.product_limit import weighted_quantiles
 from ..._core.resampling import run_tasks
 from ..._core.risk_sets import RiskSets
 from ..._core.subjects import signature
@@ -17,7 +18,9 @@ _SEARCH_SOFTNESS = 3e-2
 _POLISH_SOFTNESS = (3e-3, 3e-4, 3e-5, 3e-6)
 _SCREENING_ROWS = 1000  # of events, and of censorings
 _SEARCH_ITERATIONS = 40
-_WIDEST_SWING = 10.0  # of the link, beyond the log risks of the rows
+_BULK = np.array([0.1, 0.9])
+_WIDEST_SWING = 15.0  # of the link, beyond three times its range over the bulk of the rows
+HANDICAP = 3.0  # of log-likelihood, about what a degenerate link gains from a few rows
 _MOST_POLISHED = 4
 _SAME_HILL = 0.995  # the cosine above which two directions count as one
 
@@ -37,9 +40,9 @@ class Candidate:
     n_starts: int = 1
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        """Sorts the best first. A degenerate link fits a few rows at any price, and comes last."""
-        return self.degenerate, -self.value
+    def rank(self) -> float:
+        """Sorts the best first."""
+        return HANDICAP * self.degenerate - self.value
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Surface:
 
     risk_sets: RiskSets
     columns: Array
+    weight: Array  # of each row among the subjects, for quantiles
     quantile_knots: bool
     monotone: bool
     smoothing: float
@@ -60,7 +64,7 @@ class Surface:
         u = (index - index.min()) / np.ptp(index)
         basis = uniform_basis(n_knots)
         if self.quantile_knots:
-            basis = quantile_basis(n_knots, u, self.risk_sets.weight)
+            basis = quantile_basis(n_knots, u, self.weight)
         functions = basis.functions(u)
         functions -= functions.mean(axis=1, keepdims=True)
         objective = Objective(self.risk_sets, linear_predictor(functions.T), self.penalty(basis, 0))
@@ -69,22 +73,21 @@ class Surface:
         point = solution.point
         if not np.isfinite(point.value):
             return Candidate(direction, basis, start, -np.inf, -np.inf, True)
-        swing = np.ptp(solution.theta @ basis.on_grid) - np.ptp(point.prediction.eta)
-        sound = solution.converged and np.ptp(solution.step @ functions) < 0.1
-        sound = sound and swing < _WIDEST_SWING
+        bulk = np.ptp(weighted_quantiles(point.prediction.eta, self.weight, _BULK))
+        wild = np.ptp(solution.theta @ basis.on_grid) > _WIDEST_SWING + 3 * bulk
         return Candidate(
-            direction, basis, solution.theta, point.value, point.likelihood.value, not sound
+            direction, basis, solution.theta, point.value, point.likelihood.value, bool(wild)
         )
 
     def climb(self, start: Candidate, softness: float, tol: float) -> Candidate:
         """Newton's method on direction and link together; the knots keep their spacing."""
-        rough = softness == _SEARCH_SOFTNESS
+        rough, left = softness == _SEARCH_SOFTNESS, self.max_iter - start.n_iter
         m, frame = len(start.direction) - 1, tangent_basis(start.direction)
         base, tangent = start.direction @ self.columns, frame.T @ self.columns
         predictor = MovingKnots(base, tangent, start.basis, softness, self._distinct)
         solution = Objective(self.risk_sets, predictor, self.penalty(start.basis, m)).maximize(
             np.append(np.zeros(m), start.coef),
-            max_iter=min(self.max_iter, _SEARCH_ITERATIONS) if rough else self.max_iter,
+            max_iter=min(left, _SEARCH_ITERATIONS) if rough else left,
             tol=tol,
             bounds=self.bounds(start.basis, m),
             max_step=np.append(np.full(m, 0.5), np.full(start.basis.size, np.inf)),
@@ -160,7 +163,8 @@ class Surface:
         if not sets.event[rows].any():
             return self
         subset = sets.subset(rows, sets.weight[rows] / np.minimum(rate[rows], 1.0))
-        return replace(self, risk_sets=subset, columns=self.columns[:, rows[subset.order]])
+        columns = self.columns[:, rows[subset.order]]
+        return replace(self, risk_sets=subset, columns=columns, weight=subset.weight)
 
     @cached_property
     def _signature(self) -> Array:
@@ -217,11 +221,11 @@ def polish_best(surface: Surface, hills: list[Candidate], cox: Candidate) -> lis
     polished: list[Candidate] = []
     for hill in hills[:_MOST_POLISHED]:
         best = min(polished, key=lambda found: found.rank, default=None)
-        if best is not None and (hill.degenerate, -hill.value - 0.5) > best.rank:
+        if best is not None and hill.rank - 0.5 > best.rank:
             break
         polished.append(surface.polish(hill))
     rough, best = hills[len(polished) :], min(polished, key=lambda found: found.rank)
-    if best.degenerate or not best.value >= cox.value:
+    if not best.value >= cox.value:
         straight = np.full(best.basis.size, cox.coef[0])
         polished.append(surface.polish(replace(cox, basis=best.basis, coef=straight, n_starts=0)))
     ranked = distinct_hills(polished + rough)

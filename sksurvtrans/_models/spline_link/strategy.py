@@ -9,7 +9,7 @@ from ..._core.predictor import Objective, linear_predictor
 from ..._core.risk_sets import RiskSets
 from ..._typing import Array
 from ..proportional import effective_parameters
-from .search import Candidate, Surface, explore_all, polish_best
+from .search import HANDICAP, Candidate, Surface, explore_all, polish_best
 
 KNOT_CHOICES = range(3, 11)
 _FIRST_KNOTS = 4
@@ -38,10 +38,17 @@ class LinkSearch:
     n_jobs: int | None = None
     progress: bool | None = False
 
-    def surface(self, risk_sets: RiskSets, whitened: Array) -> Surface:
+    def surface(self, risk_sets: RiskSets, whitened: Array, weight: Array) -> Surface:
         quantile = self.knots == "quantile"
         return Surface(
-            risk_sets, whitened, quantile, self.monotone, self.smoothing, self.max_iter, self.tol
+            risk_sets,
+            whitened,
+            weight,
+            quantile,
+            self.monotone,
+            self.smoothing,
+            self.max_iter,
+            self.tol,
         )
 
     def run(self, surface: Surface, cox_coef: Array) -> tuple[Candidate, list[Candidate]]:
@@ -85,11 +92,11 @@ class LinkSearch:
         if self.n_knots != "bic":
             return False
         price = _PRICE_OF_ANGLE * (len(line.direction) - 1)
-        gain = self.criterion(surface, line)[1] - self.criterion(surface, spline)[1]
-        return spline.degenerate or not gain > price
+        gain = self.criterion(surface, line) - self.criterion(surface, spline)
+        return not gain > price
 
-    def criterion(self, surface: Surface, candidate: Candidate) -> tuple[bool, float]:
-        """AIC or BIC, behind a flag that sorts a degenerate link after every other."""
+    def criterion(self, surface: Surface, candidate: Candidate) -> float:
+        """AIC or BIC, with the handicap of a degenerate link."""
         n_parameters = len(candidate.direction) - 1.0 + candidate.basis.size
         if (penalty := surface.penalty(candidate.basis, 0)) and np.isfinite(candidate.value):
             index = candidate.direction @ surface.columns
@@ -97,7 +104,8 @@ class LinkSearch:
             point = Objective(surface.risk_sets, linear_predictor(functions.T), penalty)
             n_parameters += effective_parameters(point(candidate.coef)) - candidate.basis.size
         price = 2.0 if self.n_knots == "aic" else np.log(surface.risk_sets.n_subjects)
-        return candidate.degenerate, -2 * candidate.log_likelihood + price * n_parameters
+        value = candidate.log_likelihood - HANDICAP * candidate.degenerate
+        return -2 * value + price * n_parameters
 
     def _starts(self, cox_direction: Array) -> Array:
         """Cox's direction, then random ones on its side of the sphere."""

@@ -63,6 +63,8 @@ class TransformationModel(SurvivalModel):
     0.61
     """
 
+    _uses_means = False
+
     def __init__(
         self,
         *,
@@ -199,13 +201,13 @@ class TransformationModel(SurvivalModel):
         p = self._active.sum()
         reported = self._report_linear(estimate.theta[:p])
         reported.notes.update(dict.fromkeys(separating, "infinite"))
-        offset = reported.values @ self._scaling.center
+        offset = float(reported.values @ self._scaling.center)
         if len(estimate.theta) > p:
             held = not estimate.free[-1]
             if held:
                 warn(
-                    f"r ended on its bound {self.r_:g} (its range is 0 to {LARGEST_R:g}), so it has "
-                    "no standard error, and the others take it as known. See r_interval_.",
+                    f"r ended on its bound {self.r_:g} (its range is 0 to {LARGEST_R:g}), so it "
+                    "has no standard error, and the others take it as known. See r_interval_.",
                     BoundaryWarning,
                 )
             jacobian = np.pad(reported.jacobian, ((0, 1), (0, 1)))

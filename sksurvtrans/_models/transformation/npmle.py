@@ -94,7 +94,7 @@ class _AtLevel:
     @cached_property
     def level_score(self) -> Array:
         deaths = self.problem.risk_sets.deaths
-        score = deaths - self.problem.ends.slot_sums(self.weight * self.hazard)
+        score: Array = deaths - self.problem.ends.slot_sums(self.weight * self.hazard)
         push = deaths[1:] * self.odds
         score[1:] += push
         score[:-1] -= push
@@ -144,8 +144,8 @@ class Profiled:
     ) -> None:
         self._problem, self._inner, self.theta = problem, inner, theta
         coef = theta[: len(problem.event_total)]
-        self.value = inner.value + problem.event_total @ coef + problem.constant
-        self.value = self.value if converged else -np.inf
+        value = inner.value + float(problem.event_total @ coef) + problem.constant
+        self.value = value if converged else -np.inf
 
     def gaps_near(self, theta: Array) -> Array:
         change = self._inner.in_gaps(self.level_gradient @ (theta - self.theta))
