@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python
+
+.PHONY: demo test lint quick-benchmarks
+
+demo: $(VENV)/.plot
+	$(RUN) examples/compare.py
+
+test: $(VENV)/.test
+	$(RUN) -m pytest -n 2
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+quick-benchmarks: $(VENV)/.plot
+	for name in speed calibration checks accuracy papers; do \
+		$(RUN) -m benchmarks.$$name --quick || exit 1; \
+	done
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+# Installs the package with one of its extras.
+$(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	touch $@

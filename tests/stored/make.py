@@ -1,0 +1,47 @@
+"""Store a fit of each estimator in the current format: ``python -m tests.stored.make``.
+
+Run it once for each new format number. The files of older formats stay as they are.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, SplineLinkPH, TransformationModel
+from sksurvtrans._models.storage import FORMAT
+from sksurvtrans.diagnostics import residuals
+
+from ..helpers import simulate
+
+
+def outputs(model, X, y, cluster):
+    """Predictions, and what needs the rest of the stored state."""
+    times = [0.3, 1.0, 2.0]
+    return {
+        "risk": model.predict(X[:5]),
+        "survival": model.predict_survival_function(X[:5], times=times),
+        "interval": np.array(model.predict_survival_interval(X[:5], times)),
+        "median": model.predict_quantile(X[:5]),
+        "summary": model.summary()[["coef", "se", "low", "high"]].to_numpy(),
+        "residuals": residuals(model, X, y, cluster=cluster)[:5],
+    }
+
+
+if __name__ == "__main__":
+    X, y = simulate(120, ties=True, entry=True, strata=True)
+    pairs = np.arange(120) // 2
+    models = {
+        "cox": (CoxPH(ties="efron", strata="s"), pairs),
+        "box-cox": (BoxCoxPH(lambda_prior={"b": 0.5}), None),
+        "spline": (SplineLinkPH(n_knots=3, n_init=2, strata="s"), None),
+        "linear-risk": (RelativeRiskPH(alpha=5.0), None),
+        "equations": (TransformationModel(error="normal"), None),
+        "npmle": (TransformationModel(r="auto", method="npmle"), None),
+    }
+    stored = {"X": X.to_dict("list"), "y": y, "models": {}}
+    for name, (model, cluster) in models.items():
+        model.fit(X, y, cluster=cluster)
+        stored["models"][name] = pickle.dumps(model, 5), cluster, outputs(model, X, y, cluster)
+    with Path(__file__).with_name(f"format-{FORMAT}.pickle").open("xb") as file:
+        pickle.dump(stored, file, 5)
