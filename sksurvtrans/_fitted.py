@@ -1,5 +1,6 @@
 """From ``(model, X, y)`` to a fitted estimator of this package and the data of its fit."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -9,13 +10,14 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
 from ._core.likelihood import PartialLikelihood
+from ._core.linalg import scale_rows
 from ._core.predictor import Objective, Prediction, linear_predictor
 from ._data.sample import Sample, read_sample
 from ._models.base import SurvivalModel
 from ._models.estimate import Effects
 from ._models.proportional import ProportionalHazards
 from ._typing import Array
-from .exceptions import InputError, InputTypeError
+from .exceptions import InputError, InputTypeError, SurvivalWarning
 
 M = TypeVar("M", bound=SurvivalModel, covariant=True)
 
@@ -41,25 +43,26 @@ class Fitted(Generic[M]):
     def jacobian(self) -> Array:
         return self.prediction.jacobian()
 
+    def _regular(self, columns: Array) -> Array:
+        rows = self.model._irregular_rows(self.prediction.eta)
+        return columns if rows is None else scale_rows(columns, ~rows)
+
     @cached_property
     def nuisance(self) -> Array:
         """The Jacobian in the parameters that were free to move."""
         free = self.model._estimate.free[: self.jacobian.shape[1]]
-        return self.jacobian if free.all() else self.jacobian.T[free].T
+        return self._regular(self.jacobian if free.all() else self.jacobian.T[free].T)
 
     @cached_property
     def effects(self) -> Effects:
         if not self.model._active.any():
             raise InputError("There is nothing to check: no column has a coefficient in this fit.")
-        return self.model._effects(self.sample.design, self.jacobian)
+        return self.model._effects(self.sample.design, self._regular(self.jacobian))
 
     @property
     def units(self) -> Array | None:
         """Each row's independent unit if the covariance is robust, else None."""
-        if not self.model._estimate.robust:
-            return None
-        cluster = self.sample.cluster
-        return np.arange(len(self.sample.rows)) if cluster is None else cluster
+        return self.sample.units if self.model._estimate.robust else None
 
     def cox_coef(self) -> Array:
         """The coefficients of a plain Cox fit to the same columns."""
@@ -124,3 +127,22 @@ def restore(
         hint = "Pass the same X and y, with sample_weight= and cluster= if the fit had them."
         raise InputError(f"{function} needs the data that the model was fitted on. {hint}")
     return Fitted(estimator, sample, X)
+
+
+def restore_unpenalised(
+    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, kind: type[M], function: str
+) -> Fitted[M]:
+    """As `restore`, but a ridge fit is redone without its ridge: shrinkage looks like misfit."""
+    fit = restore(model, X, y, sample_weight, cluster, kind, function)
+    if not np.any(fit.model._options.get("alpha", 0)):
+        return fit
+    plain = type(fit.model)(**fit.model._options | {"alpha": 0.0})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SurvivalWarning)
+        plain.fit(fit.X, y, sample_weight, cluster)
+    if not plain.converged_:
+        raise InputError(
+            f"{function} checks a fit with alpha > 0 at the maximum without the ridge, and these "
+            "data have none."
+        )
+    return Fitted(plain, fit.sample, fit.X)

@@ -3,6 +3,7 @@
 from sklearn import exceptions as _sklearn
 
 __all__ = [
+    "AssumptionWarning",
     "BoundaryWarning",
     "CollinearityWarning",
     "ConvergenceWarning",
@@ -44,6 +45,10 @@ class SeparationWarning(ConvergenceWarning):
 
 class CollinearityWarning(SurvivalWarning):
     """A column adds nothing to the others, so its coefficient is held at 0."""
+
+
+class AssumptionWarning(SurvivalWarning):
+    """The data strain something that the method takes for granted, so its result may mislead."""
 
 
 class BoundaryWarning(SurvivalWarning):

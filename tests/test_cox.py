@@ -5,9 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 from sksurv.column import encode_categorical
+from sksurv.datasets import load_veterans_lung_cancer
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, TransformationModel, datasets, make_target
+from sksurvtrans.diagnostics import schoenfeld_test
 from sksurvtrans.exceptions import BoundaryWarning, InputError
 
 from . import literal
@@ -111,6 +113,15 @@ def test_linear_risk_is_kept_positive():
         assert np.isfinite(model.predict([[-50.0]])).all()
 
 
+@quiet
+def test_linear_risk_on_its_boundary_can_be_checked():
+    X, y = load_veterans_lung_cancer()
+    model = RelativeRiskPH().fit(X, y)
+    assert model.converged_ and np.isfinite(model.coef_se_).all()
+    assert schoenfeld_test(model, X, y).loc["Karnofsky_score", "pvalue"] < 0.05
+
+
+@quiet
 def test_linear_risk_that_is_negative_at_zero():
     X, y = datasets.make_misspecified_cox(400, scenario="A2", random_state=0)
     near, far = X[["z"]], X[["z"]] + 60

@@ -16,7 +16,7 @@ from sksurvtrans.diagnostics import (
     schoenfeld_test,
 )
 from sksurvtrans.diagnostics._noise import noise_of
-from sksurvtrans.exceptions import InputError
+from sksurvtrans.exceptions import InputError, ResamplingWarning
 
 from . import literal
 from .helpers import ESTIMATORS, differences, every_estimator, quiet, simulate, weights_for
@@ -177,6 +177,18 @@ def test_check_model_names_the_fault(fault, advice):
     ]
     assert_allclose(table["adjusted_pvalue"], holm)
     assert ((table["advice"] != "") == (table["adjusted_pvalue"] <= 0.05)).all()
+
+
+def test_shrinkage_is_not_taken_for_misfit():
+    X, y = simulate()
+    ridge, plain = (check_model(CoxPH(alpha=alpha).fit(X, y), X, y) for alpha in (300, 0))
+    pd.testing.assert_frame_equal(ridge, plain)
+
+
+def test_check_model_says_when_nothing_can_fail():
+    X, y = simulate()
+    with pytest.warns(ResamplingWarning, match="at least 120"):
+        check_model(TransformationModel().fit(X, y), X, y, n_resamples=99)
 
 
 @every_estimator

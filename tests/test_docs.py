@@ -25,10 +25,14 @@ PUBLIC = {
 }
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("[a-z]*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "examples").glob("[a-z]*.py")), ids=lambda p: p.stem
+)
 def test_example(script, tmp_path):
     environment = os.environ | {"MPLBACKEND": "Agg"}
-    done = subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert "Warning" not in done.stderr or script.stem == "dask_cluster", done.stderr
     if script.stem == "dask_cluster":

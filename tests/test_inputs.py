@@ -13,6 +13,7 @@ from scipy import sparse
 import sksurvtrans
 from sksurvtrans import CoxPH, make_target, metrics, two_sample
 from sksurvtrans.exceptions import (
+    AssumptionWarning,
     CollinearityWarning,
     ConvergenceWarning,
     InputError,
@@ -153,6 +154,8 @@ def test_kinds_of_frame(make):
         (["0.5", "<0.1", "2"], "'<0.1'"),
         (["0.5", "n/a", "2"], "'n/a'"),
         (["yes", "Yes ", "no"], "'Yes '"),
+        ([f"{k} mg" for k in range(12)], "mostly numbers.*'0 mg'"),
+        (["13:30", "09:15"], "times.*'13:30'"),
         (["yes", "", "no"], "look missing"),
         (["2020-01-31", "2021-03-01", "2021-04-02"], "dates.*2020-01-31"),
         (pd.to_datetime(["2020-01-31"] * 3), "dates.*2020-01-31"),
@@ -183,6 +186,23 @@ def test_columns_and_levels_at_prediction(make):
         with pytest.warns(CollinearityWarning, match=f"'grade={absent}'"):
             model = make().fit(declared[GRADE != absent], y[GRADE != absent])
         assert np.isfinite(model.predict_survival_function(declared, times=TIMES)).all()
+
+
+def test_integer_column_labels():
+    frame = X.set_axis([4, 2, 7], axis=1)
+    model = CoxPH().fit(frame, y)
+    assert list(model.coef_names_) == ["x4", "x2", "x7"]
+    with pytest.raises(InputError, match="same order"):
+        model.predict(frame[[2, 4, 7]])
+
+
+def test_doubtful_outcomes_and_clusters():
+    with pytest.warns(AssumptionWarning, match="'censored'"):
+        CoxPH().fit(X, pd.DataFrame({"time": y["time"], "censored": ~y["event"]}))
+    with pytest.raises(InputError, match="several ways"):
+        make_target(time=[1, 2], event=pd.Categorical(["Dead", "dead"]), event_value="Dead")
+    with pytest.warns(AssumptionWarning, match="only 3 clusters"):
+        CoxPH().fit(X, y, cluster=GRADE)
 
 
 @cox_family

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sksurvtrans.diagnostics import residuals
+from sksurvtrans.exceptions import AssumptionWarning
 
 from .analyses import analyses, two_sample_analyses
 from .helpers import COX_FAMILY, ESTIMATORS, quiet, simulate, split_rows, weights_for
@@ -87,6 +88,21 @@ def test_clusters_in_any_order(name):
         return analyses(model, frame, y[order], {"cluster": cluster}, frame)["time"]()
 
     assert_allclose(run(np.arange(100)[::-1]), run(np.arange(100)), rtol=1e-7)
+
+
+def test_what_counts_as_a_subject():
+    frame, target, source = split_rows(X, y)
+    whole = ESTIMATORS["cox"](robust=True).fit(X, y, WEIGHT)
+    with pytest.warns(AssumptionWarning, match="cluster="):
+        ESTIMATORS["cox"](robust=True).fit(frame, target, WEIGHT[source])
+    cut = ESTIMATORS["cox"]().fit(frame, target, WEIGHT[source], source)
+    assert_allclose(cut.covariance_, whole.covariance_)
+    # With values that change, only the cluster says which rows belong together.
+    frame = frame.assign(a=frame["a"] + 1e-9 * np.arange(len(frame)))
+    assert_allclose(ESTIMATORS["cox"]().fit(frame, target, WEIGHT[source], source).bic_, whole.bic_)
+    # A stranger who enters when another row leaves is a subject too.
+    model = ESTIMATORS["cox"]().fit(*simulate(100, ties=True, entry=True))
+    assert_allclose(model.bic_ - model.aic_, 3 * (np.log(100) - 2))
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

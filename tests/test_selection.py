@@ -230,6 +230,11 @@ def test_explained_variation_and_calibration():
     expected = 1 - (survival * (1 - survival)).mean(axis=0) / (pooled * (1 - pooled))
     assert_allclose(explained_variation(model, X, y, [0, *TIMES]), [0, *expected])
 
+    late = simulate(entry=True)
+    with pytest.raises(InputError, match="delayed entry"):
+        explained_variation(CoxPH().fit(*late), *late, TIMES)
+    assert dynamic_auc_scorer([1, 1e3])(model, X, y) == dynamic_auc_scorer([1])(model, X, y)
+
     table, lowest = calibration_table(model, X, y, 1.0, n_bins=4), np.argsort(survival[:, 2])[:50]
     time, curve, ends = kaplan_meier_estimator(
         y["event"][lowest], y["time"][lowest], conf_type="log-log"

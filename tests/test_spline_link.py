@@ -8,7 +8,7 @@ from sksurv.datasets import load_veterans_lung_cancer
 
 from sksurvtrans import CoxPH, SplineLinkPH, datasets
 from sksurvtrans._fitted import restore
-from sksurvtrans.exceptions import InputError, RivalMaximumWarning
+from sksurvtrans.exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarning
 from sksurvtrans.inference import average_effects, column_contrast, cox_angle, link_test
 from sksurvtrans.inference._cox_simulation import CoxSimulation
 
@@ -180,7 +180,31 @@ def test_choice_of_knots():
     assert_allclose(
         average_effects(straight, Z, target)[["effect", "se"]], cox.summary()[["coef", "se"]]
     )
+    assert_allclose(straight.summary()["pvalue"][:2], cox.summary()["pvalue"])
+    weighted = SplineLinkPH(n_init=3, robust=True).fit(Z, target, np.full(150, 100.0))
+    assert weighted.n_knots_ == 0
     assert link_test(straight, Z, target, method="asymptotic").statistic > 0
+
+
+@quiet
+def test_a_column_without_effect_that_dominates_the_direction():
+    def fit(unit):
+        frame = X.assign(noise=unit * (np.arange(200) % 2))
+        return SplineLinkPH(n_knots=5, n_init=1).fit(frame, y).summary()[:6]
+
+    usual, tiny = fit(1.0), fit(1e-5)
+    assert abs(tiny.loc["noise", "coef"]) > 0.99
+    assert_allclose(tiny["pvalue"], usual["pvalue"], rtol=1e-4)
+    wald = usual.loc["noise", "coef"] / usual.loc["noise", "se"]
+    assert_allclose(usual.loc["noise", "z"], wald, rtol=0.02)
+    assert ((tiny["low"] < 0) & (tiny["high"] > 0)).tolist() == (tiny["pvalue"] > 0.05).tolist()
+
+
+def test_a_link_that_dives_for_censored_rows_keeps_its_direction():
+    X, y = datasets.make_spline_link(200, random_state=0)
+    with pytest.warns(IdentifiabilityWarning, match="runs off"):
+        model = SplineLinkPH(n_knots=5, n_init=10).fit(X, y)
+    assert model.maxima_["degenerate"][0] and model.coef_ @ TRUTH > np.cos(np.radians(6))
 
 
 def test_starts_in_parallel_and_on_a_subsample():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 from sksurvtrans import TransformationModel, datasets, make_target
-from sksurvtrans.exceptions import BoundaryWarning, InputError
+from sksurvtrans.exceptions import AssumptionWarning, BoundaryWarning, InputError
 from sksurvtrans.inference import (
     empirical_likelihood_interval,
     empirical_likelihood_region,
@@ -76,6 +76,7 @@ def test_myeloma(r, tied, ordered, intervals):
     assert_allclose(empirical_likelihood_interval(model, X, y), intervals, atol=5e-4, rtol=0)
 
 
+@quiet
 @pytest.mark.parametrize("r", [0.0, 1.0, 3.0, "auto"])
 @pytest.mark.parametrize("entry", [False, True])
 def test_npmle_against_direct_maximisation(r, entry):
@@ -124,6 +125,19 @@ def test_interval_for_r():
             held = TransformationModel(r=end, method="npmle").fit(X, y)
             drop = 2 * (model.log_likelihood_ - held.log_likelihood_)
             assert_allclose(drop, stats.chi2.ppf(level, 1), rtol=1e-3)
+
+
+def test_warns_of_heavy_ties_and_late_entry():
+    X, y = datasets.make_transformation(500, coef=(2, 3), random_state=0)
+    rounded = make_target(time=np.ceil(stats.rankdata(y["time"]) / 10), event=y["event"])
+    with pytest.warns(AssumptionWarning, match="pulls r"):
+        TransformationModel(r="auto", method="npmle").fit(X, rounded)
+    late = y["time"] > 0.05
+    entered = make_target(
+        time=y["time"][late], event=y["event"][late], entry=np.full(late.sum(), 0.05)
+    )
+    with pytest.warns(AssumptionWarning, match="before time 0.05"):
+        TransformationModel().fit(X[late], entered)
 
 
 def test_r_on_its_bound():

@@ -20,6 +20,8 @@ class RiskSets:
     ----------
     time, entry, event, weight, stratum, start, stop : per row
         Times that are equal but for rounding are made equal. ``entry`` may be None.
+    ends_at_an_entry : per row, with entry times
+        Whether some row enters at the time at which this one ends.
     event_rows, event_slot : per event
     slot_time, slot_stratum, first_row, deaths, n_tied : per slot
         ``deaths`` is the weight of the slot's events and ``n_tied`` their number.
@@ -76,6 +78,7 @@ class RiskSets:
                 key[self.first_row], entry_key[by_entry], side="right"
             )
             self._by_start = by_entry
+            self.ends_at_an_entry = (np.bincount(rank[n:], minlength=len(grid)) > 0)[rank[order]]
         elif stratum is not None:
             strata = np.arange(self.stratum[-1] + 1)
             self.start = np.searchsorted(self.slot_stratum, strata)[self.stratum]
@@ -152,20 +155,6 @@ class RiskSets:
     def term_weight(self) -> Array:
         """The weights of the likelihood's terms: one a slot, or one an event for Efron's ties."""
         return (self.deaths / self.n_tied)[self.event_slot] if self.efron else self.deaths
-
-    @cached_property
-    def n_subjects(self) -> float:
-        """The total weight, counting once a subject whose row ends where another row begins."""
-        total = float(self.weight.sum())
-        if self.entry is None:
-            return total
-        leaving = np.bincount(
-            np.searchsorted(self.unique_times, self.time), self.weight * ~self.event
-        )
-        entry = self.entry[self._by_start]
-        position = np.searchsorted(self.unique_times, entry)
-        joins = (self.unique_times[position] == entry) * self.weight[self._by_start]
-        return total - float(np.minimum(leaving, np.bincount(position, joins, len(leaving))).sum())
 
 
 def _tail_sums(values: Array) -> Array:

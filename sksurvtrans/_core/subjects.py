@@ -26,15 +26,22 @@ def rank_rows(*keys: Array, tolerance: float = 0.0) -> Array:
     return rank
 
 
-def subject_labels(sets: RiskSets, columns: Array) -> Array:
-    """Give one label to a censored row and the row that continues it unchanged."""
+def subject_labels(sets: RiskSets, columns: Array, cluster: Array | None = None) -> Array:
+    """Give one label to a censored row and the row that continues it.
+
+    That row enters when the first ends, and has its cluster or, without clusters, its values.
+    """
     n = len(sets)
     if sets.entry is None:
         return np.arange(n)
-    pattern = rank_rows(sets.stratum, sets.weight, signature(columns))
-    leaving = np.flatnonzero(~sets.event)
+    leaving = np.flatnonzero(~sets.event & sets.ends_at_an_entry)
+    if not len(leaving):
+        return np.arange(n)
+    pattern = cluster
+    if pattern is None:
+        pattern = signature(columns) + np.e * sets.stratum + sets.weight / sets.weight.max()
     joint = rank_rows(
-        np.append(pattern[leaving], pattern), np.append(sets.time[leaving], sets.entry)
+        np.append(sets.time[leaving], sets.entry), np.append(pattern[leaving], pattern)
     )
     # Where several rows meet, the k-th to leave is paired with the k-th to enter.
     keys = []
@@ -47,6 +54,11 @@ def subject_labels(sets: RiskSets, columns: Array) -> Array:
     _, left, entered = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
     links = coo_array((np.ones(len(left)), (leaving[left], entered)), shape=(n, n))
     return csgraph.connected_components(links, directed=False)[1]
+
+
+def shared_weight(sets: RiskSets, subjects: Array) -> Array:
+    """The rows' weights, shared out so that a subject cut into intervals counts once."""
+    return sets.weight / np.bincount(subjects)[subjects]
 
 
 def distinct_events(sets: RiskSets, columns: Array) -> tuple[Array, Array]:

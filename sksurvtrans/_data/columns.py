@@ -62,6 +62,8 @@ def read_column(values: Any, title: str) -> Column:
     array = np.asarray(values)
     if array.dtype.kind in "US":  # NumPy turns a list's NaN and numbers into text
         array = array.astype(str) if array.dtype.kind == "S" else np.asarray(values, dtype=object)
+    if array.ndim == 0:
+        raise InputError(f"{title} must hold a value for each row, not a name or one value.")
     if array.ndim != 1:
         raise InputError(f"{title} must be one-dimensional; got shape {array.shape}.")
     if array.dtype.kind == "c":
@@ -94,8 +96,8 @@ def _read_objects(array: Array, title: str, declared: bool) -> Column:
     kinds = {array.dtype.type} if array.dtype.kind in "mM" else set(map(type, array))
     if any(issubclass(kind, _DURATIONS) for kind in kinds):
         raise InputError(
-            f"{title} holds timedelta values, such as {array[0]}. Convert them to numbers in a "
-            "unit of your choice, for example with `values / pandas.Timedelta(days=1)`."
+            f"{title} holds timedelta values, such as {pd.Series(array[:1]).iloc[0]}. Convert "
+            "them to numbers, for example with `values / pandas.Timedelta(days=1)`."
         )
     if any(issubclass(kind, _DATES) for kind in kinds):
         raise InputError(

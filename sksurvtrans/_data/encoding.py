@@ -1,6 +1,7 @@
 """From a table's columns to a numeric matrix and strata, in a way fixed at the fit."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -54,6 +55,10 @@ class Encoding:
                 added = [f"{name}={level}" for level in levels[1:] or levels]
             names += added
             source += [j] * len(added)
+        if clashes := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(
+                f"Two columns of X would both be called {listing(clashes)}. Rename one."
+            )
         encoding = cls(table.names, all_levels, positions, np.zeros((1, 0), int), names, source)
         if not positions:
             return encoding

@@ -9,7 +9,7 @@ import numpy as np
 from .._config import require_memory
 from .._core.linalg import blocks
 from .._core.risk_sets import RiskSets
-from .._core.subjects import subject_labels
+from .._core.subjects import shared_weight, subject_labels
 from .._typing import Array
 from ..exceptions import InputError
 from .encoding import Encoding
@@ -87,12 +87,22 @@ class Sample:
 
     @cached_property
     def subjects(self) -> Array:
-        return subject_labels(self.risk_sets, self.design.standard)
+        return subject_labels(self.risk_sets, self.design.standard, self.cluster)
 
     @cached_property
     def subject_weight(self) -> Array:
-        """The rows' weights, shared out so that a row cut into intervals counts once."""
-        return self.risk_sets.weight / np.bincount(self.subjects)[self.subjects]
+        sets = self.risk_sets
+        return sets.weight if sets.entry is None else shared_weight(sets, self.subjects)
+
+    @property
+    def units(self) -> Array:
+        """What a robust covariance takes as independent: the clusters, or else the rows."""
+        return np.arange(len(self.rows)) if self.cluster is None else self.cluster
+
+    @property
+    def weight_inflation(self) -> float:
+        """How many times too sure a likelihood is, if the weights are sampling weights."""
+        return float(np.average(self.risk_sets.weight, weights=self.subject_weight))
 
     def centred_on_subjects(self) -> "Sample":
         """Standardise anew, in place, for a model to which the columns' means matter."""

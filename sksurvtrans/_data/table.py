@@ -47,7 +47,7 @@ class InputTable:
         self.names = (
             [str(label) for label in labels]
             if self.has_names
-            else [f"x{j}" for j in range(self.shape[1])]
+            else [f"x{j}" for j in labels or range(self.shape[1])]
         )
         if len(set(self.names)) < len(self.names):
             repeated = [name for name, count in Counter(self.names).items() if count > 1]
@@ -70,7 +70,9 @@ class InputTable:
 
     def _check_matches(self, names: list[str], had_names: bool, owner: str) -> None:
         """Refuse other columns than those of the fit, in scikit-learn's words where it has any."""
-        if had_names and self.has_names and self.names != names:
+        if self.names != names and (
+            (had_names and self.has_names) or set(self.names) == set(names)
+        ):
             message = "The feature names should match those that were passed during fit.\n"
             for label, odd in (
                 ("unseen at fit time", set(self.names) - set(names)),
@@ -132,7 +134,9 @@ def take_rows(table: Any, rows: Array) -> Any:
 def locate(selection: Any, names: list[str], option: str) -> list[int]:
     """The positions among ``names`` of one name or position, or of several."""
     several = isinstance(selection, Iterable) and not isinstance(selection, str)
-    positions = []
+    positions, hint = [], ""
+    if names[0] == "x0":
+        hint = " A pipeline passes names on only with .set_output(transform='pandas')."
     for item in selection if several else [selection]:
         if isinstance(item, str) and item in names:
             positions.append(names.index(item))
@@ -145,7 +149,7 @@ def locate(selection: Any, names: list[str], option: str) -> list[int]:
         else:
             raise InputError(
                 f"{option} names the unknown column {listing([item])}. Give a position, or one "
-                f"of {listing(names, 20)}."
+                f"of {listing(names, 20)}.{hint}"
             )
     if len(set(positions)) < len(positions):
         raise InputError(f"{option} names a column twice: {selection!r}.")

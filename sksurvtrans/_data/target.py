@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import listing
+from .._checks import listing, warn
 from .._core.risk_sets import RiskSets
 from .._core.times import reach
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import AssumptionWarning, InputError
 from .columns import Column, frame_columns, read_column
-from .text import check_spelling, unreadable
+from .text import check_spelling, folded, unreadable
 
 _BUILD = "Build it with sksurvtrans.make_target(time=..., event=...)."
 
@@ -106,6 +106,12 @@ def read_target(y: Any) -> Target:
             "Build y with sksurvtrans.make_target(time=..., event=..., event_value=...)."
         )
     event, time = columns if is_event[0] else columns[::-1]
+    if "censored" in event.title.lower() and "uncensored" not in event.title.lower():
+        warn(
+            f"{event.title} is read as true for an event, though its name suggests the opposite. "
+            f"{_BUILD}",
+            AssumptionWarning,
+        )
     return _checked(time, _events(event, None), entry)
 
 
@@ -162,6 +168,10 @@ def _events(column: Column, event_value: Any) -> Array:
             f"of an event, as in make_target(time=..., event=..., event_value={labels[-1]!r})."
         )
     check_spelling(column)
+    if isinstance(event_value, str):
+        twins = [label for label in labels if folded(str(label)) == folded(event_value)]
+        if len(twins) > 1:
+            raise InputError(f"{column.title} spells the event in several ways: {listing(twins)}.")
     if np.ndim(event_value) or (event_value is not None and event_value not in labels):
         raise InputError(
             f"event_value={event_value!r} is not among the codes found: {listing(labels)}."

@@ -17,10 +17,12 @@ _NUMBER = re.compile(
     r"""(e[-+]?\d+)?\s*[%$\u20ac\u00a3)"-]*""",
     re.IGNORECASE,
 )
+_UNIT = re.compile(r"(?<=\d)\s*[^\W\d_]{1,6}(/\w{1,4})?\s*$")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     rf"(\d{{1,4}}([-/.])\d{{1,2}}\2\d{{1,4}}|(19|20)\d\d-(0\d|1[0-2])|\d{{1,2}}[-/ .]*{_MONTH}"
-    rf"[-/ .,]*\d{{0,4}}|{_MONTH}[-/ .]+\d{{1,4}}(,? \d{{4}})?)([ T]\d{{1,2}}:.*)?",
+    rf"[-/ .,]*\d{{0,4}}|\d\d?:\d\d(:\d\d)?|"
+    rf"{_MONTH}[-/ .]+\d{{1,4}}(,? \d{{4}})?)([ T]\d{{1,2}}:.*)?",
     re.IGNORECASE,
 )
 _DECLARE = 'If these really are its levels, declare them with .astype("category").'
@@ -59,15 +61,19 @@ def check_categories(column: Column) -> None:
     labels = [str(label) for label, count in zip(column.labels, counts, strict=True) if count]
     counts, n = counts[counts > 0], len(column.values)
 
-    if not column.declared or len(labels) > _MOST_TEXT_LEVELS:
+    is_text = all(isinstance(label, str) for label in column.labels)
+    if is_text and (not column.declared or len(labels) > _MOST_TEXT_LEVELS):
         advice = "" if column.declared else f" {_DECLARE}"
         dates = np.array([bool(_DATE.fullmatch(label.strip())) for label in labels])
         if counts[dates].sum() > n / 2:
             raise InputError(
-                f"{column.title} holds dates, such as {listing(np.array(labels)[dates], 3)}. "
-                f"Drop it, or convert it to numbers, such as days since a starting date.{advice}"
+                f"{column.title} holds dates or times, such as "
+                f"{listing(np.array(labels)[dates], 3)}. Drop it, or convert it to numbers, such "
+                f"as days since a starting date.{advice}"
             )
-        numbers = np.array([bool(_NUMBER.fullmatch(label.strip())) for label in labels])
+        # A few doses such as "10 mg" are levels; many are measurements.
+        bare = [_UNIT.sub("", label) if len(labels) > 8 else label for label in labels]
+        numbers = np.array([bool(_NUMBER.fullmatch(label.strip())) for label in bare])
         if counts[numbers].sum() >= n / 2 or numbers.sum() > max(2, len(labels) / 2):
             raise InputError(
                 f"{column.title} is text but mostly numbers; it holds {unreadable(labels)}. "

@@ -23,6 +23,7 @@ from .._typing import Array, Seed
 from ..exceptions import InputError
 from .curves import Curves, read_times
 from .estimate import Effects, Estimate, Reported, reported_covariance, summary_table
+from .screening import warn_of_doubtful_units
 from .storage import plain_state, restore_state
 
 
@@ -36,8 +37,10 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
 
     max_iter: int
     tol: float
+    converged_: bool
     _active: Array  # the encoded columns that take a coefficient
     _uses_means: ClassVar[bool] = True  # false if the fit is the same about any centre
+    _largest_offset: ClassVar[float] = 1e6
     _parts: ClassVar[dict[str, type]] = {
         "_encoding": Encoding,
         "_scaling": Scaling,
@@ -89,6 +92,7 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
             self.unique_times_ = sample.risk_sets.unique_times
             with np.errstate(all="ignore"):
                 self._fit(sample)
+            warn_of_doubtful_units(sample, self._estimate)
         except BaseException:
             self.__dict__ = before
             raise
@@ -287,6 +291,10 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         to_reported = self._reported.jacobian[: len(self._active)][self._active, :p]
         return self._named_effects(jacobian[:, :p], 1 / to_reported.diagonal())
 
+    def _irregular_rows(self, eta: Array) -> Array | None:
+        """Rows whose Jacobian is too large to be of use in a check."""
+        return None
+
     def _named_effects(self, columns: Array, units: Array) -> Effects:
         names, encoding = list(self.coef_names_[self._active]), self._encoding
         sources = dict(zip(encoding.names, encoding.source, strict=True))
@@ -313,7 +321,7 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         """Store a fit. ``offset`` takes the centred predictor to the model's written form."""
         self._estimate, self._reported, self._baseline = estimate, reported, baseline
         # A huge constant would only round away the differences between rows.
-        self._offset = float(offset) if abs(offset) < 1e6 else 0.0
+        self._offset = float(offset) if abs(offset) < self._largest_offset else 0.0
         self.coef_ = reported.values[:n_coef].copy()
         self.coef_names_ = np.array(reported.names[:n_coef], dtype=object)
         self.covariance_ = reported_covariance(estimate, reported)
@@ -322,7 +330,7 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
     def _publish_likelihood(self, value: float, n_parameters: float, sample: Sample) -> None:
         self.log_likelihood_ = float(value)
         self.aic_ = float(-2 * value + 2 * n_parameters)
-        self.bic_ = float(-2 * value + np.log(sample.risk_sets.n_subjects) * n_parameters)
+        self.bic_ = float(-2 * value + np.log(sample.subject_weight.sum()) * n_parameters)
 
     def _require_fit(self) -> None:
         if not self.__sklearn_is_fitted__():

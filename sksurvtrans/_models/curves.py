@@ -24,7 +24,10 @@ from ..exceptions import InputError
 
 
 def read_times(times: ArrayLike, name: str = "times") -> Array:
-    column = read_column(times if np.ndim(times) else np.atleast_1d(times), name)
+    given = times if np.ndim(times) else np.atleast_1d(times)
+    if np.asarray(given).dtype.kind == "f" and not np.isfinite(given).all():
+        raise InputError(f"{name} must be finite numbers.")
+    column = read_column(given, name)
     if column.labels is not None or column.values.dtype == bool or (column.values < 0).any():
         raise InputError(f"{name} must be numbers of at least 0.")
     return column.values.astype(float)

@@ -52,11 +52,8 @@ class ProportionalHazards(SurvivalModel):
         influence = None
         if self.robust or cluster is not None:
             scores = point.likelihood.score_residuals(point.jacobian, point.means)
-            influence = scale_rows(scores, sets.weight) @ bread
-            if cluster is None:
-                cluster = np.arange(len(sets))
-            else:
-                influence = group_sums(influence, cluster)
+            cluster = sample.units
+            influence = group_sums(scale_rows(scores, sets.weight) @ bread, cluster)
             covariance = influence.T @ influence
 
         n_parameters = effective_parameters(point)

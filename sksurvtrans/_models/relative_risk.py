@@ -20,6 +20,7 @@ from .proportional import ProportionalHazards, read_alpha
 from .screening import estimable_columns, runaway_parameters, screened_cox_fit
 
 _LOWEST_RISK = 1e-6
+_EDGE = 1e-3  # a risk below this is on the boundary
 
 
 class RelativeRiskPH(ProportionalHazards):
@@ -92,6 +93,9 @@ class RelativeRiskPH(ProportionalHazards):
         if callable(self._options["risk"]):
             return super()._effects(design, jacobian)
         return self._named_effects(jacobian, self._scaling.scale[self._active])
+
+    def _irregular_rows(self, eta: Array) -> Array | None:
+        return None if callable(self._options["risk"]) else eta < np.log(_EDGE)
 
     def _columns(self, design: Design) -> Array:
         columns = design.select(self._active)
@@ -254,7 +258,7 @@ def _maximize_positive(
     sets, ridge = objective.risk_sets, objective.penalty
     share = sets.weight * (sets.total_deaths / sets.weight.sum())
     theta, n_iter = np.zeros(columns.shape[1]), 0
-    for strength in 10.0 ** -np.arange(1, 11):
+    for strength in 10.0 ** -np.arange(1, 8):  # any weaker, and the information is mere rounding
 
         def penalty(theta: Array, strength: float = strength) -> tuple[float, Array, Array]:
             risk, pull = 1 + columns @ theta, strength * share
@@ -281,5 +285,5 @@ def _maximize_positive(
             inside = objective.maximize(theta, max_iter=max_iter, tol=tol, known=[plain])
             if inside.converged and (1 + columns @ inside.theta).min() > _LOWEST_RISK:
                 return replace(inside, n_iter=n_iter + inside.n_iter), False
-    on_edge = bool((1 + columns @ theta).min(initial=1.0) < 1e-3)
+    on_edge = bool((1 + columns @ theta).min(initial=1.0) < _EDGE)
     return replace(solution, point=objective(theta), n_iter=n_iter), on_edge

@@ -1,4 +1,4 @@
-"""Finding and reporting columns that cannot be estimated: the redundant and the separating."""
+"""Finding and reporting what a fit cannot estimate, such as redundant or separating columns."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,14 @@ from .._core.newton import Point, Solution
 from .._core.predictor import Evaluation, Objective, linear_predictor, ridge_penalty
 from .._data.sample import Sample
 from .._typing import Array
-from ..exceptions import CollinearityWarning, ConvergenceWarning, InputError, SeparationWarning
+from ..exceptions import (
+    AssumptionWarning,
+    CollinearityWarning,
+    ConvergenceWarning,
+    InputError,
+    SeparationWarning,
+)
+from .estimate import Estimate
 
 
 def screened_cox_fit(
@@ -48,7 +55,7 @@ def estimable_columns(
         causes = [
             f"{listing(np.array(names)[flagged], 20)}: {cause}"
             for flagged, cause in (
-                (~varies, "constant (within every risk set)"),
+                (~varies, "constant, at least within each stratum and risk set"),
                 (varies & ~active, "a duplicate of, or collinear with, earlier columns"),
             )
             if flagged.any()
@@ -106,3 +113,20 @@ def report_convergence(solution: Solution, separating: list[str], remedy: str) -
             ConvergenceWarning,
         )
     return solution.converged and not separating
+
+
+def warn_of_doubtful_units(sample: Sample, estimate: Estimate) -> None:
+    """A robust covariance needs many units, and independent ones."""
+    count, n_parameters = sample.units.max() + 1, len(estimate.theta)
+    if sample.cluster is not None and count <= max(n_parameters, 9):
+        warn(
+            f"There are only {count} clusters, for {n_parameters} parameter(s). Standard errors "
+            "and p-values from so few are far too small. Consider strata= or a column instead.",
+            AssumptionWarning,
+        )
+    elif estimate.robust and sample.cluster is None and sample.subjects.max() + 1 < count:
+        warn(
+            "robust=True takes each row as independent, but some rows seem to continue others. "
+            "For start/stop rows, pass the subject as cluster=.",
+            AssumptionWarning,
+        )

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import check_probability
+from .._checks import check_integer, check_probability, warn
 from .._core.product_limit import weighted_quantiles
 from .._core.resampling import seed_sequence
 from .._core.score_test import AddedColumns, Nuisance
-from .._fitted import Fitted, restore
+from .._fitted import Fitted, restore_unpenalised
 from .._models.base import SurvivalModel
 from .._models.box_cox.estimator import BoxCoxPH
 from .._models.proportional import ProportionalHazards
 from .._results import Table
 from .._typing import Array, Seed
+from ..exceptions import ResamplingWarning
 from ._cumulative import cumulative_test, index_of
 from ._noise import TransformationNoise
 from ._schoenfeld import trend, trend_tests
@@ -73,13 +74,13 @@ def check_model(
         ``pvalue``, Holm's ``adjusted_pvalue``, ``failed``, and ``advice`` for a failure.
     """
     level = check_probability("significance_level", significance_level)
-    fit = restore(model, X, y, sample_weight, cluster, SurvivalModel, "check_model")
+    fit = restore_unpenalised(model, X, y, sample_weight, cluster, SurvivalModel, "check_model")
     with np.errstate(all="ignore"):
         if isinstance(fit.model, ProportionalHazards):
             findings = _score_checks(fit)
         else:
             options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
-            findings = _simulated_checks(fit, random_state, options)
+            findings = _simulated_checks(fit, level, random_state, options)
     findings.sort(key=lambda finding: (finding.pvalue, -finding.strength))
     columns = ["check", "term", "statistic", "df", "pvalue"]
     table = Table([[getattr(row, name) for name in columns] for row in findings], columns=columns)
@@ -129,7 +130,7 @@ def _score_checks(fit: Fitted[Any]) -> list[_Finding]:
 
 
 def _simulated_checks(
-    fit: Fitted[SurvivalModel], random_state: Seed, options: dict[str, Any]
+    fit: Fitted[SurvivalModel], level: float, random_state: Seed, options: dict[str, Any]
 ) -> list[_Finding]:
     noise, findings, curved = TransformationNoise(fit), [], _numeric_columns(fit)
     encoding, groups = fit.sample.encoding, fit.effects.groups()
@@ -150,6 +151,12 @@ def _simulated_checks(
     ]  # fmt: skip
     if len(fit.effects.names) > 1 and len(np.unique(index_of(fit).round(9))) >= _FEWEST_VALUES:
         checks.append(("link", "index", "link", None, "Free the link: SplineLinkPH()."))
+    if len(checks) / (check_integer("n_resamples", options["n_resamples"]) + 1) > level:
+        warn(
+            f"With n_resamples={options['n_resamples']}, none of these {len(checks)} checks can "
+            f"fail. Use at least {int(len(checks) / level)}.",
+            ResamplingWarning,
+        )
     seeds = seed_sequence(random_state).spawn(len(checks))
     for (check, term, against, columns, advice), seed in zip(checks, seeds, strict=True):
         result = cumulative_test(fit, noise, against, columns, seed, options)

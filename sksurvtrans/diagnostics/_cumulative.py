@@ -10,7 +10,7 @@ from .._checks import listing
 from .._config import require_memory
 from .._core.product_limit import weighted_quantiles
 from .._core.subjects import signature
-from .._fitted import Fitted, restore
+from .._fitted import Fitted, restore_unpenalised
 from .._models.base import SurvivalModel
 from .._models.spline_link.estimator import SplineLinkPH
 from .._processes import largest_size, multiplier_test
@@ -60,7 +60,9 @@ def cumulative_residual_test(
     ProcessResult
         Its ``paths`` are in the data's units, and its ``table`` has a p-value per column.
     """
-    fit = restore(model, X, y, sample_weight, cluster, SurvivalModel, "cumulative_residual_test")
+    fit = restore_unpenalised(
+        model, X, y, sample_weight, cluster, SurvivalModel, "cumulative_residual_test"
+    )
     if columns is not None and against != "time":
         raise InputError("columns has a meaning only with against='time'.")
     options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}

@@ -12,7 +12,7 @@ from .._checks import check_choice, check_number, warn
 from .._core.limit_laws import brownian_sf, largest_of
 from .._data.table import InputTable, locate
 from .._data.target import read_groups, read_weights
-from .._fitted import Fitted, fitted_model, restore
+from .._fitted import Fitted, fitted_model, restore_unpenalised
 from .._models.proportional import ProportionalHazards
 from .._processes import largest_size, multiplier_test
 from .._results import Path, ProcessResult, Table
@@ -98,7 +98,9 @@ def martingale_test(
     """
     check_choice("method", method, _METHODS)
     spec = _specification(phi, time_weight, statistic, power, alternative, until, method)
-    fit = restore(model, X, y, sample_weight, cluster, ProportionalHazards, "martingale_test")
+    fit = restore_unpenalised(
+        model, X, y, sample_weight, cluster, ProportionalHazards, "martingale_test"
+    )
     _check_robust(fit, method, phi)
     with np.errstate(all="ignore"):
         parts = [
@@ -164,7 +166,9 @@ def multistate_test(
     for label, (model, X, y) in transitions.items():
         if fitted_model(model, ProportionalHazards, "multistate_test")._estimate.robust:
             raise InputError("multistate_test does not cover a fit with robust=True or cluster=.")
-        fit = restore(model, X, y, weights.get(label), None, ProportionalHazards, "multistate_test")
+        fit = restore_unpenalised(
+            model, X, y, weights.get(label), None, ProportionalHazards, "multistate_test"
+        )
         own = phi[label] if isinstance(phi, Mapping) else phi
         spec = _specification(own, time_weight, statistic, power, None, None, "khmaladze")
         with np.errstate(all="ignore"):
@@ -249,7 +253,9 @@ def _parts(
                 "after robust_weight" if partition is None else f"in part {label!r} of partition"
             )
             raise InputError(f"The model cannot be fitted {where}. {error}") from error
-        part = restore(model, X, y, own, cluster, ProportionalHazards, "martingale_test")
+        part = restore_unpenalised(
+            model, X, y, own, cluster, ProportionalHazards, "martingale_test"
+        )
         yield "" if partition is None else f"{label}: ", part
 
 

@@ -91,7 +91,9 @@ def by_parameter(fit: Fitted[SurvivalModel], kind: str) -> Table:
     else:
         balanced = np.nan_to_num(reported.jacobian / size[:, None])
         values = scores @ np.linalg.pinv(balanced) / size
-    values[:, size == 0] = np.nan
+    values[:, (size == 0) | (reported.without_error & (kind not in ("score", "schoenfeld")))] = (
+        np.nan
+    )
     if rows is None:
         return Table(_in_given_order(fit, values), columns=reported.names)
     order = np.argsort(rows)

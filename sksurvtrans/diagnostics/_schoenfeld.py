@@ -11,7 +11,7 @@ from .._checks import check_choice
 from .._core.product_limit import ProductLimit
 from .._core.risk_sets import RiskSets
 from .._core.score_test import AddedColumns, Nuisance
-from .._fitted import Fitted, restore
+from .._fitted import Fitted, restore_unpenalised
 from .._models.proportional import ProportionalHazards
 from .._results import Table
 from .._typing import Array
@@ -49,7 +49,9 @@ def schoenfeld_test(
         A row per term and then ``GLOBAL``: ``statistic``, ``df`` and ``pvalue``. A term that the
         data cannot test has 0 degrees of freedom and a p-value of 1.
     """
-    fit = restore(model, X, y, sample_weight, cluster, ProportionalHazards, "schoenfeld_test")
+    fit = restore_unpenalised(
+        model, X, y, sample_weight, cluster, ProportionalHazards, "schoenfeld_test"
+    )
     with np.errstate(all="ignore"):
         rows = trend_tests(fit, Nuisance(fit.likelihood, fit.nuisance), transform, terms)
     table = pd.DataFrame([row for _, row in rows], index=[name for name, _ in rows])

@@ -49,8 +49,10 @@ class EffectTestResult(HypothesisResult):
     process: Array
 
     def _facts(self) -> dict[str, Any]:
-        peak = ", ".join(f"{value:.3g}" for value in self.exponents[self.process.argmax()])
-        return super()._facts() | {"strongest at lambda": peak}
+        peak = zip(self.columns, self.exponents[self.process.argmax()], strict=True)
+        return super()._facts() | {
+            f"strongest at lambda({name})": value for name, value in peak if not np.isnan(value)
+        }
 
 
 def effect_test(

@@ -216,6 +216,8 @@ def _restore(
         )
     if not (fit.model.converged_ and np.isfinite(fit.model._estimate.covariance).all()):
         raise InputError(f"{function} needs a fit that converged and has standard errors.")
+    if fit.units is not None and fit.units.max() < len(fit.model._estimate.theta):
+        raise InputError(f"{function} needs more clusters (cluster=) than coefficients.")
     return fit
 
 

@@ -5,6 +5,7 @@ A scorer can be passed as it is, or called with options to get another::
     scoring={"c": ipcw_concordance_scorer, "brier": integrated_brier_scorer(times=[365, 730])}
 
 Greater is always better. They take any estimator, pipeline or search in scikit-survival's style.
+Those that weight by censoring refuse a ``y`` with entry times.
 """
 
 from ._measures import calibration_table, concordance_index, explained_variation

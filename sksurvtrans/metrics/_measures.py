@@ -16,7 +16,7 @@ from .._models.base import SurvivalModel
 from .._models.curves import Curves, read_times
 from .._results import Table
 from .._typing import Array
-from ..exceptions import UndefinedScoreWarning
+from ..exceptions import InputError, UndefinedScoreWarning
 from ._held_out import HeldOut, read_risk
 
 
@@ -73,7 +73,7 @@ def explained_variation(
     Parameters
     ----------
     model, X, y, sample_weight, cluster
-        A fitted estimator and the data of its fit.
+        A fitted estimator and the data of its fit, in which every subject starts at time 0.
     times : array-like of shape (n_times,)
 
     Returns
@@ -83,6 +83,11 @@ def explained_variation(
     """
     fit = restore(model, X, y, sample_weight, cluster, SurvivalModel, "explained_variation")
     sets, estimator, times = fit.sample.risk_sets, fit.model, read_times(times)
+    if sets.entry is not None and (sets.entry == 0).sum() <= fit.sample.subjects.max():
+        raise InputError(
+            "explained_variation averages over subjects followed from time 0, and does not cover "
+            "delayed entry. For start/stop rows, fit with the subject as cluster=."
+        )
     stratum = sets.stratum if fit.sample.encoding.strata else None
     curves = Curves(estimator._baseline, estimator._law, times, fit.prediction.eta, stratum)
     within = np.empty(len(times))

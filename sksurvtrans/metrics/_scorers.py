@@ -153,12 +153,6 @@ class _OverTimes(Scorer):
         ends = _event_quantiles(sets, np.array([0.1, 0.9]))
         return np.unique(np.linspace(ends[0], ends[1], 50)) if len(ends) else ends
 
-    def _observable(self, times: Array, censoring: ProductLimit) -> Array:
-        """Times past the end of all follow-up are moved to just before it."""
-        if len(censoring.time) and censoring.survival[-1] == 0:
-            return np.minimum(times, censoring.time[-1] * (1 - 1e-9))
-        return times
-
 
 class _IntegratedBrier(_OverTimes):
     """Minus the Brier score of the survival curves, averaged over time by the trapezoid rule.
@@ -180,7 +174,9 @@ class _IntegratedBrier(_OverTimes):
         sets, censoring = held.risk_sets, _censoring(held, self.y_train, self.name)
         if not len(grid := self._grid(sets)):
             return _undefined("There is no event from which to choose times=")
-        times = self._observable(grid, censoring)
+        times = grid
+        if len(censoring.time) and censoring.survival[-1] == 0:  # stop just before follow-up ends
+            times = np.minimum(grid, censoring.time[-1] * (1 - 1e-9))
         survival, share = held.survival(times), sets.weight / sets.weight.sum()
         alive = sets.time[:, None] > reach(times)
         died = (share * sets.event * _inverse(censoring.at(sets.time))) @ (survival**2 * ~alive)
@@ -204,8 +200,8 @@ class _DynamicAuc(_OverTimes):
 
     def _score(self, held: HeldOut) -> float:
         sets, censoring = held.risk_sets, _censoring(held, self.y_train, self.name)
-        times = np.unique(self._observable(self._grid(sets), censoring))
-        times = times[reach(times) < sets.unique_times[-1]]
+        times = self._grid(sets)
+        times = times[(reach(times) < sets.unique_times[-1]) & (censoring.at(times) > 0)]
         fall = -np.diff(ProductLimit.of(sets).at(times), prepend=1.0)
         times, fall = times[fall > 0], fall[fall > 0]
         if not len(times):

@@ -121,7 +121,7 @@ def plot_link(
     lines = ax.plot(grid, fit.model.link(grid), color=BLUE)
     lines += ax.plot(grid, line.theta * (grid - mean) / unit, color=ORANGE, linestyle="--")
     style.rug(ax, index)
-    style.legend(ax, lines, [f"Link, {fit.model.n_knots_} knots", "Straight line"])
+    style.legend(ax, lines, ["Fitted link", "Straight line"])
     return ax
 
 
@@ -197,10 +197,14 @@ def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None =
     -------
     Axes
     """
-    table = model
+    table, remark = model, ""
     if not isinstance(model, pd.DataFrame):
         estimator = fitted_model(model, SurvivalModel, "plot_forest")
         table = estimator.summary(confidence_level).iloc[: len(estimator.coef_)]
+        left_out = table["pvalue"].isna().sum()
+        remark = f"; {left_out} without a test left out" if left_out else ""
+        if isinstance(estimator, SplineLinkPH):
+            remark += "; its effect depends on the link"
         table = table[table["pvalue"].notna()]
     if table.empty or table.columns[0] == "low" or not {"low", "high"} <= set(table.columns):
         raise InputError("There is nothing to draw: no estimate has an interval and a test.")
@@ -210,7 +214,7 @@ def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None =
     )
     label = {"coef": "coefficient"}.get(columns[0], str(columns[0])).replace("_", " ")
     ax = style.axes(
-        ax, f"{label.capitalize()}, with its interval", "Column", 1.2 + 0.3 * len(table)
+        ax, f"{label.capitalize()} and interval{remark}", "Column", 1.2 + 0.3 * len(table)
     )
     values = table[columns].to_numpy().T
     if ratio:

@@ -67,8 +67,10 @@ def plot_survival(
         raise InputError(f"X has {len(X)} rows; choose at most {_MOST_CURVES} to draw.")
     if labels is None:
         labels = [f"Row {k}" for k in (X.index if isinstance(X, pd.DataFrame) else range(len(X)))]
-    if len(labels) != len(X) or (band and confidence_level is None):
-        raise InputError("labels needs an entry for each row, and band a confidence_level.")
+    if len(labels) != len(X):
+        raise InputError(f"labels needs an entry for each of the {len(X)} rows.")
+    if band and confidence_level is None:
+        raise InputError("band=True needs a confidence_level.")
     curves, interval = estimator.predict_survival_function(rows, times=grid), None
     if confidence_level is not None:
         interval = estimator.predict_survival_interval(

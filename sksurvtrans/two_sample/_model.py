@@ -11,7 +11,9 @@ from scipy import optimize, special
 from .._checks import listing
 from .._core.error_laws import ErrorLaw, OddsRate, error_law
 from .._core.linalg import scale_rows
+from .._core.subjects import shared_weight, subject_labels
 from .._data.target import read_groups, read_target, read_weights
+from .._models.transformation.cautions import warn_of_late_entry
 from .._typing import Array
 from ..exceptions import InputError
 
@@ -58,7 +60,9 @@ class TwoSamples:
         deaths = sets.event_sums(weighted[sets.event_rows])
         ends_in_event = bool(sets.slot_time[-1] == sets.unique_times[-1])
         pair = names[0], names[1]
-        return cls(pair, law, sets.slot_time, at_risk.T, deaths.T, sets.n_subjects, ends_in_event)
+        n_subjects = shared_weight(sets, subject_labels(sets, member * 1.0)).sum()
+        warn_of_late_entry(sets, law)
+        return cls(pair, law, sets.slot_time, at_risk.T, deaths.T, n_subjects, ends_in_event)
 
     @cached_property
     def hazard(self) -> Array:

@@ -76,6 +76,8 @@ class BoxCoxPH(ProportionalHazards):
     array([0.18])
     """
 
+    # The paper's scale can put a constant of thousands on the predictor, different in each fold.
+    _largest_offset = 50.0
     _parts: ClassVar[dict[str, type]] = ProportionalHazards._parts | {"_domains": Domains}
 
     def __init__(
@@ -188,7 +190,8 @@ class BoxCoxPH(ProportionalHazards):
             )
             self._exponents[self._varying] = solution.theta[self._active.sum() :]
 
-        reported = self._report(problem, solution, estimated)
+        inflation = sample.weight_inflation if self.robust or sample.cluster is not None else 1.0
+        reported = self._report(problem, solution, estimated, inflation)
         offset = self._offset_of(reported.values[: len(self._active)], shapes)
         self._conclude(sample, solution, reported, separating=separating, offset=offset)
         self.lambda_, self.shift_ = self._exponents.copy(), self._domains.shift.copy()
@@ -254,7 +257,11 @@ class BoxCoxPH(ProportionalHazards):
         return float(coef @ middle)
 
     def _report(
-        self, problem: BoxCoxProblem, solution: Solution[Evaluation], estimated: Array
+        self,
+        problem: BoxCoxProblem,
+        solution: Solution[Evaluation],
+        estimated: Array,
+        inflation: float,
     ) -> Reported:
         """The paper's coefficients and the exponents, with a word on the doubtful ones."""
         p, position, varying = len(problem.factor), self._domains.position, self._varying
@@ -273,7 +280,7 @@ class BoxCoxPH(ProportionalHazards):
         on_bound[varying] = ~solution.free[p:]
         if np.isfinite(solution.point.value):
             variance = pseudo_inverse(solution.point.expected_information[:p, :p]).diagonal()
-            unclear = solution.theta[:p] ** 2 < _CLEAR_EFFECT * variance
+            unclear = solution.theta[:p] ** 2 < _CLEAR_EFFECT * inflation * variance
             weak[varying] = unclear[problem.predictor.varying]
         notes = linear.notes | dict.fromkeys(labels[~estimated], "fixed")
         notes |= dict.fromkeys(labels[estimated & ~varying], "redundant")
@@ -289,17 +296,19 @@ class BoxCoxPH(ProportionalHazards):
             )
         if on_bound.any():
             warn(
-                f"The exponent of {listing(names[position[on_bound]], 20)} ended on a bound of "
-                "lambda_prior. It has no standard error, and the others take it as known. See "
-                "inference.profile_likelihood, or widen lambda_prior.",
+                f"The exponent(s) of {listing(names[position[on_bound]], 20)} ended on a bound of "
+                "lambda_prior, and so have no standard error; the others take them as known. "
+                "See inference.profile_likelihood, or widen lambda_prior.",
                 BoundaryWarning,
             )
         without_error = np.concatenate([~self._active, on_bound | (estimated & ~varying)])
         return Reported([*names, *labels], values, jacobian, without_error, notes)
 
     def _summary(self, confidence_level: float, ratio: str | None = None) -> Table:
-        table = super()._summary(confidence_level)
+        table = super()._summary(confidence_level, "hazard_ratio")
         p = len(self.coef_)
+        transformed = np.append(self._domains.position, np.arange(p, len(table)))
+        table.iloc[transformed, -3:] = np.nan
         untestable = np.arange(len(table)) >= p
         untestable[self._domains.position[self._varying]] = True
         table.loc[untestable, ["z", "pvalue"]] = np.nan

@@ -63,7 +63,10 @@ def _yeo_johnson(signed_logs: Array, exponents: Array, order: int) -> list[Array
 def _user_family(family: Any, values: Array, exponents: Array, order: int) -> list[Array]:
     results = np.empty((3, *values.shape))
     for row, exponent in enumerate(exponents):
-        returned = family(values[row].copy(), float(exponent))
+        try:
+            returned = family(values[row].copy(), float(exponent))
+        except TypeError as error:
+            raise InputError(f"family cannot be called as family(z, exponent): {error}") from error
         if not isinstance(returned, tuple | list) or (
             [np.shape(part) for part in returned] != [values[row].shape] * 3
         ):

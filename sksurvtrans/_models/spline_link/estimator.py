@@ -21,6 +21,7 @@ from ..estimate import Effects, Reported, wald_columns
 from ..proportional import ProportionalHazards
 from ..screening import screened_cox_fit
 from .basis import LinkBasis
+from .direction import direction_columns
 from .predictor import FixedKnots, tangent_basis
 from .search import Candidate
 from .strategy import LinkSearch, whitening
@@ -105,6 +106,11 @@ class SplineLinkPH(ProportionalHazards):
         deviation of the index. It takes the knots as given, and this maximum as the right one.
 
     The other attributes are those of :class:`CoxPH`.
+
+    Notes
+    -----
+    The link may fall, and then a positive coefficient lowers the risk; :meth:`summary` notes it.
+    Its tests of the coefficients do not depend on the columns' units, and so are not ``coef / se``.
     """
 
     _parts: ClassVar[dict[str, type]] = ProportionalHazards._parts | {"_index": Index}
@@ -239,13 +245,15 @@ class SplineLinkPH(ProportionalHazards):
         columns = sample.design.select(self._active)
         whiten = whitening(columns, sample.subject_weight)
         search = replace(self._search(), n_jobs=self.n_jobs, progress=None)
+        if self.robust or sample.cluster is not None:
+            search = replace(search, inflation=sample.weight_inflation)
         surface = search.surface(sets, whiten @ columns.T, sample.subject_weight)
         line, hills = search.run(surface, np.linalg.solve(whiten, cox.theta))
         gain = max(hills[0].log_likelihood - line.log_likelihood, 0.0)
         self._likelihood_ratio = 2 * float(gain), len(hills[0].basis.knots)
         if search.keeps_line(surface, line, hills[0]):
             hills = [replace(line, n_iter=cox.n_iter, failure=cox.failure)]
-        elif hills[0].degenerate and not separating:
+        elif hills[0].degenerate:
             warn(
                 "The link runs off to infinity, or swings wildly, where the index has few events: "
                 "do not rely on it there. Use fewer knots, knots='quantile' or smoothing > 0.",
@@ -308,8 +316,10 @@ class SplineLinkPH(ProportionalHazards):
         # If the users' index runs against the working one, so does the link.
         mirror = np.eye(size)[:: int(np.sign(index.unit))] * np.sign(index.unit)
         mirror /= index.high - index.low
+        falls = (mirror @ best.coef <= 0).all()
         return replace(
             linear,
+            notes=dict.fromkeys(linear.names if falls else (), "link falls") | linear.notes,
             names=linear.names + [f"link[{j}]" for j in range(size)],
             values=np.append(coef, mirror @ best.coef),
             jacobian=linalg.block_diag(turns - np.outer(coef, coef @ turns), mirror),
@@ -338,4 +348,9 @@ class SplineLinkPH(ProportionalHazards):
     def _summary(self, confidence_level: float, ratio: str | None = None) -> Table:
         table = super()._summary(confidence_level)
         table.loc[np.arange(len(table)) >= len(self.coef_), ["z", "pvalue"]] = np.nan
+        if self._active.any() and np.isfinite(self._estimate.covariance).all():
+            frame = self._index.frame * self._index.unit / self._scaling.scale[self._active, None]
+            rows = np.flatnonzero(self._active)
+            for name, values in direction_columns(frame, self._estimate, confidence_level).items():
+                table.iloc[rows, table.columns.get_loc(name)] = values
         return table

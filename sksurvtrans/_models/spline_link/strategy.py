@@ -35,6 +35,7 @@ class LinkSearch:
     max_iter: int
     tol: float
     seed: int
+    inflation: float = 1.0  # of the likelihood, by sampling weights
     n_jobs: int | None = None
     progress: bool | None = False
 
@@ -103,8 +104,8 @@ class LinkSearch:
             functions = candidate.basis.functions((index - index.min()) / np.ptp(index))
             point = Objective(surface.risk_sets, linear_predictor(functions.T), penalty)
             n_parameters += effective_parameters(point(candidate.coef)) - candidate.basis.size
-        price = 2.0 if self.n_knots == "aic" else np.log(surface.risk_sets.n_subjects)
-        value = candidate.log_likelihood - HANDICAP * candidate.degenerate
+        price = 2.0 if self.n_knots == "aic" else np.log(surface.weight.sum() / self.inflation)
+        value = candidate.log_likelihood / self.inflation - HANDICAP * candidate.degenerate
         return -2 * value + price * n_parameters
 
     def _starts(self, cox_direction: Array) -> Array:

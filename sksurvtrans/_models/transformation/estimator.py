@@ -15,6 +15,7 @@ from ...exceptions import BoundaryWarning, InputError
 from ..base import SurvivalModel
 from ..estimate import Estimate, Reported, invert_information, warn_singular
 from ..screening import report_convergence, screened_cox_fit
+from .cautions import warn_of_late_entry, warn_of_ties_for_r
 from .equations import Equations, Misfit, Solved
 from .npmle import ProfileLikelihood
 from .r_profile import LARGEST_R, maximize_over_r, profile_interval
@@ -50,7 +51,7 @@ class TransformationModel(SurvivalModel):
         With ``r="auto"``, the 95% profile interval; :meth:`summary` gives other levels.
     log_likelihood_, aic_, bic_ : float
         With ``method="npmle"`` alone. They are comparable with those of :class:`CoxPH` with
-        Breslow's ties, which they equal at ``r=0``.
+        Breslow's ties, which they equal at ``r=0``; but heavy ties favour a small ``r``.
 
     The other attributes are those of :class:`CoxPH`.
 
@@ -102,6 +103,9 @@ class TransformationModel(SurvivalModel):
     def _fit(self, sample: Sample) -> None:
         if self.error == "odds-rate" and not isinstance(self.r, str):
             self.r_ = float(self.r)
+        warn_of_late_entry(sample.risk_sets, None if isinstance(self.r, str) else self._law)
+        if isinstance(self.r, str):
+            warn_of_ties_for_r(sample.risk_sets)
         # Whatever is redundant or separating in Cox's model is so here, and its fit is a start.
         self._active, cox, separating = screened_cox_fit(
             sample, sample.design.standard, 0.0, max_iter=100, tol=1e-9
