@@ -48,7 +48,7 @@ def true_model(rng: Generator, name: str, n: int = 200) -> tuple:
     model, eta = {
         "Cox": (CoxPH(), index),
         "Box-Cox": (BoxCoxPH(columns=["a"]), np.log(X["a"]) + others),
-        "spline link": (SplineLinkPH(n_init=10), index + 0.5 * index**2 - 0.5),
+        "spline link": (SplineLinkPH(n_knots=3, n_init=10), index + 0.5 * index**2 - 0.5),
         "linear risk": (RelativeRiskPH(), np.log(0.6 + 0.4 * X["a"] + 0.3 * X["group"])),
         "proportional odds": (TransformationModel(), index),
     }[name]

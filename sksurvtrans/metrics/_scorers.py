@@ -249,7 +249,7 @@ def _transformation_likelihood(model: TransformationModel, sets: RiskSets, eta: 
     baseline, ends = model._baseline, Ends.of(sets)
     level = np.maximum(baseline.levels(None, sets.slot_time)[0], baseline.level[0])
     kernel, total = Kernel(ends, eta[ends.row], model._law), np.empty(sets.n_slots)
-    for slots, (table,) in kernel.moments(np.ones((1, len(ends.row)))):
+    for slots, table in kernel.at_risk():
         total[slots] = np.einsum("mk,mk->k", table, kernel.hazards(level, slots)[1][:, 1:])
     rows, slot = sets.event_rows, sets.event_slot
     own = np.maximum(model._law.hazards(eta[rows] + level[slot])[1], 1e-300)

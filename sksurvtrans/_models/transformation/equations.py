@@ -46,7 +46,7 @@ class Equations:
             f"A transformation model with {self.risk_sets.n_slots:,} event times",
             "Round the times",
         )
-        at_risk = list(kernel.moments(np.ones((1, len(kernel.eta)))))
+        at_risk = list(kernel.at_risk())
         found = None if near is None else self._solve(kernel, at_risk, near.level_near(coef))
         found = found or self._solve(kernel, at_risk, starting_level(self.risk_sets, eta, self.law))
         return None if found is None else Solved(self, coef, kernel, *found)
@@ -62,7 +62,7 @@ class Equations:
         sets = self.risk_sets
         after, before, hazard, earlier = np.empty((4, sets.n_slots))
         for _ in range(60):
-            for slots, (table,) in at_risk:
+            for slots, table in at_risk:
                 cumulative, rate = kernel.hazards(level, slots)
                 after[slots] = np.einsum("mk,mk->k", table, cumulative[:, 1:])
                 before[slots] = np.einsum("mk,mk->k", table, cumulative[:, :-1])
@@ -158,11 +158,7 @@ class Solved:
 
         The first is the hazard, the second the cumulative hazard's step.
         """
-        sums = np.empty((2, values.shape[1], len(self.level)))
-        for slots, moments in self.kernel.moments(values.T.take(self.equations.ends.row, axis=1)):
-            cumulative, rate = self.kernel.hazards(self.level, slots)
-            sums[0, :, slots] = np.einsum("qmk,mk->qk", moments, rate[:, 1:])
-            sums[1, :, slots] = np.einsum("qmk,mk->qk", moments, np.diff(cumulative, axis=1))
+        sums = self.kernel.sums(self.level, values.T.take(self.equations.ends.row, axis=1))
         return sums[0].T, sums[1].T
 
     def baseline(self, bread: Array, cluster: Array | None, influence: Array | None) -> Baseline:

@@ -17,6 +17,7 @@ from ..._core.risk_sets import RiskSets
 from ..._typing import Array
 
 _WORK_FLOATS = 2**18
+_TILE = 16
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Kernel:
         for j, panel in enumerate(self._panels[1:], start=1):
             self._label[panel.rows] = j
         self._kept: Array | None = None
-        if len(eta) * len(self.nodes) <= 8 * _WORK_FLOATS:
+        if len(eta) * len(self.nodes) <= 32 * _WORK_FLOATS:
             self._kept = self.loadings(slice(None))
 
     def loadings(self, part: slice) -> Array:
@@ -98,23 +99,45 @@ class Kernel:
         nothing = np.zeros((len(self.nodes), 1))
         return np.hstack([nothing, cumulative]), np.hstack([nothing, hazard])
 
-    def moments(self, values: Array) -> Iterator[tuple[slice, Array]]:
-        """Risk-set sums of weight * values * loadings, as (value, node, slot), in blocks of slots.
+    def at_risk(self) -> Iterator[tuple[slice, Array]]:
+        """Risk-set sums of the weighted loadings, as (node, slot), in blocks of slots."""
+        later = np.zeros(len(self.nodes))
+        for part, slots in self._parts_backwards():
+            tails = self.loadings(part)[:, ::-1] * self.ends.weight[part][::-1]
+            tails[:, 0] += later
+            later = np.add.accumulate(tails, axis=-1, out=tails)[:, -1]
+            if slots.stop > slots.start:
+                yield slots, tails.take(part.stop - 1 - self.ends.first[slots], axis=-1)
 
-        ``values`` has a row per quantity and a column per end.
+    def sums(self, level: Array, values: Array) -> Array:
+        """Risk-set sums of weight * values times the hazard, and times the cumulative's step.
+
+        ``values`` has a row per quantity and a column per end. The ends are cut into tiles. A risk
+        set is the rest of its own tile and all the later ones, and both are matrix products.
         """
-        ends, later = self.ends, np.zeros((len(values), len(self.nodes)))
-        for part in reversed(list(blocks(len(self.eta), len(self.nodes), _WORK_FLOATS))):
-            loadings, weighted = self.loadings(part), values[:, part] * ends.weight[part]
-            for piece in reversed(list(blocks(loadings.shape[1], later.size, _WORK_FLOATS))):
-                tails = weighted[:, None, piece][..., ::-1] * loadings[:, piece][:, ::-1]
-                tails[..., 0] += later
-                np.add.accumulate(tails, axis=-1, out=tails)
-                later = tails[..., -1]
-                low, high = part.start + piece.start, part.start + piece.stop
-                slots = slice(*np.searchsorted(ends.first, [low, high]))
-                if slots.stop > slots.start:
-                    yield slots, tails.take(high - 1 - ends.first[slots], axis=-1)
+        ends, later = self.ends, np.zeros((1, len(values), len(self.nodes)))
+        result = np.empty((2, len(values), len(level)))
+        for part, slots in self._parts_backwards():
+            loadings = _tiles(self.loadings(part)).mT
+            weighted = _tiles(values[:, part] * ends.weight[part])
+            tails = np.cumsum(np.concatenate([weighted @ loadings, later])[::-1], axis=0)[::-1]
+            later = tails[:1]
+            if slots.stop == slots.start:
+                continue
+            cumulative, rate = self.hazards(level, slots)
+            opens = ends.first[slots] - part.start
+            own = np.maximum(ends.slot[part] - slots.start, 0)
+            for found, table in zip(result, (rate[:, 1:], np.diff(cumulative)), strict=True):
+                at_end = _tiles(table.take(own, axis=1))
+                sums = tails[1:] @ at_end + weighted @ ((loadings @ at_end) * np.tri(_TILE))
+                found[:, slots] = sums.swapaxes(0, 1).reshape(len(values), len(sums) * _TILE)[:, opens]
+        return result
+
+    def _parts_backwards(self) -> Iterator[tuple[slice, slice]]:
+        """Blocks of ends, the last first, each with the slots that open in it."""
+        step = _TILE * max(1, _WORK_FLOATS // (2 * _TILE * len(self.nodes)))
+        for part in reversed(list(blocks(len(self.eta), 1, step))):
+            yield part, slice(*np.searchsorted(self.ends.first, [part.start, part.stop]))
 
     def integrals(self, level: Array, values: Array) -> Array:
         """For each end, per-slot values (a row per quantity) integrated against its hazard."""
@@ -129,3 +152,10 @@ class Kernel:
             result[:, part] = np.einsum("qme,me->qe", reached, self.loadings(part))
             earlier, done = heads[..., -1:], slots.stop
         return result
+
+
+def _tiles(values: Array) -> Array:
+    """Cut a matrix into a stack of `_TILE` columns each, filling the last with zeros."""
+    if spare := -values.shape[1] % _TILE:
+        values = np.hstack([values, np.zeros((len(values), spare))])
+    return values.reshape(len(values), values.shape[1] // _TILE, _TILE).swapaxes(0, 1)
