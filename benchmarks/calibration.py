@@ -93,7 +93,7 @@ def link_trial(rng: Generator, n_init: int | None) -> dict:
 
 def link_size(settings: Settings) -> list[dict]:
     """One resample per data set, pooled for the critical value: the warp-speed method."""
-    runs = settings.simulate(link_trial, 1200, 2 if settings.quick else None)
+    runs = settings.simulate(link_trial, 800, 2 if settings.quick else None)
     observed, resampled = runs["observed"].to_numpy(), runs["resampled"].to_numpy()
     picks = np.random.default_rng(0).integers(len(runs), size=(1000, len(runs)))
     again = (np.quantile(resampled[picks], 0.95, axis=1) < observed[picks].T).mean(axis=0)
@@ -184,8 +184,8 @@ def clustered_trial(rng: Generator, name: str) -> dict:
     }
 
 
-def spline_trial(rng: Generator, n_knots: Any) -> dict:
-    X, y = datasets.make_spline_link(300, random_state=rng)
+def spline_trial(rng: Generator, n_knots: Any, n: int = 300) -> dict:
+    X, y = datasets.make_spline_link(n, random_state=rng)
     model = SplineLinkPH(n_knots=n_knots, n_init=10).fit(X, y)
 
     def link(index: Any) -> Any:
@@ -245,8 +245,10 @@ def spline_coverage(settings: Settings) -> list[dict]:
     return coverage_rows(
         settings,
         [
-            ("knots by BIC (the default)", spline_trial, 1000, "bic"),
-            ("5 knots (the paper's)", spline_trial, 1000, 5),
+            ("knots by BIC (the default), n = 300", spline_trial, 1000, "bic"),
+            ("5 knots (the paper's), n = 300", spline_trial, 1000, 5),
+            ("knots by BIC, n = 1,200", spline_trial, 500, "bic", 1200),
+            ("5 knots, n = 1,200", spline_trial, 500, 5, 1200),
         ],
     )
 

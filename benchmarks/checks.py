@@ -124,17 +124,18 @@ def clustered_trial(rng: Generator) -> dict:
     }
 
 
-def two_sample_trial(rng: Generator, name: str) -> dict:
+def two_sample_trial(rng: Generator, name: str, n: int) -> dict:
     if name == "probit":
-        group = np.repeat([1, 2], 100)
-        y, model = censor(rng, np.exp(rng.normal(size=200) - group + 1)), {"error": "normal"}
+        group = np.repeat([1, 2], n // 2)
+        y, model = censor(rng, np.exp(rng.normal(size=n) - group + 1)), {"error": "normal"}
         truth = 1.0
     else:
         scenario, truth = ("A", np.log(4)) if name == "hazards" else ("B", 2.5)
-        y, group = datasets.make_two_sample(200, scenario=scenario, random_state=rng)
+        y, group = datasets.make_two_sample(n, scenario=scenario, random_state=rng)
         model = {"r": float(name == "odds")}
     fit = two_sample.proportional_rates(y, group, **model)
     process = two_sample.score_process_test(y, group, n_resamples=199, random_state=rng, **model)
+    name = f"{name}, n = {n}"
     return {
         f"`proportional_rates` (misses), {name}": 2 * special.ndtr(-abs(fit.coef - truth) / fit.se),
         f"`smooth_test`, {name}": two_sample.smooth_test(y, group, **model).pvalue,
@@ -147,9 +148,8 @@ def two_sample_trial(rng: Generator, name: str) -> dict:
 
 def other_sizes(settings: Settings) -> list[dict]:
     runs = [settings.simulate(trial, 2000) for trial in (competing_trial, clustered_trial)]
-    runs += [
-        settings.simulate(two_sample_trial, 4000, name) for name in ("hazards", "odds", "probit")
-    ]
+    designs = [("hazards", 200), ("odds", 200), ("probit", 200), ("odds", 800), ("probit", 800)]
+    runs += [settings.simulate(two_sample_trial, 3000, *design) for design in designs]
     return [{"test": name, "size": rate(p <= 0.05)} for table in runs for name, p in table.items()]
 
 

@@ -130,7 +130,9 @@ class Kernel:
             for found, table in zip(result, (rate[:, 1:], np.diff(cumulative)), strict=True):
                 at_end = _tiles(table.take(own, axis=1))
                 sums = tails[1:] @ at_end + weighted @ ((loadings @ at_end) * np.tri(_TILE))
-                found[:, slots] = sums.swapaxes(0, 1).reshape(len(values), len(sums) * _TILE)[:, opens]
+                found[:, slots] = sums.swapaxes(0, 1).reshape(len(values), len(sums) * _TILE)[
+                    :, opens
+                ]
         return result
 
     def _parts_backwards(self) -> Iterator[tuple[slice, slice]]:
