@@ -17,8 +17,8 @@ def compare(ours: float, error: float, printed: float, their_error: float, digit
 
 
 def mean_cell(values: Any, printed: float, their_runs: int, digits: int = 3) -> str:
-    spread = np.std(values)
-    errors = spread / np.sqrt([len(values), their_runs])
+    values = values[np.isfinite(values)]  # an exponent on its bound has no standard error
+    errors = np.std(values) / np.sqrt([len(values), their_runs])
     return compare(np.mean(values), errors[0], printed, errors[1], digits)
 
 
