@@ -49,7 +49,7 @@ def test_event_codes(event, value, shown):
     with pytest.raises(InputError, match="not among"):
         make_target(time=[1, 2, 3], event=event, event_value="dead")
     assert make_target(time=[1, 2], event=[1, 1])["event"].all()
-    with pytest.raises(InputError, match="case or spaces"):
+    with pytest.raises(InputError, match="case, spaces"):
         make_target(time=[1, 2], event=["Dead", "dead "], event_value="Dead")
 
 
@@ -423,12 +423,14 @@ class TestCsvFiles:
             (clean + ",,,,,\n", {}, "time has 1 missing"),
             (clean + clean, {}, "time must be numbers.*'time'"),
             (clean.replace(",II,", ",II ,", 1), {}, "'grade'.*'II '"),
-            (clean.replace(",II,", ",II\u00a0,", 1), {}, "'grade'.*case or spaces"),
+            (clean.replace(",II,", ",II\u00a0,", 1), {}, "'grade'.*case, spaces"),
+            (clean.replace(",II,", ",II.,", 1), {}, "'grade'.*'II.'"),
+            (clean.replace(",II,", ",<b>II</b>,", 1), {}, "'grade'.*stray marks"),
             (clean.replace("Dead", "dead", 1), {}, "event.*'dead'"),
             (clean.replace("\n", "\n<", 1), {}, "'a'.*mostly numbers.*'<"),
             (clean.replace("\n", ",\n"), {}, "'Unnamed: 6' has 150 missing"),
         ],
-        ids=range(9),
+        ids=range(11),
     )
     def test_named_error(self, text, options, message):
         with pytest.raises(InputError, match=message):

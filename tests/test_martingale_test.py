@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sksurv.datasets import load_cgvhd
 
-from sksurvtrans import BoxCoxPH, CoxPH, make_target
+from sksurvtrans import BoxCoxPH, CoxPH, SplineLinkPH, datasets, make_target
 from sksurvtrans._core.limit_laws import brownian_sf
 from sksurvtrans.diagnostics import martingale_test, multistate_test
 from sksurvtrans.exceptions import InputError, SurvivalWarning
@@ -241,3 +241,13 @@ def test_clusters_need_multipliers():
     with pytest.raises(InputError, match=r"cluster=.*multiplier"):
         martingale_test(model, X, y)
     assert 0 < martingale_test(model, X, y, method="multiplier", n_resamples=99).pvalue <= 1
+
+
+@quiet
+def test_a_link_that_dives_for_censored_rows_can_be_tested():
+    X, y = datasets.make_spline_link(200, random_state=6)
+    model = SplineLinkPH(n_knots=5, n_init=1).fit(X, y)
+    assert np.ptp(model.predict(X)) > 1e4
+    result = martingale_test(model, X, y)
+    assert list(result.table.index) == list(X.columns)
+    assert result.pvalue > 0.001

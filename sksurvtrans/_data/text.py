@@ -11,7 +11,7 @@ from ..exceptions import InputError
 from .columns import Column
 
 _MOST_TEXT_LEVELS = 50
-_MISSING = {"", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
+_MISSING = {"", "?", "na", "n/a", "n.a", "#n/a", "nan", "null", "<na>"}
 _NUMBER = re.compile(
     r"""['"=(]*[<>~\u2264\u2265]?=?\s*[-+\u2212]?[$\u20ac\u00a3]?\s*[.,]?\d[\d.,'\u2019\s]*"""
     r"""(e[-+]?\d+)?\s*[%$\u20ac\u00a3)"-]*""",
@@ -25,13 +25,15 @@ _DATE = re.compile(
     rf"{_MONTH}[-/ .]+\d{{1,4}}(,? \d{{4}})?)([ T]\d{{1,2}}:.*)?",
     re.IGNORECASE,
 )
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?(b|i|u|p|em|strong|span|br)\b[^>]*>")
 _DECLARE = 'If these really are its levels, declare them with .astype("category").'
 
 
 def folded(label: str) -> str:
-    """A label without its case, spaces and invisible characters."""
-    plain = unicodedata.normalize("NFKC", label).casefold()
-    return "".join(c for c in plain if not c.isspace() and unicodedata.category(c) != "Cf")
+    """A label without its case, spaces, invisible characters, markup and closing full stop."""
+    plain = _MARKUP.sub("", unicodedata.normalize("NFKC", label).casefold())
+    seen = (c for c in plain if not c.isspace() and unicodedata.category(c) not in ("Cf", "Cc"))
+    return "".join(seen).removesuffix(".")
 
 
 def check_spelling(column: Column) -> None:
@@ -49,8 +51,8 @@ def check_spelling(column: Column) -> None:
         )
     if twins := [label for labels in spellings.values() if len(labels) > 1 for label in labels]:
         raise InputError(
-            f"{column.title} has levels that differ only by case or spaces: {listing(twins)}. "
-            f"Unify them, for example with .str.strip().str.lower(). {_DECLARE}"
+            f"{column.title} has levels that differ only by case, spaces or stray marks: "
+            f"{listing(twins)}. Unify them, for example with .str.strip().str.lower(). {_DECLARE}"
         )
 
 

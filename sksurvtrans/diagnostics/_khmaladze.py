@@ -12,9 +12,12 @@ class Innovation:
     """At each time, the change of the parameters that the scores from then on would call for.
 
     That is ``zeta^- (U(tau) - U(s-))``. ``scores`` are by slot, and by default those observed.
+    ``steadying`` adds that many events' information to ``zeta``.
     """
 
-    def __init__(self, nuisance: Nuisance, scores: Array | None = None) -> None:
+    def __init__(
+        self, nuisance: Nuisance, scores: Array | None = None, steadying: float = 0.0
+    ) -> None:
         likelihood = nuisance.likelihood
         sets = likelihood.risk_sets
         if scores is None:
@@ -38,7 +41,7 @@ class Innovation:
             remaining[:, j, j:] = remaining[:, j:, j] = tail
         # Over the last events zeta is singular. What it is applied to on either side lies in its
         # range, so all generalised inverses agree, and a ridge above the rounding gives one.
-        ridge = np.eye(p) * (1e-13 + 1e-9 / len(sets.event_rows))
+        ridge = np.eye(p) * (1e-13 + 1e-9 / len(sets.event_rows) + steadying / sets.total_deaths)
         steps = from_then_on(scores @ whiten)
         for part in blocks(len(steps), p * p):
             steps[part] = np.linalg.solve(remaining[part] + ridge, steps[part, :, None])[..., 0]

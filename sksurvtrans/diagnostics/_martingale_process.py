@@ -39,6 +39,8 @@ class MartingaleProcess:
 
     def __init__(self, fit: Fitted[SurvivalModel], spec: Specification, prefix: str) -> None:
         self.sets = sets = fit.sample.risk_sets
+        # A few rows carry all the information on a spline's end pieces, and it runs out early.
+        self._steadying = 3.0 if getattr(fit.model, "n_knots_", 0) else 0.0
         phi, time_weight = read_phi(spec.phi, fit), spec.time_weight
         if isinstance(time_weight, str) and time_weight == "auto":
             time_weight = (
@@ -117,7 +119,7 @@ class MartingaleProcess:
 
     def transformed(self) -> list[Array]:
         """The paths of ``gamma``, equation (12)."""
-        sets, innovation = self.sets, Innovation(self.noise.nuisance)
+        sets, innovation = self.sets, Innovation(self.noise.nuisance, steadying=self._steadying)
         weight = sets.weight[sets.event_rows]
         return [
             self.axis.totals(

@@ -127,14 +127,15 @@ def moments(fit: Fitted[SurvivalModel], nuisance: Nuisance, phi: Phi, other: Phi
     )
 
     covariance = likelihood.slot_covariance
+    exposure = sets.weight * np.maximum(likelihood.expected, 0.0)  # rows of no risk set no scale
     for slots, time in (other if other is not None and other.at else phi).periods(fit):
         columns = phi.values(time)
-        columns = columns - np.average(columns, axis=0, weights=sets.weight)
+        columns = columns - np.average(columns, axis=0, weights=exposure)
         columns[:, np.ptp(columns, axis=0) == 0] = 0.0
         means = likelihood.means(columns)
         events = slots if isinstance(slots, slice) else slots[sets.event_slot]
         result.deviations[events] = likelihood.schoenfeld(columns, means)[events]
-        np.maximum(result.size, (columns**2).mean(axis=0) * sets.deaths.mean(), out=result.size)
+        np.maximum(result.size, exposure @ columns**2 / n_slots, out=result.size)
         for j, column in enumerate(columns.T):
             result.own[slots, j] = covariance(columns, means, column)[slots]
             result.with_model[j, slots] = covariance(nuisance.columns, nuisance.means, column)[
