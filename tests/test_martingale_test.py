@@ -245,7 +245,7 @@ def test_clusters_need_multipliers():
 
 @quiet
 def test_a_link_that_dives_for_censored_rows_can_be_tested():
-    X, y = datasets.make_spline_link(200, random_state=6)
+    X, y = datasets.make_spline_link(200, random_state=np.random.default_rng(6))
     model = SplineLinkPH(n_knots=5, n_init=1).fit(X, y)
     assert np.ptp(model.predict(X)) > 1e4
     result = martingale_test(model, X, y)
