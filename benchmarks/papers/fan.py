@@ -9,7 +9,7 @@ from sksurv.datasets import load_gbsg2
 from sksurvtrans import BoxCoxPH, CoxPH, datasets
 from sksurvtrans.inference import effect_test
 
-from ..common import Settings
+from ..common import Settings, rate
 from .cells import mean_cell, numbers, rate_cell
 
 # For the coefficient and then the exponent: mean, variance, mean estimated variance, coverage.
@@ -119,25 +119,24 @@ def table_2(settings: Settings) -> list[dict]:
 
 def naive_trial(rng: np.random.Generator, coef: float, exponent: float) -> dict:
     X, y = datasets.make_box_cox(250, coef=coef, exponent=exponent, random_state=rng)
-    null, found = BoxCoxPH(lambda_prior=1.0).fit(X, y), {}
-    for fixed, statistic in itertools.product((-2, -1, 1), ("wald", "lr")):
-        options = {"prior": fixed, "statistic": statistic, "n_resamples": 1}
-        found[f"{statistic}, {fixed}"] = effect_test(null, X, y, "z", **options).process[0]
-    return found
+    fit = BoxCoxPH(lambda_prior=1.0).fit(X, y), X, y, "z"
+    return {
+        f"naive, {fixed}": effect_test(*fit, prior=fixed, n_resamples=399, random_state=rng).pvalue
+        for fixed in NAIVE[:3]
+    }
 
 
 def naive_tests(settings: Settings) -> list[dict]:
-    """Table 2's naive tests by the other two statistics, to see which the paper used."""
+    """Table 2's naive tests, with p-values from multipliers and not from the chi-squared law."""
     rows = []
-    for design, printed in zip(DESIGNS[1:], TABLE_2[1:8, [7, 7, 8, 8, 10, 10]], strict=True):
+    for design, printed in zip(DESIGNS, TABLE_2[:8, 7:10], strict=True):
         runs = settings.simulate(naive_trial, 1000, *design)
-        rows.append(
-            {"beta, lambda": "{}, {}".format(*design)}
-            | {
-                name: rate_cell(chi2 > 3.841459, percent / 100, digits=2)
-                for (name, chi2), percent in zip(runs.items(), printed, strict=True)
-            }
-        )
+        rows.append(row := {"beta, lambda": "{}, {}".format(*design)})
+        for (name, p), percent in zip(runs.items(), printed, strict=True):
+            hits = p <= 0.05
+            row[name] = (
+                rate(hits) if np.isnan(percent) else rate_cell(hits, percent / 100, digits=2)
+            )
     return rows
 
 
