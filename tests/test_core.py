@@ -19,6 +19,7 @@ from sksurvtrans._core.linalg import log_cumulative_sum, recurrence
 from sksurvtrans._core.newton import maximize
 from sksurvtrans._data.target import read_target
 from sksurvtrans.diagnostics import residuals
+from sksurvtrans.diagnostics._paths import Axis
 from sksurvtrans.metrics import concordance_index
 
 from . import literal
@@ -194,3 +195,11 @@ def test_weighted_chi_squared(x):
     assert_allclose(
         weighted_chi_squared_sf(x, np.array([3.0, 3, 1, 1])), two_exponentials, rtol=1e-8
     )
+
+
+@pytest.mark.parametrize("length", [50, 3000])
+def test_running_totals_over_an_axis(length):
+    rng = np.random.default_rng(0)
+    values, increments = rng.integers(20, size=length) * 1.0, rng.normal(size=(3, length))
+    axis = Axis(values)
+    assert_allclose(axis.totals(increments), increments @ (values[:, None] <= axis.grid))

@@ -20,11 +20,17 @@ class Axis:
         self.grid, self._last = ascending[last], None if len(last) == len(values) else last
 
     def totals(self, increments: Array) -> Array:
-        """Along the last axis. The argument may be overwritten."""
+        """Along the last axis."""
         if self._order is not None:
             increments = increments.take(self._order, axis=-1)
-        np.add.accumulate(increments, axis=-1, out=increments)
-        return increments if self._last is None else increments.take(self._last, axis=-1)
+        if increments.ndim == 2 and increments.shape[1] > 1000:
+            # NumPy lets other threads run during a vector's cumulative sum, but not a few rows'.
+            totals = np.empty(increments.shape)
+            for row, total in zip(increments, totals, strict=True):
+                np.add.accumulate(row, out=total)
+        else:
+            totals = np.add.accumulate(increments, axis=-1)
+        return totals if self._last is None else totals.take(self._last, axis=-1)
 
     def steps(self, increments: Array) -> Array:
         """The sum at each distinct value, along the first axis."""
