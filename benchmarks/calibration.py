@@ -187,6 +187,8 @@ def clustered_trial(rng: Generator, name: str) -> dict:
 def spline_trial(rng: Generator, n_knots: Any, n: int = 300) -> dict:
     X, y = datasets.make_spline_link(n, random_state=rng)
     model = SplineLinkPH(n_knots=n_knots, n_init=10).fit(X, y)
+    if np.isnan(model.coef_se_).all():
+        return {}
 
     def link(index: Any) -> Any:
         return 5 * np.sin(index / 2)
@@ -211,7 +213,10 @@ def spline_trial(rng: Generator, n_knots: Any, n: int = 300) -> dict:
 def coverage_rows(settings: Settings, designs: list[tuple]) -> list[dict]:
     rows = []
     for name, trial, runs, *arguments in designs:
-        for k, (interval, hits) in enumerate(settings.simulate(trial, runs, *arguments).items()):
+        found = settings.simulate(trial, runs, *arguments)
+        if missing := len(found) - len(found := found.dropna()):
+            name = f"{name} ({missing} fits had no intervals)"
+        for k, (interval, hits) in enumerate(found.items()):
             rows.append({"model": name * (k == 0), "interval": interval, "coverage": rate(hits)})
     return rows
 
@@ -249,6 +254,7 @@ def spline_coverage(settings: Settings) -> list[dict]:
             ("5 knots (the paper's), n = 300", spline_trial, 1000, 5),
             ("knots by BIC, n = 1,200", spline_trial, 500, "bic", 1200),
             ("5 knots, n = 1,200", spline_trial, 500, 5, 1200),
+            ("8 knots, n = 1,200", spline_trial, 500, 8, 1200),
         ],
     )
 
