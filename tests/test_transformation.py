@@ -216,7 +216,7 @@ class TestEmpiricalLikelihood:
         slow = literal.Equations(self.Z, self.y, value, 1.0)
         statistic = literal.empirical_ratio(self.Z * slow.dM.sum(axis=1)[:, None])
         plain = (self.Z.T * slow.steps.sum(axis=1)) @ self.Z
-        first, second = np.linalg.eigvals(np.linalg.solve(plain, slow.variance))
+        first, second = np.linalg.eigvals(np.linalg.solve(plain, slow.variance)).real
 
         def tail(u):
             return 2 * stats.norm.pdf(u) * stats.chi2.sf((statistic - second * u**2) / first, 1)
