@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import interpolate, stats
 from sksurv.datasets import load_cgvhd
 
 from sksurvtrans import BoxCoxPH, CoxPH, SplineLinkPH, datasets, make_target
@@ -251,3 +251,26 @@ def test_a_link_that_dives_for_censored_rows_can_be_tested():
     result = martingale_test(model, X, y)
     assert list(result.table.index) == list(X.columns)
     assert result.pvalue > 0.001
+
+
+@quiet
+def test_spline_link_against_the_formula_with_three_events_added():
+    X, y = datasets.make_spline_link(120, censoring=0.1, random_state=0)
+    model = SplineLinkPH(n_knots=3, n_init=2).fit(X, y)
+    index, knots = model.predict_index(X), np.sort(model.knots_)
+    slope = (model.link(index + 1e-6) - model.link(index - 1e-6)) / 2e-6
+    line = np.column_stack([np.ones(len(y)), index])
+    across = X.to_numpy() - line @ np.linalg.lstsq(line, X.to_numpy())[0]
+    cubics = interpolate.BSpline(np.pad(knots, 3, "edge"), np.eye(5), 3)(index)
+    jacobian = np.column_stack([slope[:, None] * across[:, 1:], cubics[:, 1:]])
+    phi, terms = np.random.default_rng(0).normal(size=len(y)), literal.terms(y, model.predict(X))
+    U = np.array([term.residual @ jacobian for term in terms])
+    sigma = np.array([term.covariance(jacobian, jacobian) for term in terms])
+    added = 3 * sigma.mean(axis=0)
+    steps = [
+        term.residual @ phi
+        - term.covariance(phi, jacobian) @ np.linalg.solve(sigma[k:].sum(0) + added, U[k:].sum(0))
+        for k, term in enumerate(terms)
+    ]
+    gamma = np.cumsum(steps) / np.sqrt(sum(term.covariance(phi, phi) for term in terms))
+    assert_allclose(martingale_test(model, X, y, phi=phi).paths["phi"].observed, gamma, atol=1e-5)
