@@ -110,9 +110,6 @@ class Encoding:
             )
         return stratum
 
-    def stratum_names(self) -> list[str]:
-        return [self._describe(key) for key in self.stratum_keys]
-
     def locate(self, selection: Any, option: str) -> list[int]:
         """The encoded columns meant by names or positions in ``X``, or by names like ``a=b``."""
         several = np.iterable(selection) and not isinstance(selection, str)

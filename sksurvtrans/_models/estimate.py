@@ -33,6 +33,10 @@ class Estimate:
     covariance: Array
     robust: bool
 
+    def variances(self, gradient: Array) -> Array:
+        """Of functions of the parameters, by the delta method: a row of ``gradient`` each."""
+        return np.maximum(((gradient @ self.covariance) * gradient).sum(axis=1), 0.0)
+
 
 @dataclass(frozen=True)
 class Effects:

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.linalg import scale_rows
 from .._core.product_limit import weighted_quantiles
 from .._core.score_test import chi_squared
+from .._core.times import reach
 from .._fitted import Fitted
 from .._models.base import SurvivalModel
 from .._typing import Array
@@ -32,10 +33,7 @@ class Specification:
 
 
 class MartingaleProcess:
-    """The components of ``psi``, each scaled so that its variance ``A`` ends at 1.
-
-    By slot: ``variance`` (K, q) and ``with_model`` (q, K, P) are the steps of ``A`` and ``B``.
-    """
+    """The components of ``psi``, each scaled so that its variance ``A`` ends at 1."""
 
     def __init__(self, fit: Fitted[SurvivalModel], spec: Specification, prefix: str) -> None:
         self.sets = sets = fit.sample.risk_sets
@@ -58,7 +56,7 @@ class MartingaleProcess:
         until = spec.until
         if until is None and time_weight == "bahadur":
             until = weighted_quantiles(sets.slot_time, sets.deaths, np.array([0.9]))[0]
-        inside = sets.slot_time <= (np.inf if until is None else until * (1 + 1e-12))
+        inside = sets.slot_time <= reach(np.array(np.inf if until is None else until))
         if alternative is None:
             weight = plain_weight(fit, time_weight, spec.power, len(phi.names))
         elif time_weight == "pitman":
@@ -95,6 +93,7 @@ class MartingaleProcess:
         return np.maximum(self.axis.steps(np.einsum("ka,kab,kb->k", weight, own, weight)), 0.0)
 
     def with_model(self, j: int) -> Array:
+        """The steps of ``B`` by slot."""
         row, used = self._loadings[j]
         parts = (scale_rows(self._found.with_model[a], row[a] * self._weight[:, a]) for a in used)
         return sum(parts, np.zeros(1))

@@ -52,17 +52,10 @@ class Process:
 
     @classmethod
     def along(
-        cls,
-        name: str,
-        axis: Axis,
-        increments: tuple[Array, Callable[[Shock], Array]],
-        factor: Array | float | None = None,
+        cls, name: str, axis: Axis, increments: tuple[Array, Callable[[Shock], Array]]
     ) -> "Process":
-        def path(steps: Array) -> Array:
-            return axis.totals(steps if factor is None else np.multiply(steps, factor, out=steps))
-
         observed, shocked = increments
-        return cls(name, axis.grid, path(observed.copy()), lambda shock: path(shocked(shock)))
+        return cls(name, axis.grid, axis.totals(observed), lambda s: axis.totals(shocked(s)))
 
 
 class ResidualProcesses:

@@ -1,6 +1,7 @@
 """New outcomes for the same subjects, from a fitted Cox model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class CoxSimulation:
             np.where(dies, time, end), dies, entry=sets.entry, stratum=stratum, ties=sets.ties
         )
 
-    @property
+    @cached_property
     def _log_steps(self) -> Array:
         level = self.dying.level
         earlier = np.where(self.sets.continues, np.roll(level, 1), -np.inf)

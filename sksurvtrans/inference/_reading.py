@@ -94,7 +94,7 @@ def average_effects(
     linear = fit.model._report_linear(index.frame[:, 0])
     gradient = np.outer(linear.values, np.append(knots.tangent @ (share * bend), splines @ share))
     gradient[:, :m] += slope * linear.jacobian @ index.frame[:, 1:]
-    se = np.sqrt(_variances(fit, gradient) + slope_variance * linear.values**2)
+    se = np.sqrt(fit.model._estimate.variances(gradient) + slope_variance * linear.values**2)
     effect = slope * linear.values
     columns = wald_columns(effect, np.where(linear.without_error, np.nan, se), confidence_level)
     return Table({"effect": effect} | columns, index=linear.names)
@@ -144,7 +144,9 @@ def column_contrast(
 
     first, second = (estimator._predict_design(rows_at(value)) for value in (before, after))
     ratios, gradient = second.eta - first.eta, second.jacobian() - first.jacobian()
-    by_row = wald_columns(ratios, np.sqrt(_variances(fit, gradient)), confidence_level)
+    by_row = wald_columns(
+        ratios, np.sqrt(fit.model._estimate.variances(gradient)), confidence_level
+    )
     subjects = pd.DataFrame(
         {"index": rows_at(before) @ estimator.coef_, "log_hazard_ratio": ratios}
         | {name: by_row[name] for name in ("se", "low", "high")},
@@ -152,7 +154,7 @@ def column_contrast(
     )
     average, variance = _population_mean(fit, ratios)
     mean_gradient = np.average(gradient, axis=0, weights=fit.sample.subject_weight)
-    se = np.sqrt(_variances(fit, mean_gradient[None]) + variance)
+    se = np.sqrt(fit.model._estimate.variances(mean_gradient[None]) + variance)
     overall = wald_columns(np.array([average]), se, confidence_level)
     return ColumnContrast(
         column=encoding.names[j],
@@ -196,10 +198,6 @@ def _restore_link(
     if not fit.model._active.any():
         raise InputError(f"{function} needs a direction, but no column has a coefficient.")
     return fit
-
-
-def _variances(fit: Fitted[SurvivalModel], gradient: Array) -> Array:
-    return np.maximum(((gradient @ fit.model._estimate.covariance) * gradient).sum(axis=1), 0.0)
 
 
 def _population_mean(fit: Fitted[SurvivalModel], values: Array) -> tuple[float, float]:

@@ -7,8 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
-from sksurv.ensemble import ExtraSurvivalTrees, RandomSurvivalForest
-from sksurv.tree import SurvivalTree
 
 from .._checks import check_number, warn
 from .._core.concordance import RISK_TOLERANCE, concordance
@@ -233,6 +231,10 @@ class _PartialLikelihood(Scorer):
     name = "partial_likelihood_scorer"
 
     def _score(self, held: HeldOut) -> float:
+        # Imported here, as they would slow the package's own import.
+        from sksurv.ensemble import ExtraSurvivalTrees, RandomSurvivalForest
+        from sksurv.tree import SurvivalTree
+
         sets, estimator, eta = held.risk_sets, held.estimator, held.risk()
         if not sets.n_slots:
             return _undefined("There is no event")

@@ -155,11 +155,10 @@ class _Job:
         model.fit(take_rows(self.X, train), take_rows(self.y, train), **extras)
         fold.fit_time = time.perf_counter() - started
         weights = {} if self.weight is None else {"sample_weight": self.weight[test]}
+        X, y = take_rows(self.X, test), take_rows(self.y, test)
         for name, scorer in self.scorers.items():
             try:
-                fold.scores[name] = scorer(
-                    model, take_rows(self.X, test), take_rows(self.y, test), **weights
-                )
+                fold.scores[name] = scorer(model, X, y, **weights)
             except Exception as error:  # and does not lose the other scores
                 fold.error = fold.error or _describe(error)
             if not np.isfinite(fold.scores[name]):

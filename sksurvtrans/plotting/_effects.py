@@ -13,6 +13,7 @@ from .._fitted import fitted_model, restore
 from .._models.base import SurvivalModel
 from .._models.box_cox.estimator import BoxCoxPH
 from .._models.spline_link.estimator import SplineLinkPH
+from ..diagnostics._cumulative import index_of
 from ..exceptions import InputError
 from ..inference import ColumnContrast, EmpiricalLikelihoodRegion, ProfileLikelihood
 from . import _style as style
@@ -111,7 +112,7 @@ def plot_link(
     Axes
     """
     fit = restore(model, X, y, sample_weight, cluster, SplineLinkPH, "plot_link")
-    index, sets = fit.sample.design.raw() @ fit.model.coef_, fit.sample.risk_sets
+    index, sets = index_of(fit), fit.sample.risk_sets
     grid = np.linspace(index.min(), index.max(), 200)
     interval = fit.model.link_interval(grid, confidence_level=confidence_level)
     mean, unit = np.average(index, weights=sets.weight), index.std()

@@ -151,7 +151,7 @@ class BoxCoxPH(ProportionalHazards):
         effect, gradient = (
             part[:-1] - part[-1] for part in (prediction.eta, prediction.jacobian())
         )
-        se = np.sqrt(np.maximum(((gradient @ self._estimate.covariance) * gradient).sum(axis=1), 0))
+        se = np.sqrt(self._estimate.variances(gradient))
         ends = wald_columns(effect, se, confidence_level)
         curve = {"value": raw[:-1, j], "effect": effect}
         return Table(curve | {name: ends[name] for name in ("se", "low", "high")})
