@@ -93,7 +93,7 @@ def link_trial(rng: Generator, n_init: int | None) -> dict:
 
 def link_size(settings: Settings) -> list[dict]:
     """One resample per data set, pooled for the critical value: the warp-speed method."""
-    runs = settings.simulate(link_trial, 800, 2 if settings.quick else None)
+    runs = settings.simulate(link_trial, 2000, 2 if settings.quick else None)
     observed, resampled = runs["observed"].to_numpy(), runs["resampled"].to_numpy()
     picks = np.random.default_rng(0).integers(len(runs), size=(1000, len(runs)))
     again = (np.quantile(resampled[picks], 0.95, axis=1) < observed[picks].T).mean(axis=0)

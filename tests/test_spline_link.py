@@ -235,7 +235,7 @@ def test_link_test(model):
 
 
 @pytest.mark.parametrize("ties", [False, True])
-def test_bootstrap_data_follow_the_fitted_cox_model(ties):
+def test_bootstrap_data_follow_the_shrunken_cox_model(ties):
     X, y = simulate(300, ties=ties, entry=True, strata=True)
     weight = weights_for(y) if ties else None
     cox = CoxPH(strata="s", ties="efron").fit(X, y, weight)
@@ -249,7 +249,10 @@ def test_bootstrap_data_follow_the_fitted_cox_model(ties):
         events.append(sets.total_deaths)
         slots.append(sets.n_slots)
     se = cox.coef_se_ * fit.sample.scaling.scale
-    assert (np.abs(np.mean(refits, axis=0) - cox._estimate.theta) < 0.5 * se).all()
+    null = CoxPH(strata="s", ties="efron", alpha=1e14).fit(X, y, weight)
+    shrunken = cox._estimate.theta * (1 - 3 / (2 * (cox.log_likelihood_ - null.log_likelihood_)))
+    assert_allclose(simulation.eta, simulation.columns @ shrunken, atol=1e-8)
+    assert (np.abs(np.mean(refits, axis=0) - shrunken) < 0.5 * se).all()
     assert_allclose(np.std(refits, axis=0), se, rtol=0.3)
     assert_allclose(np.mean(events), fit.sample.risk_sets.total_deaths, rtol=0.05)
     assert_allclose(np.mean(slots), fit.sample.risk_sets.n_slots, rtol=0.15)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._config import require_memory
 from .._core.linalg import log_cumulative_sum
-from .._core.predictor import Objective, linear_predictor
+from .._core.predictor import Evaluation, Objective, linear_predictor
 from .._core.risk_sets import RiskSets
 from .._core.subjects import signature
 from .._core.times import search_within
@@ -56,9 +56,7 @@ class CoxSimulation:
     @classmethod
     def fitted_to(cls, sets: RiskSets, columns: Array, subjects: Array) -> "CoxSimulation":
         sets, columns = _whole_subjects(sets, columns, subjects)
-        point = (
-            Objective(sets, linear_predictor(columns)).maximize(np.zeros(columns.shape[1])).point
-        )
+        point = _shrunken_fit(sets, columns)
         entry = np.full(len(sets), -1.0) if sets.entry is None else sets.entry
         dying = _Hazard.of(sets, point.likelihood.hazard_shares()[0], sets.stratum, entry)
         reverse = RiskSets(sets.time, ~sets.event, entry=sets.entry, stratum=sets.stratum)
@@ -94,6 +92,18 @@ class CoxSimulation:
         level = self.dying.level
         earlier = np.where(self.sets.continues, np.roll(level, 1), -np.inf)
         return level + np.log1p(-np.exp(earlier - level))
+
+
+def _shrunken_fit(sets: RiskSets, columns: Array) -> Evaluation:
+    """Cox's fit, with its coefficients times ``1 - p / (its likelihood-ratio statistic)``.
+
+    A fit overstates the spread of the risks. Under a stronger signal a search finds fewer
+    spurious curves, so a bootstrap from the fit itself would reject too often.
+    """
+    objective, zero = Objective(sets, linear_predictor(columns)), np.zeros(columns.shape[1])
+    fit = objective.maximize(zero)
+    statistic = 2 * (fit.point.value - objective(zero).value)
+    return objective(fit.theta * (1 - len(zero) / max(statistic, len(zero))))
 
 
 def _whole_subjects(sets: RiskSets, columns: Array, subjects: Array) -> tuple[RiskSets, Array]:

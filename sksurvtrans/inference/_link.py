@@ -43,9 +43,10 @@ def link_test(
         A fitted :class:`~sksurvtrans.SplineLinkPH`, and the data of its fit. A likelihood ratio
         assumes independent rows, so a robust or cluster fit is refused.
     method : {"bootstrap", "asymptotic"}, default="bootstrap"
-        The bootstrap simulates from the fitted Cox model and repeats the whole search, the choice
-        of knots included; it needs whole-number weights. "asymptotic" is the paper's chi-squared
-        law on ``n_knots_`` degrees of freedom, which rejects far too often in small samples.
+        The bootstrap simulates from the Cox fit, shrunk to undo its overfitting, and repeats the
+        whole search, the choice of knots included; it needs whole-number weights. "asymptotic" is
+        the paper's chi-squared law on ``n_knots_`` degrees of freedom, which rejects far too often
+        in small samples.
     n_resamples, n_jobs, random_state, progress
         The bootstrap: its size, joblib's workers, the seed, and whether to show a bar. A
         resample costs a fit.
