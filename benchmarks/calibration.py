@@ -210,6 +210,26 @@ def spline_trial(rng: Generator, n_knots: Any, n: int = 300) -> dict:
     } | curve_coverage(rng, model, row, lambda s: -np.log(s) / np.exp(link(mean)))
 
 
+def sharp_bend_trial(rng: Generator, n_knots: Any) -> dict:
+    """A link whose dip is narrower than the gap between knots."""
+
+    def link(index: Any) -> Any:
+        return 1.5 * np.log1p(index**2)
+
+    X = datasets.make_spline_link(300, random_state=rng)[0]
+    true = X.to_numpy() @ DIRECTION
+    y = censor(rng, rng.exponential(np.exp(-link(true))), mean=1.0)
+    model = SplineLinkPH(n_knots=n_knots, n_init=10).fit(X, y)
+    if np.isnan(model.coef_se_).all():
+        return {}
+    fitted, row = model.predict_index(X), dict.fromkeys(X.columns, 1.0)
+    at = model.link_interval(fitted.mean() + fitted.std())
+    return {
+        "coefficient": row_covers(model.summary(), "z1", DIRECTION[0]),
+        "link, one SD up": covers(*at, link(true.mean() + true.std()) - link(true.mean())),
+    } | curve_coverage(rng, model, row, lambda s: -np.log(s) / np.exp(link(DIRECTION.sum())))
+
+
 def coverage_rows(settings: Settings, designs: list[tuple]) -> list[dict]:
     rows = []
     for name, trial, runs, *arguments in designs:
@@ -255,6 +275,8 @@ def spline_coverage(settings: Settings) -> list[dict]:
             ("knots by BIC, n = 1,200", spline_trial, 500, "bic", 1200),
             ("5 knots, n = 1,200", spline_trial, 500, 5, 1200),
             ("8 knots, n = 1,200", spline_trial, 500, 8, 1200),
+            ("a sharp bend, knots by BIC, n = 300", sharp_bend_trial, 500, "bic"),
+            ("a sharp bend, 10 knots, n = 300", sharp_bend_trial, 500, 10),
         ],
     )
 

@@ -199,6 +199,8 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
         resampling = options | {"random_state": random_state} if band else None
         curves = self._curves_of(table, prediction)
+        if (finer := self._finer()) is not self:
+            curves = replace(curves, finer=finer._curves_of(table, finer._predict_rows(table)))
         with np.errstate(all="ignore"):
             jacobian = prediction.jacobian()
             return curves.interval(read_times(times), jacobian, covariance, level, resampling)
@@ -290,6 +292,10 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         p = self._active.sum()
         to_reported = self._reported.jacobian[: len(self._active)][self._active, :p]
         return self._named_effects(jacobian[:, :p], 1 / to_reported.diagonal())
+
+    def _finer(self) -> Self:
+        """A fit with less bias, good for point estimates only. Its distance widens intervals."""
+        return self
 
     def _irregular_rows(self, eta: Array) -> Array | None:
         """Rows whose Jacobian is too large to be of use in a check."""

@@ -80,6 +80,7 @@ class Curves:
     eta: Array
     stratum: Array | None
     survival: bool = True
+    finer: "Curves | None" = None  # the same rows with less bias; the gap widens the intervals
 
     def functions(self) -> Array:
         result = np.empty(len(self.eta), dtype=object)
@@ -143,11 +144,17 @@ class Curves:
                 else:
                     critical = _band_width(error, confidence_level, **band)[:, None]
                 centre, slope = self.law.log_cumulative(x)
-                margin = critical * slope * error.deviation
+                margin = critical * slope * np.hypot(error.deviation, self._gap(rows[part], slots))
                 cells = np.ix_(rows[part], wanted >= 0)
                 for bound, shift in ((low, margin), (high, -margin)):
                     bound[cells] = np.exp(-np.exp(np.minimum(centre + shift, 700.0)))[:, column]
         return Interval(low, high)
+
+    def _gap(self, rows: Array, slots: Array) -> Array | float:
+        if self.finer is None:
+            return 0.0
+        levels = self.finer.baseline.level[slots] - self.baseline.level[slots]
+        return (self.finer.eta[rows] - self.eta[rows])[:, None] + levels
 
     def _areas(self, eta: Array, level: Array, width: Array) -> Array:
         """The area under each curve. It is smooth in ``eta``, so many rows are interpolated."""

@@ -5,7 +5,7 @@ to those fields, or to the meaning of a private attribute, needs a new format nu
 in `restore_state` that upgrades the older ones.
 """
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from typing import Any
 
 from ..exceptions import InputError
@@ -16,10 +16,8 @@ FORMAT = 1
 def plain_state(attributes: dict[str, Any], parts: dict[str, type]) -> dict[str, Any]:
     state = dict(attributes, _format=FORMAT)
     for name in parts.keys() & state.keys():
-        assert is_dataclass(state[name])
-        state[name] = {
-            field.name: getattr(state[name], field.name) for field in fields(state[name])
-        }
+        if (part := state[name]) is not None:
+            state[name] = {field.name: getattr(part, field.name) for field in fields(part)}
     return state
 
 
@@ -31,5 +29,6 @@ def restore_state(state: dict[str, Any], parts: dict[str, type]) -> dict[str, An
             f"format {FORMAT}. Upgrade sksurvtrans."
         )
     for name in parts.keys() & attributes.keys():
-        attributes[name] = parts[name](**attributes[name])
+        if attributes[name] is not None:
+            attributes[name] = parts[name](**attributes[name])
     return attributes

@@ -82,22 +82,21 @@ def average_effects(
         A row per coefficient: ``effect``, ``se``, ``low``, ``high``, ``z`` and ``pvalue``.
     """
     fit = _restore_link(model, X, y, sample_weight, cluster, "average_effects")
-    index, theta = fit.model._index, fit.model._estimate.theta
-    knots = index.predictor(fit.sample.design.select(fit.model._active))
-    m, width = len(knots.tangent), knots.high - knots.low
-    where = knots.basis.locate(np.clip((knots.base - knots.low) / width, 0.0, 1 - 1e-12))
-    splines = knots.basis.evaluate(*where, derivative=1) / width
-    bend = theta[m:] @ knots.basis.evaluate(*where, derivative=2) / width**2
-    slope, slope_variance = _population_mean(fit, theta[m:] @ splines)
+    index, columns = fit.model._index, fit.sample.design.select(fit.model._active)
+    tangent = index.predictor(columns).tangent
+    splines, slopes = _link_derivative(fit.model, columns, 1)
+    bend = _link_derivative(fit.model, columns, 2)[1]
+    slope, slope_variance = _population_mean(fit, slopes)
     share = fit.sample.subject_weight / fit.sample.subject_weight.sum()
+    slope_variance += (share @ (_link_derivative(fit.model._finer(), columns, 1)[1] - slopes)) ** 2
 
     linear = fit.model._report_linear(index.frame[:, 0])
-    gradient = np.outer(linear.values, np.append(knots.tangent @ (share * bend), splines @ share))
-    gradient[:, :m] += slope * linear.jacobian @ index.frame[:, 1:]
+    gradient = np.outer(linear.values, np.append(tangent @ (share * bend), splines @ share))
+    gradient[:, : len(tangent)] += slope * linear.jacobian @ index.frame[:, 1:]
     se = np.sqrt(fit.model._estimate.variances(gradient) + slope_variance * linear.values**2)
     effect = slope * linear.values
-    columns = wald_columns(effect, np.where(linear.without_error, np.nan, se), confidence_level)
-    return Table({"effect": effect} | columns, index=linear.names)
+    wald = wald_columns(effect, np.where(linear.without_error, np.nan, se), confidence_level)
+    return Table({"effect": effect} | wald, index=linear.names)
 
 
 def column_contrast(
@@ -144,15 +143,17 @@ def column_contrast(
 
     first, second = (estimator._predict_design(rows_at(value)) for value in (before, after))
     ratios, gradient = second.eta - first.eta, second.jacobian() - first.jacobian()
-    by_row = wald_columns(
-        ratios, np.sqrt(fit.model._estimate.variances(gradient)), confidence_level
-    )
+    finer = [estimator._finer()._predict_design(rows_at(value)).eta for value in (before, after)]
+    gap = finer[1] - finer[0] - ratios
+    se = np.sqrt(estimator._estimate.variances(gradient) + gap**2)
+    by_row = wald_columns(ratios, se, confidence_level)
     subjects = pd.DataFrame(
         {"index": rows_at(before) @ estimator.coef_, "log_hazard_ratio": ratios}
         | {name: by_row[name] for name in ("se", "low", "high")},
         index=fit.sample.rows,
     )
     average, variance = _population_mean(fit, ratios)
+    variance += _population_mean(fit, gap)[0] ** 2
     mean_gradient = np.average(gradient, axis=0, weights=fit.sample.subject_weight)
     se = np.sqrt(fit.model._estimate.variances(mean_gradient[None]) + variance)
     overall = wald_columns(np.array([average]), se, confidence_level)
@@ -198,6 +199,15 @@ def _restore_link(
     if not fit.model._active.any():
         raise InputError(f"{function} needs a direction, but no column has a coefficient.")
     return fit
+
+
+def _link_derivative(model: SplineLinkPH, columns: Array, order: int) -> tuple[Array, Array]:
+    """At the rows' working index, that derivative of each basis function and of the link."""
+    knots = model._index.predictor(columns)
+    width = knots.high - knots.low
+    where = knots.basis.locate(np.clip((knots.base - knots.low) / width, 0.0, 1 - 1e-12))
+    splines = knots.basis.evaluate(*where, derivative=order) / width**order
+    return splines, model._link_coef(len(splines)) @ splines
 
 
 def _population_mean(fit: Fitted[SurvivalModel], values: Array) -> tuple[float, float]:

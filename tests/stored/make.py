@@ -35,6 +35,7 @@ if __name__ == "__main__":
         "cox": (CoxPH(ties="efron", strata="s"), pairs),
         "box-cox": (BoxCoxPH(lambda_prior={"b": 0.5}), None),
         "spline": (SplineLinkPH(n_knots=3, n_init=2, strata="s"), None),
+        "chosen-knots": (SplineLinkPH(n_knots="aic", n_init=2), None),
         "linear-risk": (RelativeRiskPH(alpha=5.0), None),
         "equations": (TransformationModel(error="normal"), None),
         "npmle": (TransformationModel(r="auto", method="npmle"), None),

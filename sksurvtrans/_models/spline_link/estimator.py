@@ -1,7 +1,8 @@
 """The estimator with a spline link."""
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from copy import copy
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -20,43 +21,15 @@ from ...exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarnin
 from ..estimate import Effects, Reported, wald_columns
 from ..proportional import ProportionalHazards
 from ..screening import screened_cox_fit
-from .basis import LinkBasis
 from .direction import direction_columns
-from .predictor import FixedKnots, tangent_basis
+from .finer import FinerLink
+from .index import Index
+from .predictor import tangent_basis
 from .search import Candidate
 from .strategy import LinkSearch, whitening
 
 _RIVAL_ANGLE = 20.0  # degrees
 _RIVAL_GAP = 2.0  # of log-likelihood
-
-
-@dataclass(frozen=True)
-class Index:
-    """The fitted index on the working scale, where it has mean 0 and variance 1.
-
-    The first column of ``frame`` gives it from the standardised active columns, and the others
-    give the uncorrelated directions in which it can turn. The index that users see is
-    ``mean + unit * working``; ``unit`` may be negative.
-    """
-
-    frame: Array
-    knots: Array  # as shares of the range from low to high
-    low: float
-    high: float
-    mean: float
-    unit: float
-
-    def predictor(self, columns: Array) -> FixedKnots:
-        turned = self.frame.T @ columns.T
-        return FixedKnots(turned[0], turned[1:], LinkBasis.on(self.knots), self.low, self.high)
-
-    def link_functions(self, index: Array) -> Array:
-        """The basis, 0 at the mean index, at values of the users' index: a row per function."""
-        working = np.append((index - self.mean) / self.unit, 0.0)
-        functions = LinkBasis.on(self.knots).functions(
-            (working - self.low) / (self.high - self.low)
-        )
-        return functions[:, :-1] - functions[:, -1:]
 
 
 class SplineLinkPH(ProportionalHazards):
@@ -111,9 +84,17 @@ class SplineLinkPH(ProportionalHazards):
     -----
     The link may fall, and then a positive coefficient lowers the risk; :meth:`summary` notes it.
     Its tests of the coefficients do not depend on the columns' units, and so are not ``coef / se``.
+
+    If a criterion chose the knots, the intervals for the link, the curves and the effects are
+    widened by how far one more knot would move the estimate. A fixed ``n_knots`` takes the link to
+    be a spline on those knots.
     """
 
-    _parts: ClassVar[dict[str, type]] = ProportionalHazards._parts | {"_index": Index}
+    _parts: ClassVar[dict[str, type]] = ProportionalHazards._parts | {
+        "_index": Index,
+        "_finer_link": FinerLink,
+    }
+    _finer_link: FinerLink | None = None
     _separation_remedy = "Merge rare levels, drop the column, or use CoxPH with alpha > 0."
 
     def __init__(
@@ -201,6 +182,7 @@ class SplineLinkPH(ProportionalHazards):
         functions = self._index.link_functions(np.ravel(u).astype(float))
         covariance = self._estimate.covariance[-len(functions) :, -len(functions) :]
         se = np.sqrt(np.maximum((functions * (covariance @ functions)).sum(axis=0), 0.0))
+        se = np.hypot(se, (self._finer().link(u) - values).ravel())
         ends = wald_columns(values.ravel(), se, confidence_level)
         return Interval(ends["low"].reshape(values.shape), ends["high"].reshape(values.shape))
 
@@ -231,7 +213,7 @@ class SplineLinkPH(ProportionalHazards):
         return LinkSearch(**{name: self._options[name] for name in names}, seed=self._seed)
 
     def _fit(self, sample: Sample) -> None:
-        sets = sample.risk_sets
+        sets, self._finer_link = sample.risk_sets, None
         self._seed = int(seed_sequence(self.random_state or 0).generate_state(1)[0])
         self._active, cox, separating = screened_cox_fit(
             sample, sample.design.standard, 0.0, max_iter=100, tol=self.tol
@@ -276,6 +258,8 @@ class SplineLinkPH(ProportionalHazards):
         point = Objective(sets, self._predictor(sample.design), surface.penalty(best.basis, m))(
             theta
         )
+        if isinstance(self.n_knots, str) and self.n_knots_ and np.isfinite(point.value):
+            self._finer_link = FinerLink.near(best, surface, point.likelihood)
         free = np.ones(len(theta), dtype=bool)
         self._conclude(
             sample,
@@ -288,6 +272,15 @@ class SplineLinkPH(ProportionalHazards):
     def _predictor(self, design: Design) -> Predictor:
         columns = design.select(self._active)
         return self._index.predictor(columns) if self._active.any() else linear_predictor(columns)
+
+    def _finer(self) -> Self:
+        if (link := self._finer_link) is None:
+            return self
+        finer, angles = copy(self), np.zeros(len(self._index.frame) - 1)
+        finer._index = replace(self._index, knots=link.knots)
+        finer._estimate = replace(self._estimate, theta=np.append(angles, link.coef))
+        finer._baseline = replace(self._baseline, level=self._baseline.level + link.shift)
+        return finer
 
     def _effects(self, design: Design, jacobian: Array) -> Effects:
         if not self._active.any():

@@ -62,9 +62,7 @@ class Surface:
         """Place the knots for a direction and fit the link, which is a concave problem."""
         index = direction @ self.columns
         u = (index - index.min()) / np.ptp(index)
-        basis = uniform_basis(n_knots)
-        if self.quantile_knots:
-            basis = quantile_basis(n_knots, u, self.weight)
+        basis = self.basis(n_knots, u)
         functions = basis.functions(u)
         functions -= functions.mean(axis=1, keepdims=True)
         objective = Objective(self.risk_sets, linear_predictor(functions.T), self.penalty(basis, 0))
@@ -123,6 +121,12 @@ class Surface:
             if not gain > 1e-4:
                 break
         return best
+
+    def basis(self, n_knots: int, u: Array) -> LinkBasis:
+        """The splines for an index that is rescaled to [0, 1]."""
+        if self.quantile_knots:
+            return quantile_basis(n_knots, u, self.weight)
+        return uniform_basis(n_knots)
 
     def penalty(self, basis: LinkBasis, n_angles: int) -> Penalty | None:
         if not self.smoothing or basis.size == 1:
