@@ -415,6 +415,10 @@ class TestCsvFiles:
             expected,
         )
 
+    def test_marks_that_belong_to_a_level_are_kept(self):
+        marked = self.clean.replace(",II,", ",I*,").replace(",III,", ',"I+\nor worse",')
+        assert_allclose(self.fit(marked), self.fit(self.clean))
+
     @pytest.mark.parametrize(
         "text, options, message",
         [
@@ -426,11 +430,15 @@ class TestCsvFiles:
             (clean.replace(",II,", ",II\u00a0,", 1), {}, "'grade'.*case, spaces"),
             (clean.replace(",II,", ",II.,", 1), {}, "'grade'.*'II.'"),
             (clean.replace(",II,", ",<b>II</b>,", 1), {}, "'grade'.*stray marks"),
+            (clean.replace(",II,", ",<b>II</b>&nbsp;,", 1), {}, "'grade'.*stray marks"),
+            (clean.replace(",II,", ",**II**,", 1), {}, "'grade'.*stray marks"),
+            (clean.replace(",II,", ",II\tunsure,", 1), {}, "'grade'.*level 'II' with more"),
+            (clean.replace(",II,", ',"II\nunsure",', 1), {}, "'grade'.*level 'II' with more"),
             (clean.replace("Dead", "dead", 1), {}, "event.*'dead'"),
             (clean.replace("\n", "\n<", 1), {}, "'a'.*mostly numbers.*'<"),
             (clean.replace("\n", ",\n"), {}, "'Unnamed: 6' has 150 missing"),
         ],
-        ids=range(11),
+        ids=range(15),
     )
     def test_named_error(self, text, options, message):
         with pytest.raises(InputError, match=message):

@@ -1,5 +1,6 @@
 """Telling real categories from text that was meant to be something else."""
 
+import html
 import re
 import unicodedata
 from collections import defaultdict
@@ -26,14 +27,16 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?(b|i|u|p|em|strong|span|br)\b[^>]*>")
+_EMPHASIS = re.compile(r"(\*+|_+|`+)(.+)\1")
 _DECLARE = 'If these really are its levels, declare them with .astype("category").'
 
 
 def folded(label: str) -> str:
     """A label without its case, spaces, invisible characters, markup and closing full stop."""
-    plain = _MARKUP.sub("", unicodedata.normalize("NFKC", label).casefold())
+    plain = _MARKUP.sub("", unicodedata.normalize("NFKC", html.unescape(label)).casefold())
     seen = (c for c in plain if not c.isspace() and unicodedata.category(c) not in ("Cf", "Cc"))
-    return "".join(seen).removesuffix(".")
+    bare = "".join(seen).removesuffix(".")
+    return wrapped[2] if (wrapped := _EMPHASIS.fullmatch(bare)) else bare
 
 
 def check_spelling(column: Column) -> None:
@@ -54,6 +57,13 @@ def check_spelling(column: Column) -> None:
             f"{column.title} has levels that differ only by case, spaces or stray marks: "
             f"{listing(twins)}. Unify them, for example with .str.strip().str.lower(). {_DECLARE}"
         )
+    for label in column.labels:
+        first, *more = re.split(r"[\t\r\n]", label.strip())
+        if more and (known := spellings.get(folded(first))):
+            raise InputError(
+                f"{column.title} has {label!r}, which is the level {known[0]!r} with more text "
+                f"after a tab or a line break. Clean it. {_DECLARE}"
+            )
 
 
 def check_categories(column: Column) -> None:
