@@ -3,6 +3,7 @@
 import datetime
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -34,8 +35,10 @@ class Column:
 
     def factorize(self) -> tuple[Array, list[Any]]:
         """Codes and labels, for numbers too."""
-        if self.labels is not None:
-            return self.values, self.labels
+        return self._factorized if self.labels is None else (self.values, self.labels)
+
+    @cached_property
+    def _factorized(self) -> tuple[Array, list[Any]]:
         codes, labels = pd.factorize(self.values, sort=True)
         return codes, labels.tolist()
 

@@ -161,6 +161,8 @@ def _levels(column: Column) -> list[Any]:
     """The levels, led by the first that occurs. A categorical type's absent levels are kept."""
     codes, labels = column.factorize()
     present = np.bincount(codes, minlength=len(labels)) > 0
+    if present.all():
+        return list(labels)
     first = int(present.argmax())
     others = [k for k in range(len(labels)) if k != first and (present[k] or column.ordered_labels)]
     return [labels[k] for k in (first, *others)]
@@ -168,6 +170,8 @@ def _levels(column: Column) -> list[Any]:
 
 def _codes(column: Column, levels: list[Any], rows: Array | slice) -> Array:
     codes, labels = column.factorize()
+    if labels == levels:
+        return codes[rows]
     position = {level: k for k, level in enumerate(levels)}
     translated = np.array([position.get(label, -1) for label in labels])[codes[rows]]
     if translated.min() < 0:
