@@ -66,7 +66,7 @@ def models(quick: bool) -> dict[str, Any]:
 def held_out(name: str, settings: Settings) -> list[dict]:
     X, y = DATA[name]()
     X = encode_categorical(X.drop(columns="chapter", errors="ignore"))  # it is the cause of death
-    candidates, repeats = models(settings.quick), 2 if name == "flchain" else 3
+    candidates, repeats = models(settings.quick), 2 if name == "flchain" else 5
     if X.isna().any(axis=None):
         imputer = SimpleImputer(strategy="median").set_output(transform="pandas")
         candidates = {label: make_pipeline(imputer, model) for label, model in candidates.items()}
@@ -118,7 +118,7 @@ def spline_default(settings: Settings) -> list[dict]:
     rows = []
     for link in LINKS:
         for n, p in [(110, 8), (400, 8)]:
-            runs = settings.simulate(default_trial, 30, n, p, link, 1 if settings.quick else 40)
+            runs = settings.simulate(default_trial, 50, n, p, link, 1 if settings.quick else 40)
             cells = {name: f"{c.mean():.3f} ({c.sem():.3f})" for name, c in runs.items()}
             rows.append({"true link": link, "rows": n} | cells)
     return rows
