@@ -140,6 +140,27 @@ def naive_tests(settings: Settings) -> list[dict]:
     return rows
 
 
+def sup_trial(rng: np.random.Generator, coef: float, exponent: float, other: float | None) -> dict:
+    X, y = datasets.make_box_cox(
+        250, coef=coef, exponent=exponent, other_coef=other, random_state=rng
+    )
+    fit = BoxCoxPH(columns="z", lambda_prior=1.0).fit(X, y), X, y, "z"
+    test = effect_test(*fit, prior=(-5, 5), combine="sup", n_resamples=399, random_state=rng)
+    return {"p": test.pvalue}
+
+
+def wide_sup_tests(settings: Settings) -> list[dict]:
+    """Table 2's sup test, over exponents from -5 to 5."""
+    rows = []
+    for other, printed in zip((None, 1.0), TABLE_2[:, 6].reshape(2, -1), strict=True):
+        row: dict = {"columns": 2 if other else 1}
+        rows.append(row)
+        for design, percent in zip(DESIGNS[1:], printed[1:], strict=True):
+            p = settings.simulate(sup_trial, 1000, *design, other)["p"]
+            row["{}, {}".format(*design)] = rate_cell(p <= 0.05, percent / 100, digits=2)
+    return rows
+
+
 def gbsg2_fits() -> list[tuple[dict, tuple]]:
     """Each column alone, and then adjusted for treatment and age."""
     X, y = load_gbsg2()
@@ -200,6 +221,7 @@ def table_6(settings: Settings) -> list[dict]:
 TABLES = {
     "fan-1": table_1,
     "fan-2": table_2,
+    "fan-sup": wide_sup_tests,
     "fan-naive": naive_tests,
     "fan-3": table_3,
     "fan-4": table_4,
