@@ -142,7 +142,7 @@ class RateFit:
         """Of the scores, with the deaths that the model expects in each group."""
         return np.einsum("agk,bgk,gk->ab", loadings, loadings, self.shares * self.samples.total)
 
-    @property
+    @cached_property
     def n_multipliers(self) -> int:
         return int(np.count_nonzero(self.samples.deaths))
 
@@ -154,18 +154,34 @@ class RateFit:
 
     def simulate(self, multipliers: Array) -> Iterator[tuple[slice, int, Array]]:
         """Equations (6) and (7), with multipliers at the deaths."""
-        samples, steps, used = self.samples, np.zeros((len(multipliers), len(self.score))), 0
-        inverse = samples.per_head(np.ones(samples.deaths.shape))
-        for group, deaths in enumerate(samples.deaths):
-            noise, when = np.zeros(steps.shape), np.flatnonzero(deaths)
-            noise[:, when] = multipliers[:, used : used + len(when)] * np.sqrt(deaths[when])
-            steps += noise * self._direct[group]
-            if self._feedback.any():
-                steps -= np.cumsum(noise * inverse[group], axis=1) * self._feedback[group]
-            used += len(when)
-        paths = np.cumsum(steps, axis=1)
-        paths -= paths[:, -1:] * (np.cumsum(self.information) / self.information.sum())
+        steps, used = np.zeros((len(multipliers), len(self.score))), 0
+        for feedback, (when, direct, per_head) in zip(self._feedback, self._noise, strict=True):
+            own, used = multipliers[:, used : used + len(when)], used + len(when)
+            steps[:, when] += own * direct
+            if feedback.any():
+                noise = np.zeros(steps.shape)
+                noise[:, when] = own * per_head
+                np.cumsum(noise, axis=1, out=noise)
+                steps -= np.multiply(noise, feedback, out=noise)
+        paths = np.cumsum(steps, axis=1, out=steps)
+        paths -= paths[:, -1:] * self._elapsed
         yield slice(None), 0, paths
+
+    @cached_property
+    def _noise(self) -> list[tuple[Array, Array, Array]]:
+        """By group: when it has deaths, and a multiplier's effect on the score and the hazard."""
+        found = []
+        for deaths, at_risk, direct in zip(
+            self.samples.deaths, self.samples.at_risk, self._direct, strict=True
+        ):
+            when = np.flatnonzero(deaths)
+            size = np.sqrt(deaths[when])
+            found.append((when, size * direct[when], size / at_risk[when]))
+        return found
+
+    @cached_property
+    def _elapsed(self) -> Array:
+        return np.cumsum(self.information) / self.information.sum()
 
     @cached_property
     def _direct(self) -> Array:
