@@ -17,6 +17,7 @@ from sksurvtrans._core.likelihood import PartialLikelihood
 from sksurvtrans._core.limit_laws import brownian_sf, weighted_chi_squared_sf
 from sksurvtrans._core.linalg import log_cumulative_sum, recurrence
 from sksurvtrans._core.newton import maximize
+from sksurvtrans._core.risk_sets import RiskSets
 from sksurvtrans._data.target import read_target
 from sksurvtrans.diagnostics import residuals
 from sksurvtrans.diagnostics._paths import Axis
@@ -99,6 +100,20 @@ def test_concordance(seed):
     )
     found = concordance_index(y, risk, sample_weight=weight, strata=stratum)
     assert_allclose(found, literal.concordance(y, risk, weight, stratum))
+
+
+def test_risk_sets_are_chained_if_neighbours_share_a_row():
+    rng, seen = np.random.default_rng(0), set()
+    for _ in range(300):
+        entry = rng.integers(6, size=8) * 1.0
+        time, event = entry + rng.integers(1, 5, 8), np.append(True, rng.random(7) < 0.6)
+        stratum = np.append(0, rng.random(7) < 0.05).astype(int)
+        sets = RiskSets(time, event, entry=entry, stratum=stratum)
+        slots = sets.slot_time[:, None], sets.slot_stratum[:, None]
+        at_risk = (entry < slots[0]) & (slots[0] <= time) & (stratum == slots[1])
+        assert sets.chained == (at_risk[1:] & at_risk[:-1]).any(axis=1).all()
+        seen.add(sets.chained)
+    assert seen == {False, True}
 
 
 def surface(value, gradient, hessian):

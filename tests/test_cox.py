@@ -9,6 +9,7 @@ from sksurv.datasets import load_veterans_lung_cancer
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, TransformationModel, datasets, make_target
+from sksurvtrans._core.predictor import Objective
 from sksurvtrans.diagnostics import schoenfeld_test
 from sksurvtrans.exceptions import BoundaryWarning, InputError
 
@@ -149,3 +150,27 @@ def test_user_risk():
     assert_allclose([model.coef_, model.coef_se_], [cox.coef_, cox.coef_se_])
     with pytest.raises(InputError, match="gradients"):
         RelativeRiskPH(risk=lambda coef, X: X @ coef).fit(X, y)
+
+
+@quiet
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize("design", ["plain", "entry", "periods", "strata"])
+def test_large_fits_drop_the_same_columns_and_reach_the_same_maximum(design, ties, monkeypatch):
+    """Large data start from a bound on the information, and update it from gradients."""
+    X, y = simulate(8000, ties=ties == "efron", entry=design == "entry", strata=design == "strata")
+    X = X.assign(twin=X["a"] - X["b"], flat=1.0, noise=np.random.default_rng(1).normal(size=8000))
+    # This column varies, but not within any risk set.
+    X["hidden"] = X["s"] == "x" if design == "strata" else np.arange(8000) < 50
+    if design == "periods":
+        start = 100.0 * X["hidden"]
+        y = make_target(time=y["time"] + start, event=y["event"], entry=start)
+    elif design != "strata":
+        y["time"][:50], y["event"][:50] = y["time"].min() / 2, False
+        if design == "entry":
+            y["entry"][:50] = 0.0
+    model = CoxPH(ties=ties, strata="s" if design == "strata" else None)
+    large = model.fit(X, y, weights_for(y)).summary()
+    assert list(large.index[large["note"] == "redundant"]) == ["twin", "flat", "hidden"]
+    monkeypatch.setattr(Objective, "is_large", lambda *_: False)
+    exact = model.fit(X, y, weights_for(y)).summary()
+    assert_allclose(large[["coef", "se"]], exact[["coef", "se"]], rtol=0, atol=1e-9)

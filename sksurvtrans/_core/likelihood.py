@@ -23,7 +23,7 @@ class PartialLikelihood:
         self.risk_sets, self.eta = risk_sets, eta
         self._risks = relative_risks(risk_sets, eta)
         self._total = self._risks.total
-        event_weight = risk_sets.weight[risk_sets.event_rows]
+        event_weight = risk_sets.event_weight
         if risk_sets.efron:
             self._own = self._risks.own()
             self._own_weighted = self._own * event_weight
@@ -31,7 +31,7 @@ class PartialLikelihood:
         scale = self._risks.log_scale
         own_scale = scale[risk_sets.event_slot] if isinstance(scale, np.ndarray) else scale
         self.value = float(
-            (event_weight * (eta[risk_sets.event_rows] - own_scale)).sum()
+            (event_weight * (eta.take(risk_sets.event_rows) - own_scale)).sum()
             - (risk_sets.term_weight * np.log(self._total)).sum()
         )
 
@@ -41,7 +41,7 @@ class PartialLikelihood:
             return self._means(values)
         n, p = values.shape
         result = np.empty((len(self._total), p), order="F")
-        for columns in blocks(p, n):
+        for columns in blocks(p, 2 * n):
             self._means(values[:, columns], result[:, columns])
         return result
 
@@ -77,7 +77,7 @@ class PartialLikelihood:
     @cached_property
     def slope(self) -> Array:
         """The derivative of the log-likelihood in each ``eta``: the weighted residuals."""
-        return self.risk_sets.weight * (self.risk_sets.event - self.expected)
+        return self.risk_sets.observed - self.risk_sets.weight * self.expected
 
     @property
     def log_risk_sum(self) -> Array:
@@ -100,6 +100,15 @@ class PartialLikelihood:
         sets = self.risk_sets
         means = self.means(columns) if means is None else means
         return gram(columns, sets.weight * self.expected) - gram(means, sets.term_weight)
+
+    def pooled_information(self, columns: Array) -> Array:
+        """A cheap upper bound on `information`, with one mean for all the risk sets.
+
+        If those are `chained`, the two are singular in the same directions.
+        """
+        exposure = self.risk_sets.weight * self.expected
+        total = exposure @ columns
+        return gram(columns, exposure) - np.outer(total, total / exposure.sum())
 
     def slot_covariance(self, columns: Array, means: Array, column: Array) -> Array:
         """By slot, the information that each of the columns shares with one more."""

@@ -57,6 +57,7 @@ def maximize(
     max_step: Array | None = None,
     known: list[P] | None = None,
     secant: bool = False,
+    guess: Array | None = None,
 ) -> Solution[P]:
     """Climb to a local maximum.
 
@@ -66,11 +67,12 @@ def maximize(
 
     ``known`` may hold the objective at ``start``; it is taken out, so that its arrays are freed
     after the first step. With ``secant`` the information is updated from gradients (BFGS) while
-    that converges fast, and computed exactly to confirm the end.
+    that converges fast, and computed exactly to confirm the end. A ``guess`` stands in for the
+    information at the start.
     """
     theta, point = start, known.pop() if known else objective(start)
     step, free = np.zeros(len(start)), np.ones(len(start), dtype=bool)
-    n_iter, last_gain, was_flat, guess = 0, np.inf, False, None
+    n_iter, last_gain, was_flat = 0, np.inf, False
     failure: str | None = "the likelihood is not finite there"
 
     while np.isfinite(point.value) and np.isfinite(gradient := point.gradient).all():

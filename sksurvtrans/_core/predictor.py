@@ -106,6 +106,7 @@ class Objective:
         bounds: tuple[Array, Array] | None = None,
         max_step: Array | None = None,
         known: list[Evaluation] | None = None,
+        guess: Array | None = None,
     ) -> Solution[Evaluation]:
         return maximize(
             self,
@@ -116,6 +117,10 @@ class Objective:
             bounds=bounds,
             max_step=max_step,
             known=known,
-            # From about here on, an information matrix costs several gradients.
-            secant=len(self.risk_sets) * len(start) > 30_000,
+            secant=self.is_large(len(start)),
+            guess=guess,
         )
+
+    def is_large(self, n_parameters: int) -> bool:
+        """Whether an information matrix costs several gradients."""
+        return len(self.risk_sets) * n_parameters > 30_000

@@ -22,7 +22,7 @@ class RiskSets:
         Times that are equal but for rounding are made equal. ``entry`` may be None.
     ends_at_an_entry : per row, with entry times
         Whether some row enters at the time at which this one ends.
-    event_rows, event_slot : per event
+    event_rows, event_slot, event_weight : per event
     slot_time, slot_stratum, first_row, deaths, n_tied : per slot
         ``deaths`` is the weight of the slot's events and ``n_tied`` their number.
     unique_times
@@ -66,7 +66,8 @@ class RiskSets:
         self.stop = np.cumsum(opens_slot)
         self.event_rows = np.flatnonzero(self.event)
         self.event_slot = self.stop[self.event_rows] - 1
-        self.deaths = np.bincount(self.event_slot, self.weight[self.event_rows])
+        self.event_weight = self.weight[self.event_rows]
+        self.deaths = np.bincount(self.event_slot, self.event_weight)
         self.total_deaths = float(self.deaths.sum())
         self.efron = ties == "efron" and self.n_slots < len(self.event_rows)
 
@@ -133,9 +134,22 @@ class RiskSets:
         return recurrence(self.continues.astype(float), values)
 
     @cached_property
+    def chained(self) -> bool:
+        """Whether each slot after the first shares a row at risk with the one before."""
+        if not self.staggered:
+            return True
+        earliest = np.minimum.accumulate(self.start[::-1])[::-1]
+        return bool((earliest[self.first_row[1:]] < np.arange(1, self.n_slots)).all())
+
+    @cached_property
     def continues(self) -> Array:
         """Whether a slot follows another of the same stratum."""
         return np.concatenate([[False], self.slot_stratum[1:] == self.slot_stratum[:-1]])
+
+    @cached_property
+    def observed(self) -> Array:
+        """Each row's weight if it has an event, and else 0."""
+        return self.weight * self.event
 
     @cached_property
     def n_tied(self) -> Array:

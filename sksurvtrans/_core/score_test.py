@@ -70,7 +70,7 @@ class AddedColumns:
         """The score's covariance, from each event's part: that of the multiplier process."""
         likelihood = self._nuisance.likelihood
         sets = likelihood.risk_sets
-        centre, root = likelihood.slot_average(self._means), np.sqrt(sets.weight[sets.event_rows])
+        centre, root = likelihood.slot_average(self._means), np.sqrt(sets.event_weight)
         total = np.zeros_like(self.information)
         for part in blocks(len(root), len(total)):
             own = self._columns.T.take(sets.event_rows[part], axis=1)

@@ -31,11 +31,18 @@ def screened_cox_fit(
     ridge = ridge * np.ones(len(names))
     objective = Objective(sets, linear_predictor(columns), ridge_penalty(ridge))
     null = [objective(np.zeros(len(names)))]
-    active = estimable_columns(null[0].expected_information, sets.total_deaths, names, ridge)
+    if pooled := objective.is_large(len(names)) and sets.chained:
+        information = null[0].likelihood.pooled_information(columns)
+    else:
+        information = null[0].expected_information
+    active = estimable_columns(information, sets.total_deaths, names, ridge)
+    guess = (information + np.diag(ridge))[active][:, active] if pooled else None
     if not active.all():
         columns, null = columns.T[active].T, []
         objective = Objective(sets, linear_predictor(columns), ridge_penalty(ridge[active]))
-    solution = objective.maximize(np.zeros(active.sum()), max_iter=max_iter, tol=tol, known=null)
+    solution = objective.maximize(
+        np.zeros(active.sum()), max_iter=max_iter, tol=tol, known=null, guess=guess
+    )
     runaway = runaway_parameters(solution, objective, columns)
     return active, solution, np.array(names, dtype=object)[active][runaway].tolist()
 

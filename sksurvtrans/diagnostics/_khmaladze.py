@@ -21,7 +21,7 @@ class Innovation:
         likelihood = nuisance.likelihood
         sets = likelihood.risk_sets
         if scores is None:
-            scores = sets.event_sums(scale_rows(nuisance.schoenfeld, sets.weight[sets.event_rows]))
+            scores = sets.event_sums(scale_rows(nuisance.schoenfeld, sets.event_weight))
         values, vectors = np.linalg.eigh(
             nuisance.inverse * nuisance.sizes * nuisance.sizes[:, None]
         )

@@ -119,7 +119,7 @@ class MartingaleProcess:
     def transformed(self) -> list[Array]:
         """The paths of ``gamma``, equation (12)."""
         sets, innovation = self.sets, Innovation(self.noise.nuisance, steadying=self._steadying)
-        weight = sets.weight[sets.event_rows]
+        weight = sets.event_weight
         return [
             self.axis.totals(
                 sets.event_sums(weight * self.deviations(j)) - innovation.of(self.with_model(j))

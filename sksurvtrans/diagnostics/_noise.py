@@ -43,7 +43,7 @@ class Multipliers:
             self._unit, self._factor = distinct_events(sets, marks)
         else:
             self.units = _in_data_order(units, sets, marks)
-            self._unit, self._factor = self.units[sets.event_rows], sets.weight[sets.event_rows]
+            self._unit, self._factor = self.units[sets.event_rows], sets.event_weight
         self.count = int((self._unit if self.units is None else self.units).max()) + 1
 
     def shock(self, normals: Array, influence: Array) -> Shock:
@@ -92,7 +92,7 @@ class CoxNoise:
         drift -= likelihood.exposure(scale_rows(nuisance.means, inside))
         drift = scale_rows(drift, sets.weight)
         observed = -sets.weight * expected - drift @ nuisance.step
-        observed[sets.event_rows] += sets.weight[sets.event_rows] * counted
+        observed[sets.event_rows] += sets.event_weight * counted
 
         def shocked(shock: Shock) -> Array:
             # The relative change of each term's baseline hazard.
@@ -120,7 +120,7 @@ class CoxNoise:
     ) -> tuple[Array, Callable[[Shock], Array]]:
         """The same from the events' deviations, and their slots' covariances with the Jacobian."""
         likelihood, sets = self.likelihood, self.sets
-        observed = sets.event_sums(sets.weight[sets.event_rows] * deviations)
+        observed = sets.event_sums(sets.event_weight * deviations)
 
         def shocked(shock: Shock) -> Array:
             result = sets.event_sums((shock.events * deviations).T).T
@@ -197,7 +197,7 @@ class TransformationNoise:
                 result -= solved.compensator_sums((shock.rows * column).T)[1].T
             return result - refitted(shock.theta, self._level_change(shock))
 
-        observed = sets.event_sums(sets.weight[sets.event_rows] * dying) - compensator[:, 0]
+        observed = sets.event_sums(sets.event_weight * dying) - compensator[:, 0]
         return observed - refitted(self._step, self._step @ solved.level_gradient.T)[0], shocked
 
     def _level_change(self, shock: Shock) -> Array:

@@ -91,7 +91,7 @@ def plot_schoenfeld(
     place = transformed_time(sets, transform)
     ax = style.axes(ax, "Time", f"Coefficient of {name}")
     ax.plot(place[sets.event_slot], values, ".", color=BLUE, alpha=0.35)
-    trend = style.smooth(place[sets.event_slot], values, sets.weight[sets.event_rows], 0.6)
+    trend = style.smooth(place[sets.event_slot], values, sets.event_weight, 0.6)
     lines = ax.plot(*trend, color=ORANGE, linewidth=2)
     constant = ax.axhline(fit.model.summary().loc[name, "coef"], **GUIDE)
     if transform != "identity":
