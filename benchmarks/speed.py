@@ -86,7 +86,7 @@ def cox_fits(settings: Settings) -> list[dict]:
                 | {"fastest peer / ours": f"{fastest / ours:.1f}"}
             )
             # A peer that is far behind is not waited for at the next size.
-            racing = {name: racing[name] for name in times if times[name] < 10 * fastest}
+            racing = {name: racing[name] for name in times if times[name] < 30 * fastest}
     return rows
 
 

@@ -11,11 +11,11 @@ RISK_TOLERANCE = 1e-8
 """Risks this close are tied, as in scikit-survival."""
 
 
-def concordance(risk_sets: RiskSets, risk: Array, event_weight: Array | None = None) -> float:
+def concordance(risk_sets: RiskSets, risk: Array, factor: Array | None = None) -> float:
     """Harrell's C of risks in the risk sets' row order; NaN, with a warning, without any pair.
 
     An event is compared with the rows of its stratum that are at risk then and do not die then.
-    A pair weighs the product of its rows' weights, times the event's ``event_weight`` if given.
+    A pair weighs the product of its rows' weights, times the event's ``factor`` if given.
     """
     sets, slot = risk_sets, risk_sets.event_slot
     by_risk = np.argsort(risk)
@@ -29,7 +29,7 @@ def concordance(risk_sets: RiskSets, risk: Array, event_weight: Array | None = N
     tied = np.flatnonzero(up_to - below > 1)
     event = np.concatenate([np.arange(len(slot)), tied])
     limit = np.concatenate([below, up_to[tied]])
-    own_weight = sets.event_weight * (1.0 if event_weight is None else event_weight)
+    own_weight = sets.event_weight * (1.0 if factor is None else factor)
     share = own_weight[event]
     share[tied] /= 2
     share[len(slot) :] /= 2

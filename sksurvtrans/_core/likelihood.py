@@ -23,15 +23,14 @@ class PartialLikelihood:
         self.risk_sets, self.eta = risk_sets, eta
         self._risks = relative_risks(risk_sets, eta)
         self._total = self._risks.total
-        event_weight = risk_sets.event_weight
         if risk_sets.efron:
             self._own = self._risks.own()
-            self._own_weighted = self._own * event_weight
+            self._own_weighted = self._own * risk_sets.event_weight
             self._total = self._to_terms(self._total, self._own_weighted)
         scale = self._risks.log_scale
         own_scale = scale[risk_sets.event_slot] if isinstance(scale, np.ndarray) else scale
         self.value = float(
-            (event_weight * (eta.take(risk_sets.event_rows) - own_scale)).sum()
+            (risk_sets.event_weight * (eta.take(risk_sets.event_rows) - own_scale)).sum()
             - (risk_sets.term_weight * np.log(self._total)).sum()
         )
 
