@@ -85,15 +85,22 @@ def table_1(settings: Settings) -> list[dict]:
     return rows
 
 
-def power_trial(
+def table_2_fit(
     rng: np.random.Generator, coef: float, exponent: float, other: float | None
-) -> dict:
+) -> tuple:
+    """The leading arguments of ``effect_test``, on new data."""
     X, y = datasets.make_box_cox(
         250, coef=coef, exponent=exponent, other_coef=other, random_state=rng
     )
-    model = BoxCoxPH(columns="z", lambda_prior=1.0).fit(X, y)
+    return BoxCoxPH(columns="z", lambda_prior=1.0).fit(X, y), X, y, "z"
+
+
+def power_trial(
+    rng: np.random.Generator, coef: float, exponent: float, other: float | None
+) -> dict:
+    fit = table_2_fit(rng, coef, exponent, other)
     tests = {
-        name: effect_test(model, X, y, "z", n_resamples=399, random_state=rng, **options)
+        name: effect_test(*fit, n_resamples=399, random_state=rng, **options)
         for name, options in OPTIMAL.items()
     }
     found = {name: test.pvalue for name, test in tests.items()}
@@ -118,8 +125,7 @@ def table_2(settings: Settings) -> list[dict]:
 
 
 def naive_trial(rng: np.random.Generator, coef: float, exponent: float) -> dict:
-    X, y = datasets.make_box_cox(250, coef=coef, exponent=exponent, random_state=rng)
-    fit = BoxCoxPH(lambda_prior=1.0).fit(X, y), X, y, "z"
+    fit = table_2_fit(rng, coef, exponent, None)
     return {
         f"naive, {fixed}": effect_test(*fit, prior=fixed, n_resamples=399, random_state=rng).pvalue
         for fixed in NAIVE[:3]
@@ -141,10 +147,7 @@ def naive_tests(settings: Settings) -> list[dict]:
 
 
 def sup_trial(rng: np.random.Generator, coef: float, exponent: float, other: float | None) -> dict:
-    X, y = datasets.make_box_cox(
-        250, coef=coef, exponent=exponent, other_coef=other, random_state=rng
-    )
-    fit = BoxCoxPH(columns="z", lambda_prior=1.0).fit(X, y), X, y, "z"
+    fit = table_2_fit(rng, coef, exponent, other)
     test = effect_test(*fit, prior=(-5, 5), combine="sup", n_resamples=399, random_state=rng)
     return {"p": test.pvalue}
 

@@ -77,7 +77,7 @@ def breslow_baseline(
 
     rows, slot = sets.event_rows, sets.event_slot
     own = influence[cluster]
-    dying = sets.event_sums(scale_rows(own[rows], sets.weight[rows]))
+    dying = sets.event_sums(scale_rows(own[rows], sets.event_weight))
     at_risk = likelihood.by_slot(scale_rows(likelihood.means(own), term_share))
     cross = recurrence(carry, scale_rows(dying, fresh / sets.deaths) - at_risk)
 

@@ -31,7 +31,7 @@ class ProductLimit:
         reverse = RiskSets(sets.time, ~sets.event, weight=sets.weight)
         at_risk = reverse.sums(reverse.weight)
         position = np.searchsorted(sets.unique_times, sets.time)
-        died = np.bincount(position, sets.weight * sets.event)
+        died = np.bincount(position, sets.observed)
         at_risk -= died[np.searchsorted(sets.unique_times, reverse.slot_time)]
         return cls._from_counts(reverse.slot_time, at_risk, reverse.deaths)
 

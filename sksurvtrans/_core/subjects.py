@@ -66,7 +66,5 @@ def distinct_events(sets: RiskSets, columns: Array) -> tuple[Array, Array]:
 
     Events alike in slot and ``columns`` share a multiplier, whose variance is their weight.
     """
-    rows = sets.event_rows
-    unit = rank_rows(sets.event_slot, signature(columns[rows]), tolerance=1e-9)
-    weight = sets.weight[rows]
-    return unit, weight / np.sqrt(np.bincount(unit, weight))[unit]
+    unit = rank_rows(sets.event_slot, signature(columns[sets.event_rows]), tolerance=1e-9)
+    return unit, sets.event_weight / np.sqrt(np.bincount(unit, sets.event_weight))[unit]

@@ -83,16 +83,18 @@ def average_effects(
     """
     fit = _restore_link(model, X, y, sample_weight, cluster, "average_effects")
     index, columns = fit.model._index, fit.sample.design.select(fit.model._active)
-    tangent = index.predictor(columns).tangent
-    splines, slopes = _link_derivative(fit.model, columns, 1)
-    bend = _link_derivative(fit.model, columns, 2)[1]
-    slope, slope_variance = _population_mean(fit, slopes)
+    knots, m = index.predictor(columns), len(index.frame) - 1
+    splines, link = knots.derivatives(1), fit.model._estimate.theta[m:]
+    bend = link @ knots.derivatives(2)
+    slope, slope_variance = _population_mean(fit, link @ splines)
     share = fit.sample.subject_weight / fit.sample.subject_weight.sum()
-    slope_variance += (share @ (_link_derivative(fit.model._finer(), columns, 1)[1] - slopes)) ** 2
+    if (finer := fit.model._finer()) is not fit.model:
+        slopes = finer._estimate.theta[m:] @ finer._index.predictor(columns).derivatives(1)
+        slope_variance += (share @ slopes - slope) ** 2
 
     linear = fit.model._report_linear(index.frame[:, 0])
-    gradient = np.outer(linear.values, np.append(tangent @ (share * bend), splines @ share))
-    gradient[:, : len(tangent)] += slope * linear.jacobian @ index.frame[:, 1:]
+    gradient = np.outer(linear.values, np.append(knots.tangent @ (share * bend), splines @ share))
+    gradient[:, :m] += slope * linear.jacobian @ index.frame[:, 1:]
     se = np.sqrt(fit.model._estimate.variances(gradient) + slope_variance * linear.values**2)
     effect = slope * linear.values
     wald = wald_columns(effect, np.where(linear.without_error, np.nan, se), confidence_level)
@@ -141,14 +143,16 @@ def column_contrast(
         raw[:, j] = value
         return raw
 
-    first, second = (estimator._predict_design(rows_at(value)) for value in (before, after))
+    start, end = rows_at(before), rows_at(after)
+    first, second = estimator._predict_design(start), estimator._predict_design(end)
     ratios, gradient = second.eta - first.eta, second.jacobian() - first.jacobian()
-    finer = [estimator._finer()._predict_design(rows_at(value)).eta for value in (before, after)]
-    gap = finer[1] - finer[0] - ratios
+    gap = np.zeros(len(ratios))
+    if (finer := estimator._finer()) is not estimator:
+        gap = finer._predict_design(end).eta - finer._predict_design(start).eta - ratios
     se = np.sqrt(estimator._estimate.variances(gradient) + gap**2)
     by_row = wald_columns(ratios, se, confidence_level)
     subjects = pd.DataFrame(
-        {"index": rows_at(before) @ estimator.coef_, "log_hazard_ratio": ratios}
+        {"index": start @ estimator.coef_, "log_hazard_ratio": ratios}
         | {name: by_row[name] for name in ("se", "low", "high")},
         index=fit.sample.rows,
     )
@@ -199,15 +203,6 @@ def _restore_link(
     if not fit.model._active.any():
         raise InputError(f"{function} needs a direction, but no column has a coefficient.")
     return fit
-
-
-def _link_derivative(model: SplineLinkPH, columns: Array, order: int) -> tuple[Array, Array]:
-    """At the rows' working index, that derivative of each basis function and of the link."""
-    knots = model._index.predictor(columns)
-    width = knots.high - knots.low
-    where = knots.basis.locate(np.clip((knots.base - knots.low) / width, 0.0, 1 - 1e-12))
-    splines = knots.basis.evaluate(*where, derivative=order) / width**order
-    return splines, model._link_coef(len(splines)) @ splines
 
 
 def _population_mean(fit: Fitted[SurvivalModel], values: Array) -> tuple[float, float]:

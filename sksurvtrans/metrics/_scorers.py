@@ -205,7 +205,7 @@ class _DynamicAuc(_OverTimes):
         if not len(times):
             return _undefined("No time has both an earlier event and a row still followed")
         risks = -held.survival(times).T if held.stratified else held.risk()[None]
-        case_weight = sets.weight * sets.event * _inverse(censoring.at(sets.time))
+        case_weight = sets.observed * _inverse(censoring.at(sets.time))
         areas = np.empty(len(times))
         for k, time in enumerate(times):
             if k < len(risks):
@@ -255,7 +255,7 @@ def _transformation_likelihood(model: TransformationModel, sets: RiskSets, eta: 
         total[slots] = np.einsum("mk,mk->k", table, kernel.hazards(level, slots)[1][:, 1:])
     rows, slot = sets.event_rows, sets.event_slot
     own = np.maximum(model._law.hazards(eta[rows] + level[slot])[1], 1e-300)
-    return sets.weight[rows] @ np.log(own / np.maximum(total[slot], own * sets.weight[rows]))
+    return sets.event_weight @ np.log(own / np.maximum(total[slot], own * sets.event_weight))
 
 
 concordance_scorer = _Concordance()

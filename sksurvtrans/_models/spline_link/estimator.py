@@ -286,10 +286,8 @@ class SplineLinkPH(ProportionalHazards):
         if not self._active.any():
             return super()._effects(design, jacobian)
         columns = design.select(self._active)
-        knots = self._index.predictor(columns)
-        width = knots.high - knots.low
-        splines = knots.basis.evaluate(*knots.basis.locate((knots.base - knots.low) / width), 1)
-        slope = self._link_coef(len(splines)) @ splines / width
+        splines = self._index.predictor(columns).derivatives(1)
+        slope = self._link_coef(len(splines)) @ splines
         units = self._scaling.scale[self._active] / self._index.unit
         return self._named_effects((columns.T * slope).T, units)
 

@@ -77,6 +77,12 @@ class FixedKnots:
             linked.eta - anchor @ theta, lambda: linked.jacobian() - anchor, linked.curvature
         )
 
+    def derivatives(self, order: int) -> Array:
+        """Each basis function's first or second derivative at ``base``, within the end knots."""
+        width = self.high - self.low
+        where = self.basis.locate(np.clip((self.base - self.low) / width, 0.0, 1 - 1e-12))
+        return self.basis.evaluate(*where, derivative=order) / width**order
+
 
 @dataclass(frozen=True)
 class MovingKnots:

@@ -35,7 +35,7 @@ class ProfileLikelihood:
         self.ends = ends = Ends.of(risk_sets)
         self.end_columns = columns.T.take(ends.row, axis=1)
         self.died = risk_sets.event[ends.row] & (ends.sign > 0)
-        self.event_total = (risk_sets.weight * risk_sets.event) @ columns
+        self.event_total = risk_sets.observed @ columns
         self.constant = float((risk_sets.deaths * (1 - np.log(risk_sets.deaths))).sum())
         self.latest: Profiled | None = None  # the last point that the solver accepted
 
@@ -181,9 +181,7 @@ class Profiled:
             by_end = np.vstack([by_end, self._r_parts[0]])
         row, slot, score = self._level_scores()
         scores = group_sums(by_end.T, problem.ends.row, len(sets))
-        scores[:, : problem.columns.shape[1]] += scale_rows(
-            problem.columns, sets.weight * sets.event
-        )
+        scores[:, : problem.columns.shape[1]] += scale_rows(problem.columns, sets.observed)
         return scores + group_sums(scale_rows(self.level_gradient[slot], score), row, len(sets))
 
     def baseline(self, cluster: Array | None, influence: Array | None) -> Baseline:
@@ -242,7 +240,7 @@ class Profiled:
         """The rows' weighted scores in ``H``, as (row, slot, value) entries."""
         sets, ends, inner = self._problem.risk_sets, self._problem.ends, self._inner
         rows, slot = sets.event_rows, sets.event_slot
-        weight = sets.weight[rows]
+        weight = sets.event_weight
         push = weight * np.append(0.0, inner.odds)[slot]
         return (
             np.concatenate([ends.row, rows, rows]),
