@@ -10,7 +10,7 @@ from . import (
     plotting,
     two_sample,
 )
-from ._config import config_context, get_config, set_config
+from ._base.config import config_context, get_config, set_config
 from ._data.target import make_target
 from ._models.box_cox.estimator import BoxCoxPH
 from ._models.cox import CoxPH

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 from .cluster_variance import compensated_count_variance
 from .likelihood import PartialLikelihood
 from .linalg import log_cumulative_sum, recurrence, scale_rows

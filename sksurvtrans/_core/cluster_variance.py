@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._config import require_memory
-from .._typing import Array
+from .._base.config import require_memory
+from .._base.typing import Array
 from .linalg import recurrence, scale_rows
 from .risk_sets import RiskSets
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._checks import warn
-from .._typing import Array
+from .._base.checks import warn
+from .._base.typing import Array
 from ..exceptions import UndefinedScoreWarning
 from .risk_sets import RiskSets
 

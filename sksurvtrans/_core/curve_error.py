@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 from .baseline import Baseline
 from .linalg import recurrence, square_root
 

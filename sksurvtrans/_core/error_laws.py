@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from .._checks import check_choice, check_number
-from .._typing import Array
+from .._base.checks import check_choice, check_number
+from .._base.typing import Array
 
 
 @dataclass(frozen=True)

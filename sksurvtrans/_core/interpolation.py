@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 from .linalg import blocks
 
 _DIGITS = 30.0  # natural ones: an error near 1e-13

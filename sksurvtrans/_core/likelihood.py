@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 from .linalg import blocks, gram, scale_rows
 from .risk_sets import RiskSets
 from .risk_sums import relative_risks

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import integrate, optimize, special
 
-from .._typing import Array
+from .._base.typing import Array
 
 _N_TERMS = 60
 

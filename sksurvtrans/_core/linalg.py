@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from .._typing import Array
+from .._base.typing import Array
 
 CACHE_FLOATS = 2**16
 """The size of a block of work that stays in the processor's cache."""

@@ -7,7 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from scipy.linalg import lapack
 
-from .._typing import Array
+from .._base.typing import Array
 from .linalg import unit_diagonal
 
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 from .likelihood import PartialLikelihood
 from .newton import Solution, maximize
 from .risk_sets import RiskSets

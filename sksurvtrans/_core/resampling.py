@@ -12,8 +12,8 @@ import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-from .._checks import check_flag, check_integer, warn
-from .._typing import Array, Seed
+from .._base.checks import check_flag, check_integer, warn
+from .._base.typing import Array, Seed
 from ..exceptions import InputError, ResamplingWarning
 
 T = TypeVar("T")

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 from .linalg import recurrence
 from .times import rank_times
 

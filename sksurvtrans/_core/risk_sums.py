@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array
+from .._base.typing import Array
 from .linalg import scale_rows
 from .risk_sets import RiskSets
 

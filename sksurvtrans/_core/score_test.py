@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._base.typing import Array
 from .likelihood import PartialLikelihood
 from .linalg import blocks, gram, group_sums, pseudo_inverse, scale_rows
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from .._typing import Array
+from .._base.typing import Array
 from .risk_sets import RiskSets
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 
 TIME_TOLERANCE = 1e-12
 """Times that differ by no more than this fraction of their size are tied."""

@@ -11,8 +11,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from .._checks import listing
-from .._typing import Array
+from .._base.checks import listing
+from .._base.typing import Array
 from ..exceptions import InputError, InputTypeError
 
 _DATES = (datetime.date, datetime.time, np.datetime64, pd.Period)

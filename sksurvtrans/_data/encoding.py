@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import listing
-from .._config import require_memory
-from .._typing import Array
+from .._base.checks import listing
+from .._base.config import require_memory
+from .._base.typing import Array
 from ..exceptions import InputError
 from .columns import Column
 from .table import InputTable, locate

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._config import require_memory
+from .._base.config import require_memory
+from .._base.typing import Array
 from .._core.linalg import blocks
 from .._core.risk_sets import RiskSets
 from .._core.subjects import shared_weight, subject_labels
-from .._typing import Array
 from ..exceptions import InputError
 from .encoding import Encoding
 from .table import InputTable

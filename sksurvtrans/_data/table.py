@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import listing, warn
-from .._typing import Array
+from .._base.checks import listing, warn
+from .._base.typing import Array
 from ..exceptions import InputError, InputTypeError, SurvivalWarning
 from .columns import Column, check_finite, frame_columns, read_column
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import listing, warn
+from .._base.checks import listing, warn
+from .._base.typing import Array
 from .._core.risk_sets import RiskSets
 from .._core.times import reach
-from .._typing import Array
 from ..exceptions import AssumptionWarning, InputError
 from .columns import Column, frame_columns, read_column
 from .text import check_spelling, folded, unreadable

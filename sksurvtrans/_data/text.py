@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from .._checks import listing
+from .._base.checks import listing
 from ..exceptions import InputError
 from .columns import Column
 

@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from .._checks import check_flag, check_integer, check_number, check_probability
+from .._base.checks import check_flag, check_integer, check_number, check_probability
+from .._base.typing import Array, Seed
 from .._core.baseline import Baseline
 from .._core.concordance import concordance
 from .._core.error_laws import ErrorLaw, OddsRate
@@ -18,10 +19,10 @@ from .._core.predictor import Prediction, Predictor, linear_predictor
 from .._data.encoding import Encoding
 from .._data.sample import Design, Sample, Scaling, read_outcomes, read_sample
 from .._data.table import InputTable
+from .._data.times import read_times
 from .._results import Interval, Table
-from .._typing import Array, Seed
 from ..exceptions import InputError
-from .curves import Curves, read_times
+from .curves import Curves
 from .estimate import Effects, Estimate, Reported, reported_covariance, summary_table
 from .screening import warn_of_doubtful_units
 from .storage import plain_state, restore_state

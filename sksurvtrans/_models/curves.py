@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sksurv.functions import StepFunction
 
-from .._config import require_memory
+from .._base.config import require_memory
+from .._base.typing import Array, Seed
 from .._core.baseline import Baseline
 from .._core.curve_error import CurveError
 from .._core.error_laws import ErrorLaw, OddsRate
@@ -17,20 +18,8 @@ from .._core.interpolation import cover
 from .._core.linalg import blocks
 from .._core.resampling import resample, seed_sequence
 from .._core.times import reach
-from .._data.columns import read_column
 from .._results import Interval
-from .._typing import Array, Seed
 from ..exceptions import InputError
-
-
-def read_times(times: ArrayLike, name: str = "times") -> Array:
-    given = times if np.ndim(times) else np.atleast_1d(times)
-    if np.asarray(given).dtype.kind == "f" and not np.isfinite(given).all():
-        raise InputError(f"{name} must be finite numbers.")
-    column = read_column(given, name)
-    if column.labels is not None or column.values.dtype == bool or (column.values < 0).any():
-        raise InputError(f"{name} must be numbers of at least 0.")
-    return column.values.astype(float)
 
 
 def _ordinate(law: ErrorLaw, x: Array, survival: bool) -> Array:

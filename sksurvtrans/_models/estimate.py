@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from .._checks import check_probability, warn
+from .._base.checks import check_probability, warn
+from .._base.typing import Array
 from .._core.linalg import invert
 from .._results import Table
-from .._typing import Array
 from ..exceptions import IdentifiabilityWarning
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_flag
+from .._base.checks import check_choice, check_flag
+from .._base.typing import Array
 from .._core.baseline import breslow_baseline
 from .._core.linalg import group_sums, pseudo_inverse, scale_rows
 from .._core.newton import Solution
 from .._core.predictor import Evaluation
 from .._data.sample import Sample
-from .._typing import Array
 from ..exceptions import InputError
 from .base import SurvivalModel
 from .estimate import Estimate, Reported, invert_information

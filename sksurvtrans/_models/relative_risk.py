@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice, warn
-from .._config import require_memory
+from .._base.checks import check_choice, warn
+from .._base.config import require_memory
+from .._base.typing import Array
 from .._core.linalg import invert, scale_rows
 from .._core.newton import Solution
 from .._core.predictor import Evaluation, Objective, Prediction, Predictor, ridge_penalty
 from .._data.sample import Design, Sample
-from .._typing import Array
 from ..exceptions import BoundaryWarning, InputError
 from .estimate import Effects, Reported
 from .proportional import ProportionalHazards, read_alpha

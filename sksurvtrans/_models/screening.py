@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import listing, warn
+from .._base.checks import listing, warn
+from .._base.typing import Array
 from .._core.linalg import independent_columns
 from .._core.newton import Point, Solution
 from .._core.predictor import Evaluation, Objective, linear_predictor, ridge_penalty
 from .._data.sample import Sample
-from .._typing import Array
 from ..exceptions import (
     AssumptionWarning,
     CollinearityWarning,

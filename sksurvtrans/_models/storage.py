@@ -14,7 +14,7 @@ FORMAT = 1
 
 
 def plain_state(attributes: dict[str, Any], parts: dict[str, type]) -> dict[str, Any]:
-    state = dict(attributes, _format=FORMAT)
+    state: dict[str, Any] = dict(attributes, _format=FORMAT)
     for name in parts.keys() & state.keys():
         if (part := state[name]) is not None:
             state[name] = {field.name: getattr(part, field.name) for field in fields(part)}

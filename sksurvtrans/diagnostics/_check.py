@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import check_integer, check_probability, warn
+from .._analysis.fitted import Fitted, restore_unpenalised
+from .._base.checks import check_integer, check_probability, warn
+from .._base.typing import Array, Seed
 from .._core.product_limit import weighted_quantiles
 from .._core.resampling import seed_sequence
 from .._core.score_test import AddedColumns, Nuisance
-from .._fitted import Fitted, restore_unpenalised
 from .._models.base import SurvivalModel
 from .._models.box_cox.estimator import BoxCoxPH
 from .._models.proportional import ProportionalHazards
 from .._results import Table
-from .._typing import Array, Seed
 from ..exceptions import ResamplingWarning
 from ._cumulative import cumulative_test, index_of
 from ._noise import TransformationNoise

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import listing
-from .._config import require_memory
+from .._analysis.fitted import Fitted, restore_unpenalised
+from .._analysis.processes import largest_size, multiplier_test
+from .._base.checks import listing
+from .._base.config import require_memory
+from .._base.typing import Array, Seed
 from .._core.product_limit import weighted_quantiles
 from .._core.subjects import signature
-from .._fitted import Fitted, restore_unpenalised
 from .._models.base import SurvivalModel
 from .._models.spline_link.estimator import SplineLinkPH
-from .._processes import largest_size, multiplier_test
 from .._results import Path, ProcessResult
-from .._typing import Array, Seed
 from ..exceptions import InputError, InputTypeError
 from ._noise import CoxNoise, TransformationNoise, noise_of
 from ._paths import Axis, Process, ResidualProcesses

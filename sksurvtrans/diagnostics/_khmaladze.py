@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._base.typing import Array
 from .._core.linalg import blocks, scale_rows
 from .._core.score_test import Nuisance
-from .._typing import Array
 from ._paths import Axis
 
 

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._checks import check_choice, check_number, warn
+from .._analysis.fitted import Fitted, fitted_model, restore_unpenalised
+from .._analysis.processes import largest_size, multiplier_test
+from .._base.checks import check_choice, check_number, warn
+from .._base.typing import Array, Seed
 from .._core.limit_laws import brownian_sf, largest_of
 from .._data.table import InputTable, locate
 from .._data.target import read_groups, read_weights
-from .._fitted import Fitted, fitted_model, restore_unpenalised
 from .._models.proportional import ProportionalHazards
-from .._processes import largest_size, multiplier_test
 from .._results import Path, ProcessResult, Table
-from .._typing import Array, Seed
 from ..exceptions import CollinearityWarning, InputError, InputTypeError, SurvivalWarning
 from ._martingale_process import MartingaleProcess, Specification
 from ._paths import ResidualProcesses

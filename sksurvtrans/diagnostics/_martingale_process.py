@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.fitted import Fitted
+from .._base.typing import Array
 from .._core.linalg import scale_rows
 from .._core.product_limit import weighted_quantiles
 from .._core.score_test import chi_squared
 from .._core.times import reach
-from .._fitted import Fitted
 from .._models.base import SurvivalModel
-from .._typing import Array
 from ..exceptions import InputError
 from ._khmaladze import Innovation
 from ._noise import CoxNoise

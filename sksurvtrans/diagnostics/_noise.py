@@ -13,15 +13,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._analysis.fitted import Fitted
+from .._base.typing import Array
 from .._core.linalg import recurrence, scale_rows
 from .._core.risk_sets import RiskSets
 from .._core.score_test import Nuisance
 from .._core.subjects import distinct_events, signature
-from .._fitted import Fitted
 from .._models.base import SurvivalModel
 from .._models.proportional import ProportionalHazards
 from .._models.transformation.equations import Equations
-from .._typing import Array
 from ..exceptions import InputError
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.typing import Array
 from .._core.linalg import blocks
-from .._typing import Array
 from ._noise import CoxNoise, Shock, TransformationNoise
 
 

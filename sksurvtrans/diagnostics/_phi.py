@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._config import require_memory
+from .._analysis.fitted import Fitted
+from .._base.config import require_memory
+from .._base.typing import Array
 from .._core.product_limit import weighted_quantiles
 from .._core.score_test import Nuisance
 from .._data.table import InputTable
 from .._data.target import check_length
-from .._fitted import Fitted
 from .._models.base import SurvivalModel
-from .._typing import Array
 from ..exceptions import InputError
 from ._cumulative import chosen_effects
 

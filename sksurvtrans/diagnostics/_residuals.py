@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice
+from .._analysis.fitted import Fitted, restore
+from .._base.checks import check_choice
+from .._base.typing import Array
 from .._core.linalg import scale_rows
-from .._fitted import Fitted, restore
 from .._models.base import SurvivalModel
 from .._models.proportional import ProportionalHazards
 from .._results import Table
-from .._typing import Array
 from ..exceptions import InputTypeError
 
 _KINDS = ("martingale", "deviance", "score", "schoenfeld", "scaled-schoenfeld", "dfbeta")

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice
+from .._analysis.fitted import Fitted, restore_unpenalised
+from .._base.checks import check_choice
+from .._base.typing import Array
 from .._core.product_limit import ProductLimit
 from .._core.risk_sets import RiskSets
 from .._core.score_test import AddedColumns, Nuisance
-from .._fitted import Fitted, restore_unpenalised
 from .._models.proportional import ProportionalHazards
 from .._results import Table
-from .._typing import Array
 from ..exceptions import InputError
 
 

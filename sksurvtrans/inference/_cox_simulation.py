@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._config import require_memory
+from .._base.config import require_memory
+from .._base.typing import Array
 from .._core.linalg import log_cumulative_sum
 from .._core.predictor import Evaluation, Objective, linear_predictor
 from .._core.risk_sets import RiskSets
 from .._core.subjects import signature
 from .._core.times import search_within
-from .._typing import Array
 from ..exceptions import InputError
 
 

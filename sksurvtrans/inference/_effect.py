@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from .._checks import check_choice, check_integer, is_number, listing, warn
-from .._config import require_memory
+from .._analysis.fitted import Fitted, restore
+from .._base.checks import check_choice, check_integer, is_number, listing, warn
+from .._base.config import require_memory
+from .._base.typing import Array, Seed
 from .._core.linalg import pseudo_inverse, square_root
 from .._core.newton import Solution
 from .._core.predictor import Evaluation
 from .._core.resampling import resample, run_tasks, simulated_pvalue
 from .._core.score_test import AddedColumns, Nuisance
-from .._fitted import Fitted, restore
 from .._models.box_cox.columns import by_column
 from .._models.box_cox.estimator import BoxCoxPH
 from .._models.box_cox.predictor import BoxCoxProblem, Shapes
 from .._models.box_cox.priors import Prior, read_prior
 from .._models.box_cox.search import best_maximum
 from .._results import HypothesisResult
-from .._typing import Array, Seed
 from ..exceptions import ConvergenceWarning, InputError
 
 _LARGEST_PRODUCT = 41**2

@@ -8,15 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from .._checks import check_choice, check_integer, check_probability, listing
+from .._analysis.fitted import Fitted, restore
+from .._base.checks import check_choice, check_integer, check_probability, listing
+from .._base.typing import Array
 from .._core.limit_laws import weighted_chi_squared_sf
 from .._core.linalg import pseudo_inverse, scale_rows, square_root
 from .._core.newton import maximize
-from .._fitted import Fitted, restore
 from .._models.transformation.equations import Misfit
 from .._models.transformation.estimator import TransformationModel
 from .._results import HypothesisResult, Report, Table
-from .._typing import Array
 from ..exceptions import InputError
 from ._empirical_ratio import Ratio, log_ratio
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
+from .._analysis.fitted import Fitted
+from .._base.typing import Array
 from .._core.linalg import gram, group_sums, pseudo_inverse, scale_rows
 from .._core.newton import maximize
-from .._fitted import Fitted
 from .._models.transformation.equations import Equations, Solved
 from .._models.transformation.estimator import TransformationModel
-from .._typing import Array
 
 _DIFFERENCE = 1e-6  # of a standardised coefficient
 

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._checks import check_choice
+from .._analysis.fitted import restore
+from .._base.checks import check_choice
+from .._base.typing import Array, Seed
 from .._core.predictor import Objective, linear_predictor
 from .._core.resampling import resample, simulated_pvalue
 from .._core.risk_sets import RiskSets
-from .._fitted import restore
 from .._models.spline_link.estimator import SplineLinkPH
 from .._models.spline_link.strategy import LinkSearch, whitening
 from .._results import HypothesisResult
-from .._typing import Array, Seed
 from ..exceptions import InputError
 from ._cox_simulation import CoxSimulation
 

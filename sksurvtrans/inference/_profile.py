@@ -8,14 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from .._checks import check_integer, check_probability, listing
+from .._analysis.fitted import Fitted, restore
+from .._base.checks import check_integer, check_probability, listing
+from .._base.typing import Array
 from .._core.score_test import AddedColumns, Nuisance
-from .._fitted import Fitted, restore
 from .._models.box_cox.estimator import BoxCoxPH
 from .._models.box_cox.priors import Prior
 from .._models.box_cox.search import best_maximum, fit_coefficients
 from .._results import Report, Table
-from .._typing import Array
 from ..exceptions import InputError
 
 

@@ -8,13 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from .._checks import check_number
-from .._fitted import Fitted, restore
+from .._analysis.fitted import Fitted, restore
+from .._base.checks import check_number
+from .._base.typing import Array
 from .._models.base import SurvivalModel
 from .._models.estimate import wald_columns
 from .._models.spline_link.estimator import SplineLinkPH
 from .._results import Report, Table
-from .._typing import Array
 from ..exceptions import InputError
 
 

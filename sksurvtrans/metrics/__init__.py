@@ -8,7 +8,8 @@ Greater is always better. They take any estimator, pipeline or search in scikit-
 Those that weight by censoring refuse a ``y`` with entry times.
 """
 
-from ._measures import calibration_table, concordance_index, explained_variation
+from ._explained import explained_variation
+from ._measures import calibration_table, concordance_index
 from ._scorers import (
     concordance_scorer,
     dynamic_auc_scorer,

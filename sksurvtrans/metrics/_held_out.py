@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .._config import require_memory
+from .._analysis.scoring import is_ours, strata_and_ties
+from .._analysis.wrappers import final_step
+from .._base.config import require_memory
+from .._base.typing import Array
 from .._core.linalg import blocks
 from .._core.times import reach
 from .._data.columns import read_column
 from .._data.table import count_rows, take_rows
 from .._data.target import check_length, read_target, read_weights
-from .._fitted import final_step
-from .._models.base import SurvivalModel
-from .._typing import Array
 from ..exceptions import InputError, InputTypeError
 
 
@@ -26,23 +26,19 @@ class HeldOut:
         if weight is not None and not weight.all():
             kept = np.flatnonzero(weight)
             X, target, weight = take_rows(X, kept), target[kept], weight[kept]
-        self.estimator, self._X = final_step(model, X)
-        stratum, ties = None, "breslow"
-        if isinstance(own := self.estimator, SurvivalModel):
-            table = own._read(self._X)
-            stratum = own._encoding.stratum(table, fitted_only=False)
-            ties = own._options.get("ties", ties)
+        self.estimator, self.X = final_step(model, X)
+        stratum, ties = strata_and_ties(self.estimator, self.X)
         self.stratified = stratum is not None
         self.risk_sets = target.risk_sets(weight, stratum, ties)
 
     def risk(self) -> Array:
-        return read_risk(self.estimator.predict(self._X), "The prediction")[self.risk_sets.order]
+        return read_risk(self.estimator.predict(self.X), "The prediction")[self.risk_sets.order]
 
     def survival(self, times: Array) -> Array:
         """A row per row and a column per time; 1 before a curve starts, and held after its end."""
         estimator, order = self.estimator, self.risk_sets.order
-        if isinstance(estimator, SurvivalModel):
-            return estimator.predict_survival_function(self._X, times=times)[order]
+        if is_ours(estimator):
+            return estimator.predict_survival_function(self.X, times=times)[order]
         if not hasattr(estimator, "predict_survival_function"):
             raise InputTypeError(
                 f"This needs survival curves, but {type(estimator).__name__} has no "
@@ -52,7 +48,7 @@ class HeldOut:
         values = np.empty((len(order), len(times)))
         # In blocks, as each of scikit-survival's curves has its own copy of every step.
         for rows in blocks(len(order), 1, 1000):
-            part = take_rows(self._X, order[rows])
+            part = take_rows(self.X, order[rows])
             for row, curve in enumerate(estimator.predict_survival_function(part), rows.start):
                 step = np.searchsorted(curve.x, reach(times), side="right") - 1
                 values[row] = np.where(step < 0, 1.0, curve.a * curve.y[step] + curve.b)

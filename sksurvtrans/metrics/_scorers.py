@@ -8,17 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._checks import check_number, warn
+from .._analysis.scoring import held_out_likelihood, is_ours
+from .._base.checks import check_number, warn
+from .._base.typing import Array
 from .._core.concordance import RISK_TOLERANCE, concordance
 from .._core.likelihood import PartialLikelihood
 from .._core.product_limit import ProductLimit, weighted_quantiles
 from .._core.risk_sets import RiskSets
 from .._core.times import reach
 from .._data.target import read_target
-from .._models.curves import read_times
-from .._models.transformation.estimator import TransformationModel
-from .._models.transformation.kernel import Ends, Kernel
-from .._typing import Array
+from .._data.times import read_times
 from ..exceptions import InputError, InputTypeError, UndefinedScoreWarning
 from ._held_out import HeldOut
 
@@ -240,22 +239,11 @@ class _PartialLikelihood(Scorer):
             return _undefined("There is no event")
         if isinstance(estimator, RandomSurvivalForest | ExtraSurvivalTrees | SurvivalTree):
             eta = np.log(np.maximum(eta, 1e-6 * eta.mean() + 1e-300))
-        if isinstance(estimator, TransformationModel) and getattr(estimator, "r_", None) != 0:
-            value = _transformation_likelihood(estimator, sets, eta - estimator._offset)
+        if is_ours(estimator):
+            value = held_out_likelihood(estimator, held.X, sets)
         else:
             value = PartialLikelihood(sets, eta).value
         return (value - PartialLikelihood(sets, np.zeros(len(sets))).value) / sets.total_deaths
-
-
-def _transformation_likelihood(model: TransformationModel, sets: RiskSets, eta: Array) -> float:
-    baseline, ends = model._baseline, Ends.of(sets)
-    level = np.maximum(baseline.levels(None, sets.slot_time)[0], baseline.level[0])
-    kernel, total = Kernel(ends, eta[ends.row], model._law), np.empty(sets.n_slots)
-    for slots, table in kernel.at_risk():
-        total[slots] = np.einsum("mk,mk->k", table, kernel.hazards(level, slots)[1][:, 1:])
-    rows, slot = sets.event_rows, sets.event_slot
-    own = np.maximum(model._law.hazards(eta[rows] + level[slot])[1], 1e-300)
-    return sets.event_weight @ np.log(own / np.maximum(total[slot], own * sets.event_weight))
 
 
 concordance_scorer = _Concordance()

@@ -17,13 +17,13 @@ from sklearn.base import clone
 from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 
-from .._checks import check_probability, listing, warn
-from .._config import config_context, get_config
+from .._base.checks import check_probability, listing, warn
+from .._base.config import config_context, get_config
+from .._base.typing import Array, Seed
 from .._core.resampling import run_tasks
 from .._data.table import count_rows, take_rows
 from .._data.target import check_length, read_groups, read_target, read_weights
 from .._results import Table
-from .._typing import Array, Seed
 from ..exceptions import InputError, InputTypeError, ResamplingWarning
 from ..metrics import concordance_scorer
 from ..metrics._scorers import Scorer

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.model_selection import BaseCrossValidator
 
-from .._checks import check_flag, check_integer, warn
+from .._base.checks import check_flag, check_integer, warn
+from .._base.typing import Array, Seed
 from .._core.resampling import seed_sequence
 from .._data.table import count_rows
 from .._data.target import check_length, read_groups, read_target
-from .._typing import Array, Seed
 from ..exceptions import InputError, SurvivalWarning
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice, check_flag
-from .._fitted import restore
+from .._analysis.fitted import restore
+from .._base.checks import check_choice, check_flag
 from .._models.proportional import ProportionalHazards
 from .._results import ProcessResult
 from ..diagnostics._residuals import by_parameter

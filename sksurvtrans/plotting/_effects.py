@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._analysis.fitted import fitted_model, restore
 from .._core.predictor import Objective, linear_predictor
-from .._fitted import fitted_model, restore
 from .._models.base import SurvivalModel
 from .._models.box_cox.estimator import BoxCoxPH
 from .._models.spline_link.estimator import SplineLinkPH

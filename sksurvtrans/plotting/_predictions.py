@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice
-from .._fitted import final_step, fitted_model
+from .._analysis.fitted import fitted_model
+from .._analysis.wrappers import final_step
+from .._base.checks import check_choice
+from .._base.typing import Seed
+from .._data.times import read_times
 from .._models.base import SurvivalModel
-from .._models.curves import read_times
-from .._typing import Seed
 from ..exceptions import InputError
 from . import _style as style
 from ._style import BLUE, GUIDE, SHADE

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 from ..exceptions import InputTypeError
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from .._checks import listing
+from .._base.checks import listing
+from .._base.typing import Array
 from .._core.error_laws import ErrorLaw, OddsRate, error_law
 from .._core.linalg import scale_rows
 from .._core.subjects import shared_weight, subject_labels
 from .._data.target import read_groups, read_target, read_weights
 from .._models.transformation.cautions import warn_of_late_entry
-from .._typing import Array
 from ..exceptions import InputError
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.typing import Array
 from .._core.error_laws import ErrorLaw, OddsRate
 from .._models.estimate import wald_columns
 from .._results import Report
-from .._typing import Array
 from ._model import RateFit, TwoSamples
 
 

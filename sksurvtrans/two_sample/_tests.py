@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._checks import check_choice, check_flag, check_integer
+from .._analysis.processes import largest_size, multiplier_test
+from .._base.checks import check_choice, check_flag, check_integer
+from .._base.typing import Array, Seed
 from .._core.score_test import chi_squared
-from .._processes import largest_size, multiplier_test
 from .._results import HypothesisResult, ProcessResult
-from .._typing import Array, Seed
 from ..exceptions import InputError
 from ._model import RateFit, TwoSamples
 from ._rates import model_name

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import check_number, listing
+from ..._base.checks import check_number, listing
+from ..._base.typing import Array
 from ..._data.encoding import Encoding
 from ..._data.sample import Design, Sample
-from ..._typing import Array
 from ...exceptions import InputError
 from .families import prepare
 

@@ -7,14 +7,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from ..._checks import check_choice, check_number, listing, warn
+from ..._base.checks import check_choice, check_number, listing, warn
+from ..._base.typing import Array
 from ..._core.linalg import pseudo_inverse
 from ..._core.newton import Solution
 from ..._core.predictor import Evaluation
 from ..._data.columns import read_column
 from ..._data.sample import Design, Sample
 from ..._results import Table
-from ..._typing import Array
 from ...exceptions import BoundaryWarning, IdentifiabilityWarning, InputError
 from ..estimate import Reported, wald_columns
 from ..proportional import ProportionalHazards, read_alpha

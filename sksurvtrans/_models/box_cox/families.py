@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._checks import check_choice
-from ..._typing import Array
+from ..._base.checks import check_choice
+from ..._base.typing import Array
 from ...exceptions import InputError
 
 Family: TypeAlias = Callable[[Array, Array, int], list[Array]]

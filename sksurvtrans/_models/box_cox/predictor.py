@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._core.linalg import blocks
 from ..._core.predictor import Penalty, Prediction
-from ..._typing import Array
 from .columns import N_LANDMARKS
 from .families import Family
 from .priors import Prior

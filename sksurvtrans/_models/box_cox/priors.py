@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import is_number
-from ..._typing import Array
+from ..._base.checks import is_number
+from ..._base.typing import Array
 from ...exceptions import InputError
 
 DEFAULT_PRIOR = (-2.0, 2.0)

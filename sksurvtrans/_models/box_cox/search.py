@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from ..._base.typing import Array
 from ..._core.linalg import pseudo_inverse, unit_diagonal
 from ..._core.newton import Solution
 from ..._core.predictor import Evaluation, Objective, linear_predictor, ridge_penalty
 from ..._core.risk_sets import RiskSets
-from ..._typing import Array
 from .predictor import BoxCoxProblem
 from .priors import Prior
 

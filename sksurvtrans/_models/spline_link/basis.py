@@ -7,8 +7,8 @@ from math import perm
 import numpy as np
 from scipy.interpolate import BSpline
 
+from ..._base.typing import Array
 from ..._core.product_limit import weighted_quantiles
-from ..._typing import Array
 
 _SMALLEST_GAP = 1e-3
 

@@ -6,8 +6,8 @@ entry is then near 1 or -1, with a tiny standard error, whether or not the colum
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._core.linalg import pseudo_inverse, square_root
-from ..._typing import Array
 from ..estimate import Estimate, wald_columns
 
 _STEADY_LENGTH = 0.2

@@ -9,14 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from ..._checks import check_choice, check_flag, check_integer, check_number, warn
+from ..._base.checks import check_choice, check_flag, check_integer, check_number, warn
+from ..._base.typing import Array, Seed
 from ..._core.newton import Solution
 from ..._core.predictor import Objective, Predictor, linear_predictor
 from ..._core.resampling import check_n_jobs, seed_sequence
 from ..._data.columns import check_finite
 from ..._data.sample import Design, Sample
 from ..._results import Interval, Table
-from ..._typing import Array, Seed
 from ...exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarning
 from ..estimate import Effects, Reported, wald_columns
 from ..proportional import ProportionalHazards

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._core.baseline import breslow_baseline
 from ..._core.likelihood import PartialLikelihood
 from ..._core.linalg import pseudo_inverse
-from ..._typing import Array
 from .search import Candidate, Surface
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._core.predictor import Prediction
-from ..._typing import Array
 from .basis import LinkBasis
 
 

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._core.predictor import Objective, Penalty, linear_predictor
 from ..._core.product_limit import weighted_quantiles
 from ..._core.resampling import run_tasks
 from ..._core.risk_sets import RiskSets
 from ..._core.subjects import signature
-from ..._typing import Array
 from .basis import LinkBasis, quantile_basis, uniform_basis
 from .predictor import MovingKnots, tangent_basis
 

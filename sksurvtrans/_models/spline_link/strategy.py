@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._core.linalg import gram
 from ..._core.predictor import Objective, linear_predictor
 from ..._core.risk_sets import RiskSets
-from ..._typing import Array
 from ..proportional import effective_parameters
 from .search import HANDICAP, Candidate, Surface, explore_all, polish_best
 

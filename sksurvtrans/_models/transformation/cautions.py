@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._checks import warn
+from ..._base.checks import warn
 from ..._core.error_laws import ErrorLaw, OddsRate
 from ..._core.risk_sets import RiskSets
 from ...exceptions import AssumptionWarning

@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._config import require_memory
+from ..._base.config import require_memory
+from ..._base.typing import Array
 from ..._core.baseline import Baseline
 from ..._core.cluster_variance import compensated_count_variance
 from ..._core.error_laws import ErrorLaw
 from ..._core.likelihood import PartialLikelihood
 from ..._core.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
 from ..._core.risk_sets import RiskSets
-from ..._typing import Array
 from .kernel import Ends, Kernel
 
 _MOST_NODES = 1500

@@ -1,8 +1,11 @@
 """The linear transformation model."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..._checks import check_choice, warn
+from ..._base.checks import check_choice, warn
+from ..._base.typing import Array
 from ..._core.baseline import Baseline
 from ..._core.error_laws import ErrorLaw, error_law
 from ..._core.linalg import group_sums, pseudo_inverse, scale_rows
@@ -10,7 +13,6 @@ from ..._core.newton import Solution, maximize
 from ..._core.predictor import Predictor, linear_predictor
 from ..._data.sample import Design, Sample
 from ..._results import Table
-from ..._typing import Array
 from ...exceptions import BoundaryWarning, InputError
 from ..base import SurvivalModel
 from ..estimate import Estimate, Reported, invert_information, warn_singular
@@ -141,7 +143,7 @@ class TransformationModel(SurvivalModel):
             misfit, start, scale=sets.total_deaths, max_iter=max_iter, tol=self.tol, known=first
         )
         if solution.converged and -solution.point.value > max(self.tol, 1e-9) * sets.total_deaths:
-            solution = Solution(**vars(solution) | {"failure": "the equations have no root here"})
+            solution = replace(solution, failure="the equations have no root here")
         self._note_convergence(solution, separating)
         solved = solution.point.solved
         assert solved is not None

@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._core.error_laws import ErrorLaw, Normal
 from ..._core.interpolation import cover
 from ..._core.linalg import blocks
 from ..._core.risk_sets import RiskSets
-from ..._typing import Array
 
 _WORK_FLOATS = 2**18
 _TILE = 16

@@ -13,13 +13,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._base.typing import Array
 from ..._core.baseline import Baseline
 from ..._core.cluster_variance import summed_squares
 from ..._core.error_laws import OddsRate
 from ..._core.linalg import group_sums, recurrence, scale_rows
 from ..._core.newton import maximize
 from ..._core.risk_sets import RiskSets
-from ..._typing import Array
 from .equations import starting_level
 from .kernel import Ends
 

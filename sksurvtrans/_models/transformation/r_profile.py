@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import interpolate, special
 
+from ..._base.typing import Array
 from ..._core.newton import Solution, maximize
 from ..._results import Interval
-from ..._typing import Array
 from .npmle import Profiled, ProfileLikelihood
 
 LARGEST_R = 50.0

@@ -1,0 +1,1 @@
+"""What every other part leans on: checks of options, the settings and type aliases."""

@@ -1,0 +1,116 @@
+"""Every analytic gradient and information matrix, against finite differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from sksurvtrans import BoxCoxPH, RelativeRiskPH, SplineLinkPH
+from sksurvtrans._analysis.fitted import restore
+from sksurvtrans._core.error_laws import Normal, OddsRate
+from sksurvtrans._core.predictor import Objective
+from sksurvtrans._models.base import SurvivalModel
+from sksurvtrans._models.spline_link.basis import uniform_basis
+from sksurvtrans._models.spline_link.predictor import MovingKnots
+from sksurvtrans._models.transformation.equations import Equations
+from sksurvtrans._models.transformation.npmle import ProfileLikelihood
+
+from ..helpers import ESTIMATORS, cox_family, differences, quiet, simulate, weights_for
+
+pytestmark = quiet
+
+
+def fitted(model, strata=True):
+    X, y = simulate(80, ties=True, entry=True, strata=strata)
+    weight = weights_for(y)
+    return restore(model.fit(X, y, weight), X, y, weight, None, SurvivalModel, "test")
+
+
+def check(objective, theta):
+    point = objective(theta)
+    gradient, information = point.gradient, point.information
+    assert_allclose(
+        gradient, differences(lambda t: objective(t).value, theta), rtol=1e-5, atol=1e-6
+    )
+    numeric = -differences(lambda t: objective(t).gradient, theta)
+    assert_allclose(information, numeric, rtol=1e-5, atol=1e-6 * np.abs(numeric).max())
+
+
+@cox_family
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_fitted_predictors(make, ties):
+    fit = fitted(make(ties=ties, strata="s"))
+    objective = Objective(fit.sample.risk_sets, fit.model._predictor(fit.sample.design))
+    check(objective, 0.7 * fit.model._estimate.theta + 0.01)
+
+
+@pytest.mark.parametrize("exponents", [(0.0, 1e-4), (0.011, -1.3), (2.0, 0.6)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"family": "yeo-johnson", "shift": -1.5},
+        {"alpha": 2.0, "lambda_prior": stats.norm(1, 2)},
+    ],
+)
+def test_box_cox_with_penalties(options, exponents):
+    fit = fitted(BoxCoxPH(strata="s", **options))
+    problem = fit.model._problem(fit.sample.design, fit.model._shapes(fit.sample.design))
+    theta = np.array([0.4, -0.3, 0.2, *exponents])
+    objective = Objective(fit.sample.risk_sets, problem.predictor, problem.penalty)
+    point = objective(theta)
+    assert_allclose(
+        point.gradient, differences(lambda t: objective(t).value, theta), rtol=1e-5, atol=1e-6
+    )
+    numeric = -differences(lambda t: objective(t).gradient, theta, 1e-4)
+    assert_allclose(point.information, numeric, rtol=1e-5, atol=1e-5)
+    mapped = differences(lambda t: problem.coefficients(t)[0], theta)
+    assert_allclose(problem.coefficients(theta)[1], mapped, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("n_knots", [2, 5])
+def test_moving_knots_with_smoothing(n_knots):
+    fit = fitted(SplineLinkPH(n_knots=2, n_init=1, smoothing=0.3, strata="s"))
+    sets, columns, basis = (
+        fit.sample.risk_sets,
+        fit.sample.design.standard.T,
+        uniform_basis(n_knots),
+    )
+    predictor = MovingKnots(columns[0], columns[1:], basis, 0.2, np.arange(len(sets)))
+    penalty = fit.model._search().surface(sets, columns, sets.weight).penalty(basis, 2)
+    check(Objective(sets, predictor, penalty), np.random.default_rng(0).normal(size=n_knots + 3))
+
+
+def test_user_risk():
+    def risk(coef, X):
+        index = X @ coef
+        return (
+            np.sinh(index),
+            np.cosh(index)[:, None] * X,
+            np.einsum("i,ij,ik->ijk", np.sinh(index), X, X),
+        )
+
+    fit = fitted(RelativeRiskPH(risk=risk, strata="s"))
+    check(Objective(fit.sample.risk_sets, fit.model._predictor(fit.sample.design)), np.full(3, 0.1))
+
+
+@pytest.mark.parametrize("law", [OddsRate(0.0), OddsRate(1.5), Normal()])
+def test_estimating_equations(law):
+    fit = fitted(ESTIMATORS["equations"](), strata=False)
+    equations, theta = (
+        Equations(fit.sample.risk_sets, fit.jacobian, law),
+        np.array([0.5, -0.2, 0.3]),
+    )
+    solved = equations(theta)
+    assert_allclose(
+        solved.sensitivity, -differences(lambda t: equations(t).score, theta), rtol=1e-6
+    )
+    assert_allclose(
+        solved.level_gradient, differences(lambda t: equations(t).level, theta), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("r, theta", [(0.8, [0.5, -0.2, 0.3]), (None, [0.5, -0.2, 0.3, 0.8])])
+def test_profile_likelihood(r, theta):
+    fit = fitted(ESTIMATORS["npmle"](), strata=False)
+    check(ProfileLikelihood(fit.sample.risk_sets, fit.jacobian, r), np.array(theta))

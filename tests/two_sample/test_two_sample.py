@@ -1,0 +1,183 @@
+"""The two-sample estimate and tests of Kraus."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+from sksurvtrans import CoxPH, make_target
+from sksurvtrans.exceptions import InputError
+from sksurvtrans.two_sample import (
+    gill_schumacher_test,
+    proportional_rates,
+    score_process_test,
+    smooth_test,
+)
+
+from .. import literal
+from ..helpers import reference_data, simulate, weights_for
+
+FUNCTIONS = [proportional_rates, smooth_test, score_process_test, gill_schumacher_test]
+X, y = simulate(80, ties=True, entry=True)
+GROUP = X["c"].to_numpy()
+
+
+@pytest.mark.parametrize(
+    "r, beta, tied, smooth, pvalue, supremum, z",
+    [
+        (
+            0,
+            0.825996,
+            0.832366,
+            [2.0906, 7.7101, 7.8540, 8.3006, 9.3602],
+            0.00521,
+            3.00252,
+            1.22536,
+        ),
+        (
+            1,
+            1.285471,
+            1.298609,
+            [0.4501, 5.3561, 5.6735, 6.0931, 7.2885],
+            0.06127,
+            2.52769,
+            0.45654,
+        ),
+    ],
+)
+def test_hepatitis(r, beta, tied, smooth, pvalue, supremum, z):
+    data = reference_data("hepatitis.csv")
+    group, y = data["treatment"], make_target(time=data["time"], event=data["status"])
+    assert_allclose(proportional_rates(y, group, r=r).coef, tied, atol=5e-7, rtol=0)
+    y["time"] += 1e-6 * np.arange(44)
+    assert_allclose(proportional_rates(y, group, r=r).coef, beta, atol=5e-7, rtol=0)
+    assert_allclose(smooth_test(y, group, r=r).statistics, smooth, atol=5e-5, rtol=0)
+    found = [test(y, group, r=r) for test in FUNCTIONS[1:]]
+    assert_allclose(
+        [found[0].pvalue, found[1].statistic, found[2].statistic],
+        [pvalue, supremum, z],
+        atol=5e-6,
+        rtol=0,
+    )
+
+
+def test_proportional_hazards_is_cox():
+    weight = weights_for(y)
+    cox, rates = (
+        CoxPH().fit(GROUP[:, None], y, weight),
+        proportional_rates(y, GROUP, sample_weight=weight),
+    )
+    assert_allclose(
+        [rates.coef, rates.se, rates.pvalue], cox.summary()[["coef", "se", "pvalue"]].iloc[0]
+    )
+    assert_allclose(
+        rates.baseline, cox.predict_cumulative_hazard_function([[0]], times=rates.times)[0]
+    )
+
+
+@pytest.mark.parametrize("r", [0.0, 1.5, None])
+def test_against_the_formulas(r):
+    options = {"error": "normal"} if r is None else {"r": r}
+    times = np.unique(y["time"][y["event"]])
+    Y = np.array([[(literal.at_risk(y, t) & (g == GROUP)).sum() for t in times] for g in (0, 1)])
+    dN = np.array(
+        [[((y["time"] == t) & y["event"] & (g == GROUP)).sum() for t in times] for g in (0, 1)]
+    )
+    safe = np.maximum(Y, 1)
+    before = np.cumsum(dN / safe, axis=1) - dN / safe + (0.5 / safe if r is None else 0)
+
+    def q(A):
+        if r is not None:
+            return np.exp(-r * A)
+        rate = stats.lognorm.isf(np.exp(-A), 1)
+        return stats.lognorm.pdf(rate, 1) / np.exp(-A)
+
+    qs, slope, total = q(before), (q(before + 1e-7) - q(before - 1e-7)) / 2e-7, dN.sum(axis=0)
+
+    def denominator(beta):
+        return Y[0] * qs[0] + Y[1] * qs[1] * np.exp(beta)
+
+    beta = optimize.brentq(
+        lambda b: (total * Y[0] * qs[0] / denominator(b) - dN[0]).sum(), -5, 5, xtol=1e-13
+    )
+    D, ratio = denominator(beta), np.exp(beta)
+    dU, dD = total * Y[0] * qs[0] / D - dN[0], Y.prod(0) * qs.prod(0) * ratio / D**2 * total
+    L, dH = Y.prod(0) * np.array([qs[1] * ratio, qs[0]]) / D, slope / qs * dD
+    P = 1 - np.exp(-np.cumsum(np.append(0, total / Y.sum(0))))
+    psi = np.cos(np.pi * np.arange(4)[:, None] * P[:-1] / P[(times < y["time"].max()).sum()])
+    sigma = np.zeros((4, 4))
+    for j in (0, 1):
+        for k in range(len(times)):
+            own = psi[:, k] * L[j, k] - psi[:, k:] @ dH[j, k:]
+            sigma += (
+                np.outer(own, own)
+                * qs[j, k]
+                * ratio**j
+                * total[k]
+                / D[k]
+                / safe[j, k]
+                * (Y[j, k] > 0)
+            )
+    contrast = np.column_stack([-psi[1:] @ dD / dD.sum(), np.eye(3)])
+    statistic = (U := psi[1:] @ dU) @ np.linalg.solve(contrast @ sigma @ contrast.T, U)
+
+    rates = proportional_rates(y, GROUP, **options)
+    assert_allclose([rates.coef, rates.se], [beta, np.sqrt(sigma[0, 0]) / dD.sum()], rtol=1e-6)
+    fixed = smooth_test(y, GROUP, dimension=3, data_driven=False, basis="cosine", **options)
+    assert_allclose(
+        [fixed.statistic, fixed.pvalue], [statistic, stats.chi2.sf(statistic, 3)], rtol=1e-6
+    )
+
+    noise = np.random.default_rng(0).normal(size=(8000, *Y.shape)) * np.sqrt(dN) / safe
+    paths = np.cumsum(np.diff(L * noise - np.cumsum(noise, axis=2) * dH, axis=1)[:, 0], axis=1)
+    paths -= paths[:, -1:] * np.cumsum(dD) / dD.sum()
+    process = score_process_test(y, GROUP, n_resamples=8000, random_state=0, **options)
+    assert_allclose(process.paths["score"].observed, np.cumsum(dU), atol=1e-9)
+    assert stats.ks_2samp(np.abs(paths).max(axis=1), process.null_distribution).statistic < 0.035
+
+    K = (Y * qs).prod(0) / (Y * qs).sum(0) * np.array([P[:-1] ** 0, 1 - P[:-1]])
+    dG = dN / safe / qs
+    rho = K @ dG.T
+    variance = 0.0
+    for j in (0, 1):
+        R = K / qs[j] + np.cumsum((-K * slope[j] / qs[j] * dG[j])[:, ::-1], axis=1)[:, ::-1]
+        variance += (
+            (R[0] * rho[1, 0] - R[1] * rho[0, 0]) ** 2 * qs[j] * dG[1 - j] / safe[j] * (Y[j] > 0)
+        ).sum()
+    z = np.linalg.det(rho) / np.sqrt(variance * (rho[:, 1] / rho[:, 0]).mean())
+    assert_allclose(gill_schumacher_test(y, GROUP, **options).statistic, z, rtol=1e-6)
+    own = gill_schumacher_test(y, GROUP, weights=(lambda t: 1 - P[:-1], "log-rank"), **options)
+    assert_allclose(own.statistic, -z, rtol=1e-6)
+
+
+def test_two_term_pvalue_in_the_far_tail():
+    rng = np.random.default_rng(0)
+    group = np.repeat([0, 1], 300)
+    result = smooth_test(
+        make_target(time=rng.exponential(size=600) ** (1 + 2 * group), event=group >= 0), group
+    )
+    assert result.pvalue < 1e-20
+    assert_allclose(
+        result.pvalue, stats.chi2.sf(result.statistic, 1) * stats.chi2.cdf(np.log(600), 1)
+    )
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_labels(function):
+    words = np.where(GROUP == 1, "drug", "placebo")
+    assert function(y, words).reference == "drug" and "drug" in repr(function(y, words))
+    assert function(y, pd.Categorical(words, ["placebo", "unused", "drug"])).reference == "placebo"
+    value = "coef" if function is proportional_rates else "statistic"
+    assert_allclose(
+        getattr(function(y, words, reference="placebo"), value), getattr(function(y, GROUP), value)
+    )
+    for group, message in [
+        (np.zeros(80), "exactly two.*has 1"),
+        (np.arange(80) % 3, "exactly two.*has 3"),
+        (y["event"], "False has no events"),
+        (y["time"] > 1, "0 or infinite"),
+        (GROUP[:9], "group has 9 rows"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            function(y, group)
