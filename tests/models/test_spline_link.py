@@ -10,7 +10,7 @@ from scipy import integrate, interpolate, optimize, stats
 from sklearn.base import clone
 from sksurv.datasets import load_veterans_lung_cancer
 
-from sksurvtrans import CoxPH, SplineLinkPH, datasets
+from sksurvtrans import CoxPH, SplineLinkPH, datasets, make_target
 from sksurvtrans._analysis.fitted import restore
 from sksurvtrans._core.product_limit import weighted_quantiles
 from sksurvtrans.exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarning
@@ -200,7 +200,7 @@ def test_an_index_with_few_values_leaves_the_finer_link_near_the_fitted_one():
     rng = np.random.default_rng(0)
     x = rng.integers(5, size=(600, 1))
     time = rng.exponential(np.exp(-np.array([1.0, 0.2, -0.5, 0.0, 1.5])[x[:, 0]]))
-    model = SplineLinkPH().fit(x, datasets.make_target(time=time, event=np.ones(600, bool)))
+    model = SplineLinkPH().fit(x, make_target(time=time, event=np.ones(600, bool)))
     grid = np.linspace(0, 4, 41)
     assert model.n_knots_ == 3
     assert np.abs(model._finer().link(grid) - model.link(grid)).max() < 0.1
@@ -335,7 +335,7 @@ def test_bootstrap_data_follow_the_shrunken_cox_model(ties):
     simulation = CoxSimulation.fitted_to(fit.sample.risk_sets, fit.jacobian, fit.sample.subjects)
     rng, refits, events, slots = np.random.default_rng(0), [], [], []
     for sets in (simulation.draw(rng) for _ in range(60)):
-        target = datasets.make_target(time=sets.time, event=sets.event, entry=sets.entry)
+        target = make_target(time=sets.time, event=sets.event, entry=sets.entry)
         Z = np.column_stack([simulation.columns[sets.order], sets.stratum])
         refits.append(CoxPH(strata=3, ties="efron").fit(Z, target).coef_)
         events.append(sets.total_deaths)
