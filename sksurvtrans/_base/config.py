@@ -1,6 +1,7 @@
 """The memory limit."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,17 @@ from .checks import check_number
 _VARIABLE = "SKSURVTRANS_MEMORY_LIMIT"
 _DEFAULT_LIMIT = 4 * 2**30
 _settings: dict[str, float] = {}
+_contexts: dict[threading.Thread, dict[str, float]] = {}
+
+
+def _current() -> dict[str, float]:
+    """The settings of this thread's context, or of the thread that made its pool, or of all."""
+    thread: threading.Thread | None = threading.current_thread()
+    while thread is not None:
+        if (settings := _contexts.get(thread)) is not None:
+            return settings
+        thread = getattr(thread, "_parent", None)
+    return _settings
 
 
 def get_config() -> dict[str, float]:
@@ -20,8 +32,8 @@ def get_config() -> dict[str, float]:
     dict
         ``memory_limit``, in bytes.
     """
-    if _settings:
-        return dict(_settings)
+    if settings := _current():
+        return dict(settings)
     text = os.environ.get(_VARIABLE, _DEFAULT_LIMIT)
     try:
         limit = float(text)
@@ -40,25 +52,28 @@ def set_config(*, memory_limit: float) -> None:
         The default is 4 GiB, or the environment variable ``SKSURVTRANS_MEMORY_LIMIT``, which
         also reaches worker processes.
     """
-    _settings["memory_limit"] = check_number("memory_limit", memory_limit, 0, strict=True)
+    _current()["memory_limit"] = check_number("memory_limit", memory_limit, 0, strict=True)
 
 
 @contextmanager
 def config_context(*, memory_limit: float) -> Iterator[None]:
-    """Change the settings inside a ``with`` block.
+    """Change the settings inside a ``with`` block, for this thread and its joblib threads.
 
     Parameters
     ----------
     memory_limit : float
         As for :func:`set_config`.
     """
-    before = dict(_settings)
-    set_config(memory_limit=memory_limit)
+    thread = threading.current_thread()
+    before = _contexts.get(thread)
+    _contexts[thread] = {"memory_limit": check_number("memory_limit", memory_limit, 0, strict=True)}
     try:
         yield
     finally:
-        _settings.clear()
-        _settings.update(before)
+        if before is None:
+            del _contexts[thread]
+        else:
+            _contexts[thread] = before
 
 
 def require_memory(n_floats: float, what: str, remedy: str) -> None:

@@ -4,15 +4,18 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
+from operator import call
 from typing import Any, Literal, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+import sklearn
+from joblib import Parallel, delayed, wrap_non_picklable_objects
 from threadpoolctl import ThreadpoolController
 
 from .._base.checks import check_flag, check_integer, warn
+from .._base.config import config_context, get_config
 from .._base.typing import Array, Seed
 from ..exceptions import InputError, ResamplingWarning
 
@@ -101,18 +104,25 @@ def run_tasks(
 ) -> list[T]:
     """Call ``function`` on each tuple of arguments through joblib, with BLAS on one thread.
 
+    The workers get the caller's settings, both this package's and scikit-learn's.
     ``progress=None`` shows a bar for long work in a terminal or a notebook, and none elsewhere.
     """
     check_n_jobs(n_jobs)
     sizes = [1] * len(arguments) if sizes is None else sizes
+    settings = sklearn.get_config(), get_config()
+    tasks = (partial(_run_task, function, task, *settings) for task in arguments)
+    # Processes are joblib's default, and to ask for them would clash with require="sharedmem".
+    hint = {"prefer": workers} if workers == "threads" else {}
     try:
-        parallel = Parallel(n_jobs, prefer=workers, return_as="generator")
-    except ValueError:  # a backend that can only hand back all results at once
-        parallel = Parallel(n_jobs, prefer=workers)
+        parallel = Parallel(n_jobs, return_as="generator", **hint)
+    except ValueError:  # multiprocessing hands back all results at once, and pickles no closure
+        parallel = Parallel(n_jobs, **hint)
+        tasks = (wrap_non_picklable_objects(task, keep_wrapper=False) for task in tasks)
     results = []
     with _one_blas_thread(), _progress_bar(progress, sum(sizes), description) as advance:
-        tasks = (delayed(_run_task)(function, task) for task in arguments)
-        for result, size in zip(parallel(tasks), sizes, strict=True):
+        for result, size in zip(
+            parallel(delayed(call)(task) for task in tasks), sizes, strict=True
+        ):
             results.append(result)
             advance(size)
     return results
@@ -124,8 +134,13 @@ def _draw_block(
     return draw(np.random.default_rng(seed), size)
 
 
-def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-    with _one_blas_thread():
+def _run_task(
+    function: Callable[..., T],
+    arguments: tuple[Any, ...],
+    sklearn_config: dict[str, Any],
+    config: dict[str, float],
+) -> T:
+    with _one_blas_thread(), sklearn.config_context(**sklearn_config), config_context(**config):
         return function(*arguments)
 
 
@@ -149,7 +164,6 @@ def _progress_bar(
 
 
 _blas_lock = threading.Lock()
-_blas_limits: list[Any] = []  # an entry per user; the first restores the thread count
 
 
 @cache
@@ -159,12 +173,12 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread until the last thread that asked for it is done."""
-    with _blas_lock:
-        _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
-    try:
+    """Hold BLAS to one thread, unless that is being done: only who sets a limit can lift it."""
+    if not _blas_lock.acquire(blocking=False):
         yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
     finally:
-        with _blas_lock:
-            if (limit := _blas_limits.pop()) is not None:
-                limit.restore_original_limits()
+        _blas_lock.release()

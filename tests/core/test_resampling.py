@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 
 import joblib
 import numpy as np
@@ -18,11 +19,13 @@ from sksurvtrans import (
     CoxPH,
     SplineLinkPH,
     TransformationModel,
+    config_context,
     diagnostics,
+    get_config,
     inference,
     metrics,
 )
-from sksurvtrans._core.resampling import resample
+from sksurvtrans._core.resampling import resample, run_tasks
 from sksurvtrans.exceptions import InputError, ResamplingWarning
 
 from ..helpers import quiet, simulate, weights_for
@@ -47,8 +50,9 @@ def simulated(n_jobs):
 def test_same_result_on_every_backend():
     expected = simulated(1)
     assert_array_equal(simulated(2), expected)
-    for backend in ("loky", "threading"):
-        with joblib.parallel_config(backend=backend):
+    backends = [{"backend": name} for name in ("loky", "threading", "multiprocessing")]
+    for options in [*backends, {"require": "sharedmem"}]:
+        with joblib.parallel_config(**options):
             assert_array_equal(simulated(2), expected)
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -93,6 +97,40 @@ def test_blas_is_held_to_one_thread_and_restored():
             lambda rng, size: np.full(size, 1.0 * threads()), 600, floats_each=1, n_jobs=2
         )[0]
         assert (inside == 1).all() and threads() == before
+
+
+def overlapping(run):
+    """Call ``run(wait)`` here and in a second thread, which starts later and ends later."""
+    inside, done = threading.Event(), threading.Event()
+    second = threading.Thread(target=run, args=[lambda: (inside.set(), done.wait(20))])
+    run(lambda: (second.start(), inside.wait(20)))
+    done.set()
+    second.join()
+
+
+def test_blas_is_restored_after_overlapping_calls():
+    with threadpool_limits(2):
+        before = threadpool_info()
+        overlapping(lambda wait: run_tasks(wait, [()], workers="threads"))
+        assert threadpool_info() == before
+
+
+def test_settings_belong_to_a_thread_and_its_workers():
+    def limit():
+        return get_config()["memory_limit"]
+
+    def run(wait):
+        seen.append(limit())
+        with config_context(memory_limit=(own := len(seen))):
+            wait()
+            seen.append(limit() == own)
+
+    before, seen = limit(), []
+    overlapping(run)
+    assert seen == [before, before, True, True] and limit() == before
+    with config_context(memory_limit=7):
+        assert run_tasks(limit, [(), ()], workers="processes", n_jobs=2) == [7, 7]
+        assert joblib.Parallel(2, "threading")([joblib.delayed(limit)()] * 2) == [7, 7]
 
 
 def test_progress_bar(monkeypatch):
