@@ -5,9 +5,9 @@ A scorer can be passed as it is, or called with options to get another::
     scoring={"c": ipcw_concordance_scorer, "brier": integrated_brier_scorer(times=[365, 730])}
 
 Greater is always better. They take any estimator, pipeline or search in scikit-survival's style.
-Those that weight by censoring refuse a ``y`` with entry times.
 """
 
+from . import _scorers
 from ._explained import explained_variation
 from ._measures import calibration_table, concordance_index
 from ._scorers import (
@@ -28,3 +28,8 @@ __all__ = [
     "ipcw_concordance_scorer",
     "partial_likelihood_scorer",
 ]
+
+# skops stores a scorer by the name of its class, and looks that up here.
+globals().update(
+    {type(s).__name__: type(s) for s in vars(_scorers).values() if isinstance(s, _scorers.Scorer)}
+)

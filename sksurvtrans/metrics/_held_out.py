@@ -1,15 +1,18 @@
 """Any survival estimator's predictions for some rows, beside those rows' outcomes."""
 
+from collections.abc import Iterator
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from .._analysis.scoring import is_ours, strata_and_ties
-from .._analysis.wrappers import final_step
+from .._analysis.wrappers import final_step, predicts_time
 from .._base.config import require_memory
 from .._base.typing import Array
 from .._core.linalg import blocks
 from .._core.times import reach
+from .._data.alignment import warn_if_misaligned
 from .._data.columns import read_column
 from .._data.table import count_rows, take_rows
 from .._data.target import check_length, read_target, read_weights
@@ -20,6 +23,7 @@ class HeldOut:
     """The rows of positive weight, in the order of ``risk_sets``, which has the model's strata."""
 
     def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any) -> None:
+        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
         target = read_target(y)
         check_length("X", count_rows(X), len(target))
         weight = read_weights(sample_weight, len(target))
@@ -28,11 +32,23 @@ class HeldOut:
             X, target, weight = take_rows(X, kept), target[kept], weight[kept]
         self.estimator, self.X = final_step(model, X)
         stratum, ties = strata_and_ties(self.estimator, self.X)
-        self.stratified = stratum is not None
         self.risk_sets = target.risk_sets(weight, stratum, ties)
 
     def risk(self) -> Array:
-        return read_risk(self.estimator.predict(self.X), "The prediction")[self.risk_sets.order]
+        """A number per row, higher for an earlier event."""
+        values = read_risk(self.estimator.predict(self.X), "The prediction")[self.risk_sets.order]
+        return -values if predicts_time(self.estimator) else values
+
+    def rankings(self, times: Array) -> Iterator[Array]:
+        """At each time, a number per row that is higher for a likelier event by then."""
+        if not is_ours(self.estimator):
+            yield from repeat(self.risk(), len(times))
+            return
+        for part in blocks(len(times), len(self.risk_sets), 2**24):
+            hazards = self.estimator.predict_cumulative_hazard_function(self.X, times=times[part])
+            for hazard in hazards.T:  # before the fit's first event, the curves rank nothing
+                ordered = np.maximum(hazard[self.risk_sets.order], 1e-300)
+                yield np.log(ordered) if hazard.any() else self.risk()
 
     def survival(self, times: Array) -> Array:
         """A row per row and a column per time; 1 before a curve starts, and held after its end."""
@@ -53,13 +69,6 @@ class HeldOut:
                 step = np.searchsorted(curve.x, reach(times), side="right") - 1
                 values[row] = np.where(step < 0, 1.0, curve.a * curve.y[step] + curve.b)
         return values
-
-    def refuse_entry(self, name: str) -> None:
-        if self.risk_sets.entry is not None and self.risk_sets.entry.any():
-            raise InputError(
-                f"{name} weights by censoring alone, and does not cover y with entry times. Use "
-                "concordance_scorer or partial_likelihood_scorer."
-            )
 
 
 def read_risk(risk: Any, name: str) -> Array:

@@ -10,6 +10,7 @@ from scipy import special
 from .._base.checks import check_integer, check_number, check_probability
 from .._core.concordance import concordance
 from .._core.product_limit import ProductLimit, weighted_quantiles
+from .._data.alignment import warn_if_misaligned
 from .._data.target import check_length, read_groups, read_target, read_weights
 from .._results import Table
 from ._held_out import HeldOut, read_risk
@@ -42,6 +43,7 @@ def concordance_index(
     float
         NaN, with a warning, if no pair is comparable.
     """
+    warn_if_misaligned(y=y, risk=risk, sample_weight=sample_weight, strata=strata)
     target, values = read_target(y), read_risk(risk, "risk")
     check_length("risk", len(values), len(target))
     weight = read_weights(sample_weight, len(target))

@@ -9,16 +9,18 @@ from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._analysis.scoring import held_out_likelihood, is_ours
+from .._analysis.wrappers import predicts_time
 from .._base.checks import check_number, warn
 from .._base.typing import Array
-from .._core.concordance import RISK_TOLERANCE, concordance
+from .._core.censoring import BorrowedWeights, CensoringWeights, up_to
+from .._core.concordance import concordance, share_below
 from .._core.likelihood import PartialLikelihood
-from .._core.product_limit import ProductLimit, weighted_quantiles
+from .._core.product_limit import weighted_quantiles
 from .._core.risk_sets import RiskSets
 from .._core.times import reach
 from .._data.target import read_target
 from .._data.times import read_times
-from ..exceptions import InputError, InputTypeError, UndefinedScoreWarning
+from ..exceptions import AssumptionWarning, InputError, InputTypeError, UndefinedScoreWarning
 from ._held_out import HeldOut
 
 
@@ -86,18 +88,27 @@ def _event_quantiles(sets: RiskSets, shares: Array) -> Array:
     return weighted_quantiles(sets.slot_time, sets.deaths, shares) if sets.n_slots else shares[:0]
 
 
-def _censoring(held: HeldOut, y_train: Any, name: str) -> ProductLimit:
-    held.refuse_entry(name)
-    return ProductLimit.of_censoring(
-        held.risk_sets if y_train is None else read_target(y_train).risk_sets()
-    )
+def _weights(sets: RiskSets, y_train: Any, until: float) -> CensoringWeights:
+    if y_train is None:
+        return CensoringWeights(sets)
+    source = read_target(y_train).risk_sets()
+    if any(part.entry is not None and part.entry.any() for part in (sets, source)):
+        raise InputError(
+            "y_train does not cover entry times. Leave it out, and the weights come from the "
+            "scored rows."
+        )
+    weights = BorrowedWeights(sets, source)
+    if found := weights.disagreement(until):
+        warn(
+            "y_train is censored otherwise than the scored rows, so its weights bias the score: "
+            "by time {:g}, the chance of being uncensored is {:.2f} in these rows and {:.2f} in "
+            "y_train. Leave y_train out.".format(*found),
+            AssumptionWarning,
+        )
+    return weights
 
 
-def _inverse(values: Array) -> Array:
-    return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
-
-
-class _Concordance(Scorer):
+class ConcordanceScorer(Scorer):
     """Harrell's C of ``predict``, as ``score`` gives it for this package's estimators."""
 
     name = "concordance_scorer"
@@ -107,7 +118,7 @@ class _Concordance(Scorer):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _IpcwConcordance(Scorer):
+class IpcwConcordanceScorer(Scorer):
     """Uno's concordance, which weights pairs by the inverse chance of being uncensored.
 
     Parameters
@@ -123,12 +134,10 @@ class _IpcwConcordance(Scorer):
     y_train: Any = None
 
     def _score(self, held: HeldOut) -> float:
-        sets, censoring = held.risk_sets, _censoring(held, self.y_train, self.name)
-        time = sets.time[sets.event_rows]
-        weight = _inverse(censoring.at(time)) ** 2
-        if self.tau is not None:
-            weight *= reach(time) < check_number("tau", self.tau, 0)
-        return concordance(sets, held.risk(), weight)
+        sets = held.risk_sets
+        tau = np.inf if self.tau is None else check_number("tau", self.tau, 0)
+        factor = _weights(sets, self.y_train, tau).of_events * (reach(sets.time) < tau)
+        return concordance(sets, held.risk(), factor)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,7 +160,7 @@ class _OverTimes(Scorer):
         return np.unique(np.linspace(ends[0], ends[1], 50)) if len(ends) else ends
 
 
-class _IntegratedBrier(_OverTimes):
+class IntegratedBrierScorer(_OverTimes):
     """Minus the Brier score of the survival curves, averaged over time by the trapezoid rule.
 
     Past the end of follow-up the Brier score keeps its last value, so all folds share one grid.
@@ -168,24 +177,24 @@ class _IntegratedBrier(_OverTimes):
     name = "integrated_brier_scorer"
 
     def _score(self, held: HeldOut) -> float:
-        sets, censoring = held.risk_sets, _censoring(held, self.y_train, self.name)
+        sets = held.risk_sets
         if not len(grid := self._grid(sets)):
             return _undefined("There is no event from which to choose times=")
-        times = grid
-        if len(censoring.time) and censoring.survival[-1] == 0:  # stop just before follow-up ends
-            times = np.minimum(grid, censoring.time[-1] * (1 - 1e-9))
-        survival, share = held.survival(times), sets.weight / sets.weight.sum()
-        alive = sets.time[:, None] > reach(times)
-        died = (share * sets.event * _inverse(censoring.at(sets.time))) @ (survival**2 * ~alive)
-        brier = died + share @ ((1 - survival) ** 2 * alive) * _inverse(censoring.at(times))
+        weights = _weights(sets, self.y_train, grid[-1])
+        times, brier = np.minimum(grid, weights.end), np.empty(len(grid))
+        for k, (time, survival) in enumerate(zip(times, held.survival(times).T, strict=True)):
+            if not weights.covers(time):
+                return _undefined(f"No row is under observation at time {time:g}")
+            errors = weights.of_events * (sets.time <= up_to(time)) * survival**2
+            brier[k] = sets.weight @ (errors + weights.of_survivors(time) * (1 - survival) ** 2)
         return -(np.trapezoid(brier, grid) / np.ptp(grid) if len(grid) > 1 else brier[0])
 
 
-class _DynamicAuc(_OverTimes):
+class DynamicAucScorer(_OverTimes):
     """The cumulative/dynamic AUC, averaged over the times by the fall of the survival curve.
 
-    A time at which no row is still followed is left out. A stratified model is ranked by its
-    curves, as its risks do not compare across strata.
+    A time at which no row is still followed is left out. This package's models are ranked by
+    their curves at each time, which may cross; any other by ``predict``.
 
     Parameters
     ----------
@@ -196,30 +205,24 @@ class _DynamicAuc(_OverTimes):
     name = "dynamic_auc_scorer"
 
     def _score(self, held: HeldOut) -> float:
-        sets, censoring = held.risk_sets, _censoring(held, self.y_train, self.name)
+        sets = held.risk_sets
         times = self._grid(sets)
-        times = times[(reach(times) < sets.unique_times[-1]) & (censoring.at(times) > 0)]
-        fall = -np.diff(ProductLimit.of(sets).at(times), prepend=1.0)
+        weights = _weights(sets, self.y_train, times.max(initial=0.0))
+        times = times[[k for k, time in enumerate(times) if weights.of_survivors(time).any()]]
+        fall = -np.diff(weights.curve.at(times), prepend=1.0)
         times, fall = times[fall > 0], fall[fall > 0]
         if not len(times):
             return _undefined("No time has both an earlier event and a row still followed")
-        risks = -held.survival(times).T if held.stratified else held.risk()[None]
-        case_weight = sets.observed * _inverse(censoring.at(sets.time))
-        areas = np.empty(len(times))
-        for k, time in enumerate(times):
-            if k < len(risks):
-                order = np.argsort(risks[k])
-                ranked = risks[k][order]
-                below = np.searchsorted(ranked, ranked - RISK_TOLERANCE, side="left")
-                up_to = np.searchsorted(ranked, ranked + RISK_TOLERANCE, side="right")
-            alive = sets.time[order] > reach(time)
-            controls = np.append(0.0, np.cumsum(sets.weight[order] * alive))
-            beaten = (controls[below] + controls[up_to]) / (2 * controls[-1])
-            areas[k] = np.average(beaten, weights=case_weight[order] * ~alive)
+        areas, order = np.empty(len(times)), np.arange(len(sets))
+        for k, (time, risk) in enumerate(zip(times, held.rankings(times), strict=True)):
+            order = order[np.argsort(risk[order], kind="stable")]  # quick if it has not changed
+            cases = sets.weight * weights.of_events * (sets.time <= up_to(time))
+            controls = sets.weight * weights.of_survivors(time)
+            areas[k] = np.average(share_below(risk[order], controls[order]), weights=cases[order])
         return areas @ fall / fall.sum()
 
 
-class _PartialLikelihood(Scorer):
+class PartialLikelihoodScorer(Scorer):
     """The log partial likelihood of the scored rows, less that of no effect at all, per event.
 
     It follows the model's strata and ties, and takes ``predict`` as the log relative risk. For
@@ -237,6 +240,11 @@ class _PartialLikelihood(Scorer):
         sets, estimator, eta = held.risk_sets, held.estimator, held.risk()
         if not sets.n_slots:
             return _undefined("There is no event")
+        if predicts_time(estimator):
+            raise InputTypeError(
+                f"{self.name} needs relative risks, but {type(estimator).__name__} predicts a "
+                "time. Use concordance_scorer."
+            )
         if isinstance(estimator, RandomSurvivalForest | ExtraSurvivalTrees | SurvivalTree):
             eta = np.log(np.maximum(eta, 1e-6 * eta.mean() + 1e-300))
         if is_ours(estimator):
@@ -246,8 +254,8 @@ class _PartialLikelihood(Scorer):
         return (value - PartialLikelihood(sets, np.zeros(len(sets))).value) / sets.total_deaths
 
 
-concordance_scorer = _Concordance()
-ipcw_concordance_scorer = _IpcwConcordance()
-integrated_brier_scorer = _IntegratedBrier()
-dynamic_auc_scorer = _DynamicAuc()
-partial_likelihood_scorer = _PartialLikelihood()
+concordance_scorer = ConcordanceScorer()
+ipcw_concordance_scorer = IpcwConcordanceScorer()
+integrated_brier_scorer = IntegratedBrierScorer()
+dynamic_auc_scorer = DynamicAucScorer()
+partial_likelihood_scorer = PartialLikelihoodScorer()

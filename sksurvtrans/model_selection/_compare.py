@@ -1,7 +1,6 @@
 """Cross-validating several models on the same folds."""
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,23 +9,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import sklearn
 from numpy.typing import ArrayLike
 from scipy import stats
-from sklearn.base import clone
 from sklearn.model_selection import check_cv
-from sklearn.pipeline import Pipeline
 
 from .._base.checks import check_probability, listing, warn
-from .._base.config import config_context, get_config
+from .._base.recording import recorded_warnings
 from .._base.typing import Array, Seed
 from .._core.resampling import run_tasks
+from .._data.alignment import warn_if_misaligned
 from .._data.table import count_rows, take_rows
 from .._data.target import check_length, read_groups, read_target, read_weights
 from .._results import Table
 from ..exceptions import InputError, InputTypeError, ResamplingWarning
 from ..metrics import concordance_scorer
 from ..metrics._scorers import Scorer
+from ._fitting import fit_clone
 from ._folds import EventStratifiedKFold
 
 
@@ -56,13 +54,15 @@ def compare_models(
         Any in scikit-survival's style, with pipelines and searches. They are cloned, not changed.
     X, y
     cv : int, splitter or iterable of splits, default=5
-        A number means that many folds of :class:`EventStratifiedKFold`.
+        A number means that many folds of :class:`EventStratifiedKFold`. A split is a pair of
+        arrays of positions, or of boolean masks.
     scoring : scorer, or list or dict of scorers, optional
         By default Harrell's C. This package's scorers take their default times from all of ``y``.
     groups : array-like of shape (n_rows,), optional
-        For the splitter, and for the splitter of any search.
+        For the splitter, and for the splitter of any search or selector in a model.
     sample_weight : array-like of shape (n_rows,), optional
-        For fitting and for scoring.
+        For fitting and for scoring, in searches and selectors too. A transformer gets them only
+        if it asks, by scikit-learn's metadata routing.
     confidence_level : float, default=0.95
     n_jobs, progress
         joblib's workers, and whether to show a bar.
@@ -80,6 +80,7 @@ def compare_models(
     """
     level = check_probability("confidence_level", confidence_level)
     models, scorers = _read_models(estimators), _read_scoring(scoring, y)
+    warn_if_misaligned(X=X, y=y, groups=groups, sample_weight=sample_weight)
     n = len(read_target(y))
     check_length("X", count_rows(X), n)
     weight = read_weights(sample_weight, n)
@@ -88,8 +89,8 @@ def compare_models(
         cv = EventStratifiedKFold(int(cv), random_state=random_state)
     elif random_state is not None:
         raise InputError("random_state seeds only a number for cv. Seed the splitter itself.")
-    splits = [(np.asarray(a), np.asarray(b)) for a, b in check_cv(cv).split(X, y, groups)]
-    job = _Job(X, y, weight, codes, scorers, sklearn.get_config(), get_config())
+    splits = [(_positions(a, n), _positions(b, n)) for a, b in check_cv(cv).split(X, y, groups)]
+    job = _Job(X, y, weight, codes, scorers)
     folds = run_tasks(
         job.run,
         [(model, *split) for model in models.values() for split in splits],
@@ -127,32 +128,21 @@ class _Job:
     weight: Array | None
     groups: Array | None
     scorers: dict[str, Any]
-    sklearn_config: dict[str, Any]
-    config: dict[str, float]
 
     def run(self, model: Any, train: Array, test: Array) -> _Fold:
         fold = _Fold(dict.fromkeys(self.scorers, np.nan))
-        with (
-            sklearn.config_context(**self.sklearn_config),
-            config_context(**self.config),
-            warnings.catch_warnings(record=True) as caught,
-        ):
-            warnings.simplefilter("always")
+        with recorded_warnings() as caught:
             try:
-                self._fit_and_score(clone(model), train, test, fold)
+                self._fit_and_score(model, train, test, fold)
             except Exception as error:  # any model's failure belongs in the table
                 fold.error = _describe(error)
-        fold.warnings = {warning.category.__name__ for warning in caught}
+        fold.warnings = {category.__name__ for category in caught}
         return fold
 
     def _fit_and_score(self, model: Any, train: Array, test: Array, fold: _Fold) -> None:
-        extras = {}
-        if self.weight is not None:
-            extras[_weight_argument(model)] = self.weight[train]
-        if self.groups is not None and hasattr(model, "cv"):
-            extras["groups"] = self.groups[train]
+        weight, groups = (None if v is None else v[train] for v in (self.weight, self.groups))
         started = time.perf_counter()
-        model.fit(take_rows(self.X, train), take_rows(self.y, train), **extras)
+        model = fit_clone(model, take_rows(self.X, train), take_rows(self.y, train), weight, groups)
         fold.fit_time = time.perf_counter() - started
         weights = {} if self.weight is None else {"sample_weight": self.weight[test]}
         X, y = take_rows(self.X, test), take_rows(self.y, test)
@@ -169,13 +159,17 @@ def _describe(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
 
 
-def _weight_argument(model: Any) -> str:
-    """Without metadata routing, a pipeline wants the name of its last step in front."""
-    if sklearn.get_config()["enable_metadata_routing"]:
-        return "sample_weight"
-    if isinstance(model, Pipeline):
-        return f"{model.steps[-1][0]}__{_weight_argument(model[-1])}"
-    return _weight_argument(model.estimator) if hasattr(model, "cv") else "sample_weight"
+def _positions(rows: Any, n: int) -> Array:
+    rows = np.asarray(rows)
+    if rows.dtype == bool:
+        check_length("A mask of cv", len(rows), n)
+        rows = np.flatnonzero(rows)
+    if not len(rows) or rows.dtype.kind not in "iu" or rows.max() >= n:
+        raise InputError(
+            f"Each side of a split in cv must be a boolean mask or positions below {n}, with at "
+            "least one row. For the labels of a frame, use X.index.get_indexer(labels)."
+        )
+    return rows
 
 
 def _read_models(estimators: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from sklearn.model_selection import BaseCrossValidator
 from .._base.checks import check_flag, check_integer, warn
 from .._base.typing import Array, Seed
 from .._core.resampling import seed_sequence
+from .._data.alignment import warn_if_misaligned
 from .._data.table import count_rows
 from .._data.target import check_length, read_groups, read_target
 from ..exceptions import InputError, SurvivalWarning
@@ -83,6 +84,7 @@ class EventStratifiedKFold(BaseCrossValidator):
         ------
         train, test : ndarray of positions
         """
+        warn_if_misaligned(X=X, y=y, groups=groups)
         event = read_target(y).event
         n = len(event)
         if X is not None:

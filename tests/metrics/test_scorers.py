@@ -1,24 +1,38 @@
-"""Scorers, folds and the comparison of models."""
+"""Scorers and measures."""
 
 import pickle
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
-from sklearn.model_selection import GridSearchCV, cross_val_score, cross_validate
+from numpy.testing import assert_allclose
+from sklearn.feature_selection import RFE
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sksurv import metrics as theirs
 from sksurv.ensemble import RandomSurvivalForest
-from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.linear_model import CoxPHSurvivalAnalysis, IPCRidge
+from sksurv.meta import Stacking
 from sksurv.nonparametric import kaplan_meier_estimator
 
-from sksurvtrans import BoxCoxPH, CoxPH, TransformationModel, make_target
-from sksurvtrans.exceptions import InputError, ResamplingWarning, UndefinedScoreWarning
+from sksurvtrans import (
+    CoxPH,
+    TransformationModel,
+    diagnostics,
+    make_target,
+)
+from sksurvtrans.exceptions import (
+    AssumptionWarning,
+    InputError,
+    UndefinedScoreWarning,
+)
 from sksurvtrans.metrics import (
     calibration_table,
+    concordance_index,
     concordance_scorer,
     dynamic_auc_scorer,
     explained_variation,
@@ -26,7 +40,7 @@ from sksurvtrans.metrics import (
     ipcw_concordance_scorer,
     partial_likelihood_scorer,
 )
-from sksurvtrans.model_selection import EventStratifiedKFold, compare_models
+from sksurvtrans.model_selection import EventStratifiedKFold
 
 from .. import literal
 from ..helpers import quiet, simulate, split_rows, weights_for
@@ -36,6 +50,8 @@ X, y = simulate(200, ties=True)
 X_TEST, Y_TEST = (
     part[simulate(90, seed=1, ties=True)[1]["time"] < 4] for part in simulate(90, seed=1, ties=True)
 )
+UNTIED = simulate(200)
+UNTIED_TEST = [part[simulate(90, seed=1)[1]["time"] < 4] for part in simulate(90, seed=1)]
 TIMES = np.array([0.3, 0.75, 1.0, 2.0])
 SCORERS = [
     concordance_scorer,
@@ -53,8 +69,9 @@ MODELS = [
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
-@pytest.mark.parametrize("y_train", [None, y], ids=["own", "train"])
+@pytest.mark.parametrize("y_train", [None, UNTIED[1]], ids=["own", "train"])
 def test_scorers_equal_scikit_survival(model, y_train):
+    (X, y), (X_TEST, Y_TEST) = UNTIED, UNTIED_TEST
     fit, reference = (model.fit(X, y), X_TEST, Y_TEST), Y_TEST if y_train is None else y
     risk, survival = (
         model.predict(X_TEST),
@@ -133,9 +150,7 @@ def test_weights_and_undefined_scores(scorer):
     if "brier" not in scorer.name:
         with pytest.warns(UndefinedScoreWarning):
             assert np.isnan(scorer(model, X_TEST[censored], Y_TEST[censored]))
-    if scorer in SCORERS[1:4]:
-        with pytest.raises(InputError, match="entry"):
-            scorer(model, *split_rows(X_TEST, Y_TEST)[:2])
+    assert_allclose(scorer(model, *split_rows(X_TEST, Y_TEST)[:2]), scorer(model, X_TEST, Y_TEST))
 
 
 @pytest.mark.parametrize("routing", [False, True])
@@ -159,69 +174,6 @@ def test_one_search_with_every_scorer(routing):
     assert pickle.loads(stored).score(X, y) == search.score(X, y)
 
 
-def test_folds():
-    folds = EventStratifiedKFold(4, n_repeats=2, random_state=0)
-    tests = [test for _, test in folds.split(X, y)]
-    assert len(tests) == folds.get_n_splits() == 8 and not np.array_equal(tests[0], tests[4])
-    assert_array_equal(np.sort(np.concatenate(tests[:4])), np.arange(200))
-    assert np.ptp([y["event"][test].sum() for test in tests]) <= 1 and {
-        len(test) for test in tests
-    } == {50}
-    frame, target, subject = split_rows(X, y)
-    splits = list(folds.split(frame, target, subject))
-    assert all(not set(subject[train]) & set(subject[test]) for train, test in splits)
-    assert np.ptp([target["event"][test].sum() for _, test in splits]) <= 1
-    assert np.ptp([len(test) for _, test in splits]) <= 2
-    with pytest.raises(InputError, match="3 groups"):
-        next(folds.split(X, y, np.arange(200) % 3))
-    with pytest.raises(InputError, match="shuffle"):
-        EventStratifiedKFold(shuffle=False, n_repeats=2)
-
-
-def test_compare_models():
-    folds = EventStratifiedKFold(4, random_state=0)
-    models = {
-        "cox": CoxPH(),
-        "search": GridSearchCV(BoxCoxPH(), {"lambda_prior": [0, 1]}, cv=2),
-        "forest": MODELS[3],
-        "broken": CoxPH(strata="nope"),
-    }
-    with pytest.warns(ResamplingWarning, match="'broken'"):
-        table = compare_models(
-            models, X, y, cv=folds, scoring=[concordance_scorer, integrated_brier_scorer], n_jobs=2
-        )
-    first, second = (cross_val_score(models[name], X, y, cv=folds) for name in ("cox", "forest"))
-    assert_allclose(table.attrs["scores"]["concordance"]["forest"], second)
-    margin = stats.t.ppf(0.975, 3) * np.sqrt((second - first).var(ddof=1) * (1 / 4 + 1 / 3))
-    gap = second.mean() - first.mean()
-    assert_allclose(
-        table.loc["forest"].iloc[:5].astype(float),
-        [second.mean(), second.std(ddof=1) * np.sqrt(7 / 12), gap, gap - margin, gap + margin],
-    )
-    assert table["n_failed"].tolist() == [0, 0, 0, 4] and "'nope'" in table.loc["broken", "error"]
-    assert (table["fit_time"][:3] > 0).all() and (table["integrated_brier_mean"][:3] < 0).all()
-    assert not hasattr(models["cox"], "coef_")
-
-
-def test_compare_models_with_weights_and_groups():
-    weight, groups = weights_for(y), np.arange(200) // 4
-    inner = GridSearchCV(
-        CoxPH(), {"alpha": [0.0]}, cv=EventStratifiedKFold(2), scoring=concordance_scorer
-    )
-    models = {"cox": CoxPH(), "pipeline": make_pipeline(StandardScaler(), CoxPH()), "search": inner}
-    table = compare_models(models, X, y, cv=3, groups=groups, sample_weight=weight, random_state=0)
-    with sklearn.config_context(enable_metadata_routing=True):
-        expected = cross_validate(
-            CoxPH().set_fit_request(sample_weight=True),
-            X,
-            y,
-            cv=EventStratifiedKFold(3, random_state=0),
-            scoring=concordance_scorer,
-            params={"groups": groups, "sample_weight": weight},
-        )
-    assert_allclose(table["concordance_mean"], expected["test_score"].mean())
-
-
 def test_explained_variation_and_calibration():
     model = CoxPH().fit(X, y)
     survival = model.predict_survival_function(X, times=TIMES)
@@ -241,3 +193,82 @@ def test_explained_variation_and_calibration():
     )
     at = np.searchsorted(time, 1.0, side="right") - 1
     assert_allclose(table.iloc[0], [50, survival[lowest, 2].mean(), curve[at], *ends[:, at]])
+
+
+def test_ties_with_censorings_cost_nothing():
+    """Everyone is seen under every time of censoring, so the weights undo it exactly."""
+    model, died = CoxPH().fit(X, y), y["event"]
+    rows, time = X[died], y["time"][died]
+    whole = make_target(time=time, event=np.ones(len(time), bool))
+    copies = np.concatenate([ended_at(whole, end) for end in (0.25, 0.75, 0.75, 2, 99)])
+    for scorer in SCORERS[1:4]:
+        expected = scorer(model, rows, whole)
+        for y_train in (None, copies):
+            found = scorer(y_train=y_train)(model, pd.concat([rows] * 5), copies)
+            assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("scorer", SCORERS[1:4], ids=repr)
+def test_entry_times_cost_nothing(scorer):
+    """Everyone is seen under every window of follow-up that they live to enter."""
+    model, died = CoxPH().fit(X, y), y["event"]
+    rows, time = X[died], y["time"][died]
+    whole, frames, targets = make_target(time=time, event=np.ones(len(time), bool)), [], []
+    for entry, end in [(0, 0.75), (0, 99), (0.5, 2), (1, 99), (0.3, 1.1)]:
+        seen = ended_at(whole[time > entry], end)
+        frames.append(rows[time > entry])
+        start = np.full(len(seen), entry)
+        targets.append(make_target(time=seen["time"], event=seen["event"], entry=start))
+    late = model, pd.concat(frames), np.concatenate(targets)
+    assert_allclose(scorer(*late), scorer(model, rows, whole))
+    with pytest.raises(InputError, match="y_train"):
+        scorer(y_train=y)(*late)
+
+
+@pytest.mark.parametrize("scorer", SCORERS[1:4], ids=repr)
+def test_y_train_censored_otherwise(scorer):
+    X, y = simulate(600)
+    model, other = CoxPH().fit(X, y), simulate(600, seed=1)[1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        scorer(y_train=other)(model, X, y)
+    other[::2] = ended_at(other[::2], 0.5)
+    for scored, y_train in [(y, other), (other, y)]:
+        with pytest.warns(AssumptionWarning, match="y_train"):
+            scorer(y_train=y_train)(model, X, scored)
+
+
+def test_models_that_predict_a_time():
+    ridge = IPCRidge().fit(*simulate(200))
+    expected = concordance_index(y, -ridge.predict(X))
+    stack = Stacking(IPCRidge(), [("ridge", IPCRidge())]).fit(*simulate(200))
+    for model in (ridge, FrozenEstimator(make_pipeline(ridge)), stack):
+        assert concordance_scorer(model, X, y) == expected > 0.6
+        assert min(s(model, X, y) for s in (ipcw_concordance_scorer, dynamic_auc_scorer)) > 0.6
+        with pytest.raises(InputError, match="predicts a time"):
+            partial_likelihood_scorer(model, X, y)
+
+
+def test_wrapped_models():
+    selector = RFE(CoxPH(ties="efron"), n_features_to_select=2).fit(X, y)
+    stack = Stacking(CoxPH(), [("cox", CoxPH()), ("odds", TransformationModel())]).fit(X, y)
+    columns = np.column_stack([base.predict(X) for base in stack.estimators_])
+    for model, *inner in [
+        (selector, selector.estimator_, selector.transform(X)),
+        (stack, stack.final_estimator_, columns),
+    ]:
+        nested = FrozenEstimator(make_pipeline("passthrough", FrozenEstimator(model)))
+        for function in [*SCORERS, diagnostics.residuals]:
+            assert_allclose(function(nested, X, y), function(*inner, y))
+
+
+def test_skops_stores_scorers_and_folds():
+    skops = pytest.importorskip("skops.io")
+    scoring = {scorer.name: scorer for scorer in SCORERS} | {
+        "c": ipcw_concordance_scorer(y_train=y)
+    }
+    search = GridSearchCV(CoxPH(), {}, scoring=scoring, refit="c", cv=EventStratifiedKFold(2))
+    data = skops.dumps(search.fit(X, y))
+    loaded = skops.loads(data, trusted=skops.get_untrusted_types(data=data))
+    for name, scorer in scoring.items():
+        assert loaded.scoring[name](loaded, X, y) == scorer(search, X, y)
