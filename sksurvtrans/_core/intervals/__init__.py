@@ -1,0 +1,1 @@
+"""The likelihood of events that are only known to lie in intervals."""
