@@ -1,7 +1,9 @@
 """One column of any container, read as numbers or as labels."""
 
 import datetime
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
@@ -11,12 +13,13 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from .._base.checks import listing
+from .._base.checks import listing, warn
 from .._base.typing import Array
-from ..exceptions import InputError, InputTypeError
+from ..exceptions import AssumptionWarning, InputError, InputTypeError
 
 _DATES = (datetime.date, datetime.time, np.datetime64, pd.Period)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
+_MISSING = "missing value(s) (NaN, NA or null)"
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class Column:
     """Checked values with none missing: numbers, or codes into ``labels``.
 
     ``declared`` says that the labels come from a categorical type, and ``ordered_labels`` that
-    this type also fixes their order and may list some that do not occur.
+    this type also fixes their order and may list some that do not occur. ``exact`` holds
+    numbers with more digits than a float, for when they are used as labels.
     """
 
     title: str
@@ -32,6 +36,13 @@ class Column:
     labels: list[Any] | None = None
     declared: bool = False
     ordered_labels: bool = False
+    exact: Array | None = None
+
+    def __getitem__(self, rows: Array | slice) -> "Column":
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
+        exact = None if self.exact is None else self.exact[rows]
+        return replace(self, values=self.values[rows], exact=exact)
 
     def factorize(self) -> tuple[Array, list[Any]]:
         """Codes and labels, for numbers too."""
@@ -39,30 +50,50 @@ class Column:
 
     @cached_property
     def _factorized(self) -> tuple[Array, list[Any]]:
-        codes, labels = pd.factorize(self.values, sort=True)
+        if self.exact is not None:
+            codes, labels = pd.factorize(self.exact, sort=True)
+            return codes, [int(label) if label == int(label) else float(label) for label in labels]
+        values = np.ascontiguousarray(self.values)
+        if len(values) and values.dtype.kind in "if":
+            low, high = float(values.min()), float(values.max())
+            if high - low < 4 * len(values) and max(high, -low) < 2**24:
+                whole = values.astype(np.intp)
+                if (whole == values).all():  # counting is faster than hashing
+                    whole -= int(low)
+                    present = np.bincount(whole) > 0
+                    labels = (np.flatnonzero(present) + int(low)).astype(values.dtype)
+                    return (np.cumsum(present) - 1)[whole], labels.tolist()
+        codes, labels = pd.factorize(values, sort=True)
         return codes, labels.tolist()
 
 
-def read_column(values: Any, title: str) -> Column:
-    """Read a list, an array, or a pandas or polars series. ``title`` names it in messages."""
+def read_column(values: Any, title: str, *, infinite: bool = False) -> Column:
+    """Read a list, an array, or a pandas, polars or Arrow series. ``title`` names it in messages.
+
+    ``infinite`` lets infinite numbers through.
+    """
     declared = False
-    if not isinstance(values, np.ndarray | pd.Series | pd.Index | list | tuple):
+    if _is_dictionary(values):
+        values = _from_dictionary(values)
+    elif not isinstance(values, np.ndarray | pd.Series | pd.Index | list | tuple):
         series = nw.from_native(values, series_only=True, pass_through=True)
         if isinstance(series, nw.Series):
-            _refuse_missing(series.null_count(), title)
+            _refuse_missing(series.null_count(), len(series), title)
             declared = series.dtype == nw.Categorical
             if isinstance(series.dtype, nw.Enum):
                 values = pd.Categorical(series.to_list(), list(series.dtype.categories))
+            elif declared or series.dtype in (nw.Int128, nw.UInt128):
+                values = series.to_list()
             else:
-                values = series.to_list() if declared else series.to_numpy()
+                values = series.to_numpy()
 
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         categorical = pd.Categorical(values)
-        _refuse_missing(np.count_nonzero(categorical.codes < 0), title)
+        _refuse_missing(np.count_nonzero(categorical.codes < 0), len(categorical), title)
         labels = [_builtin(label) for label in categorical.categories.tolist()]
         return Column(title, categorical.codes.astype(np.intp), labels, True, True)
 
-    array = np.asarray(values)
+    array = as_array(values)
     if array.dtype.kind in "US":  # NumPy turns a list's NaN and numbers into text
         array = array.astype(str) if array.dtype.kind == "S" else np.asarray(values, dtype=object)
     if array.ndim == 0:
@@ -72,30 +103,97 @@ def read_column(values: Any, title: str) -> Column:
     if array.dtype.kind == "c":
         raise InputError(f"Complex data not supported: {title} holds complex numbers.")
     if array.dtype.kind in "biuf":
-        check_finite(array, title)
+        check_finite(array, title, infinite)
         return Column(title, array)
-    _refuse_missing(np.count_nonzero(pd.isna(array)), title)
-    return _read_objects(array, title, declared)
+    if len(array) and pd.api.types.infer_dtype(array, skipna=False) == "string":
+        return _read_text(array, title, declared)
+    _refuse_missing(np.count_nonzero(pd.isna(array)), len(array), title)
+    return _read_objects(array, title, declared, infinite)
 
 
-def check_finite(array: Array, title: str) -> None:
+def as_array(values: Any) -> Array:
+    """As ``numpy.asarray``, which would round a list's long integers if it also holds floats."""
+    array = np.asarray(values)
+    if isinstance(values, list | tuple) and array.dtype == float and _too_long(array):
+        return np.asarray(values, dtype=object)
+    return array
+
+
+def _too_long(numbers: Array) -> bool:
+    """Whether some float is so large that whole numbers next to it cannot be told from it."""
+    size = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+    return bool(size >= 2.0 ** (np.finfo(numbers.dtype).nmant + 1))
+
+
+def warn_of_rounded_labels(column: Column) -> None:
+    """For a column whose numbers only name things."""
+    if column.values.dtype.kind != "f" or column.exact is not None:
+        return
+    labels = column.factorize()[1]
+    ends = np.array(labels[:1] + labels[-1:], column.values.dtype)
+    if _too_long(ends):
+        warn(
+            f"{column.title} holds labels such as {np.abs(ends).max():.0f}, with more digits "
+            f"than its type, {ends.dtype}, can keep, so different labels may have become one. "
+            "Read them as text or as integers, for example with dtype= of pandas.read_csv.",
+            AssumptionWarning,
+        )
+
+
+def _is_dictionary(values: Any) -> bool:
+    if hasattr(values, "dtype"):
+        return hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type")
+    return hasattr(getattr(values, "type", None), "index_type")
+
+
+def _from_dictionary(values: Any) -> pd.Categorical:
+    """An Arrow dictionary. Unless it is marked as ordered, its order is an accident."""
+    values = values.array if isinstance(values, pd.Series | pd.Index) else values
+    arrow = values.__arrow_array__() if hasattr(values, "dtype") else values
+    found = pd.Categorical(arrow.to_pandas())
+    return found if found.ordered else found.reorder_categories(found.categories.sort_values())
+
+
+@contextmanager
+def naming_empty_rows(columns: Iterable[Any]) -> Iterator[None]:
+    """Add the remedy to a refusal of missing values, if some rows hold nothing at all."""
+    try:
+        yield
+    except InputError as error:
+        if _MISSING not in str(error):
+            raise
+        missing = [np.asarray(pd.isna(np.asarray(values, dtype=object))) for values in columns]
+        if len({part.shape for part in missing}) > 1 or not np.all(missing, axis=0).any():
+            raise
+        empty = np.flatnonzero(np.all(missing, axis=0))
+        raise InputError(
+            f"{error} {len(empty)} row(s) are empty in every column given, the first at position "
+            f'{empty[0]}. Spreadsheets leave such rows: remove them with .dropna(how="all").'
+        ) from None
+
+
+def check_finite(array: Array, title: str, infinite: bool = False) -> None:
     if array.dtype.kind == "f" and not np.isfinite(array).all():
-        _refuse_missing(np.count_nonzero(np.isnan(array)), title)
+        _refuse_missing(np.count_nonzero(np.isnan(array)), array.size, title)
+        if infinite:
+            return
         raise InputError(
             f"{title} has {np.count_nonzero(np.isinf(array))} infinite value(s) (inf). "
             "Replace them or drop those rows."
         )
 
 
-def _refuse_missing(count: Any, title: str) -> None:
+def _refuse_missing(count: Any, n: int, title: str) -> None:
+    if count == n > 1:
+        raise InputError(f"{title} has {count} {_MISSING}, and nothing else. Drop or fill it.")
     if count:
         raise InputError(
-            f"{title} has {count} missing value(s) (NaN, NA or null). No row is dropped for you: "
+            f"{title} has {count} {_MISSING}. No row is dropped for you: "
             "drop those rows, or impute the values."
         )
 
 
-def _read_objects(array: Array, title: str, declared: bool) -> Column:
+def _read_objects(array: Array, title: str, declared: bool, infinite: bool) -> Column:
     kinds = {array.dtype.type} if array.dtype.kind in "mM" else set(map(type, array))
     if any(issubclass(kind, _DURATIONS) for kind in kinds):
         raise InputError(
@@ -109,17 +207,22 @@ def _read_objects(array: Array, title: str, declared: bool) -> Column:
         )
     if all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
         numbers = array.astype(float)
-        check_finite(numbers, title)
-        return Column(title, numbers)
+        check_finite(numbers, title, infinite)
+        floats = all(issubclass(kind, float | np.floating) for kind in kinds)
+        return Column(title, numbers, exact=array if not floats and _too_long(numbers) else None)
     if odd := [kind.__name__ for kind in kinds if not issubclass(kind, str | Real | np.bool_)]:
         raise InputTypeError(
             f"{title} holds objects of type {listing(sorted(odd))}: each value of this argument "
             "must be a string or a number."
         )
-    if not all(issubclass(kind, str) for kind in kinds):
-        array = array.astype(str)
-    codes, labels = pd.factorize(array, sort=True)
-    return Column(title, codes, [str(label) for label in labels], declared)
+    return _read_text(array.astype(str), title, declared)
+
+
+def _read_text(array: Array, title: str, declared: bool) -> Column:
+    codes, found = pd.factorize(array)
+    labels = list(map(str, found.tolist()))
+    order = sorted(range(len(labels)), key=labels.__getitem__)
+    return Column(title, np.argsort(order)[codes], [labels[k] for k in order], declared)
 
 
 def _builtin(label: Any) -> Any:

@@ -11,9 +11,9 @@ from .._base.checks import listing
 from .._base.config import require_memory
 from .._base.typing import Array
 from ..exceptions import InputError
-from .columns import Column
+from .columns import Column, warn_of_rounded_labels
 from .table import InputTable, locate
-from .text import check_categories, check_spelling
+from .text import check_categories, check_spelling, level_key, unified
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Encoding:
     ``levels[j]`` is None for a number. For a category it starts with the reference level, and
     each later level gets an indicator column. ``strata`` are positions in ``X``, and
     ``stratum_keys`` holds, for each stratum of the fit, its codes into those columns' levels.
+    ``verbatim`` marks a fit stored by release 0.1.0, which read times and labels as they came.
     """
 
     input_names: list[str]
@@ -31,6 +32,7 @@ class Encoding:
     stratum_keys: Array
     names: list[str]  # of the encoded columns
     source: list[int]  # each encoded column's position in X
+    verbatim: bool = True
 
     @classmethod
     def learn(cls, table: InputTable, strata: Any, rows: Array | slice) -> "Encoding":
@@ -39,8 +41,9 @@ class Encoding:
         all_levels: list[list[Any] | None] = []
         names, source = [], []
         for j, (name, whole) in enumerate(zip(table.names, table.columns, strict=True)):
-            column = whole if isinstance(rows, slice) else replace(whole, values=whole.values[rows])
+            column = unified(whole[rows])
             if j in positions:
+                warn_of_rounded_labels(column)
                 check_spelling(column)
                 all_levels.append(_levels(column))
                 continue
@@ -59,10 +62,14 @@ class Encoding:
             raise InputError(
                 f"Two columns of X would both be called {listing(clashes)}. Rename one."
             )
-        encoding = cls(table.names, all_levels, positions, np.zeros((1, 0), int), names, source)
+        encoding = cls(
+            table.names, all_levels, positions, np.zeros((1, 0), int), names, source, verbatim=False
+        )
         if not positions:
             return encoding
-        codes = encoding._stratum_codes(table, rows)
+        codes = encoding._stratum_codes(table, rows, fitted_only=True)
+        if len(positions) == 1:
+            return replace(encoding, stratum_keys=np.flatnonzero(np.bincount(codes[:, 0]))[:, None])
         return replace(encoding, stratum_keys=codes[_distinct_rows(codes)[0]])
 
     def matrix(self, table: InputTable, rows: Array | slice = slice(None)) -> Array:
@@ -81,7 +88,7 @@ class Encoding:
                 continue
             if levels is not None:
                 indicated = np.arange(len(levels))[len(levels) > 1 :]
-                block = _codes(column, levels, rows)[:, None] == indicated
+                block = self._codes(column, levels, rows)[:, None] == indicated
             elif column.labels is None:
                 block = column.values[rows, None]
             else:
@@ -96,11 +103,13 @@ class Encoding:
     def stratum(
         self, table: InputTable, rows: Array | slice = slice(None), *, fitted_only: bool = True
     ) -> Array | None:
-        """Each row's stratum. Unless ``fitted_only``, new mixes of known levels get new numbers."""
+        """Each row's stratum. Unless ``fitted_only``, one not seen in the fit gets a new number."""
         if not self.strata:
             return None
         known = len(self.stratum_keys)
-        codes = self._stratum_codes(table, rows)
+        codes = self._stratum_codes(table, rows, fitted_only)
+        if len(self.strata) == 1 and known == len(self.levels[self.strata[0]] or []):
+            return codes[:, 0]
         first, group = _distinct_rows(np.concatenate([self.stratum_keys, codes]))
         stratum = first[group[known:]]
         if fitted_only and stratum.max() >= known:
@@ -145,10 +154,37 @@ class Encoding:
     def is_numeric(self, encoded: int) -> bool:
         return self.levels[self.source[encoded]] is None
 
-    def _stratum_codes(self, table: InputTable, rows: Array | slice) -> Array:
+    def _stratum_codes(self, table: InputTable, rows: Array | slice, fitted_only: bool) -> Array:
         return np.column_stack(
-            [_codes(table.columns[j], self.levels[j] or [], rows) for j in self.strata]
+            [
+                self._codes(table.columns[j], self.levels[j] or [], rows, fitted_only)
+                for j in self.strata
+            ]
         )
+
+    def _codes(
+        self, column: Column, levels: list[Any], rows: Array | slice, fitted_only: bool = True
+    ) -> Array:
+        """Each row's position among the levels. Other labels are refused, or numbered on."""
+        codes, labels = column.factorize()
+        if labels == levels:
+            return codes[rows]
+        position = {level_key(level): k for k, level in enumerate(levels)}
+        position |= {level: k for k, level in enumerate(levels)}
+        if self.verbatim and column.exact is not None:
+            labels = [float(label) for label in labels]
+        keys = [label if label in position else level_key(label) for label in labels]
+        new = dict.fromkeys(key for key in keys if key not in position)
+        position |= {key: k for k, key in enumerate(new, len(levels))}
+        translated = np.array([position[key] for key in keys])[codes[rows]]
+        if fitted_only and translated.max() >= len(levels):
+            unseen = [labels[k] for k in np.unique(codes[rows][translated >= len(levels)])]
+            raise InputError(
+                f"{column.title} has the level(s) {listing(unseen)}, not seen in the fit, which "
+                f"had {listing(levels)}. If a rare level can be missing from a fold, declare all "
+                'levels before splitting, with .astype("category").'
+            )
+        return translated
 
     def _describe(self, key: Array) -> str:
         return ", ".join(
@@ -166,22 +202,6 @@ def _levels(column: Column) -> list[Any]:
     first = int(present.argmax())
     others = [k for k in range(len(labels)) if k != first and (present[k] or column.ordered_labels)]
     return [labels[k] for k in (first, *others)]
-
-
-def _codes(column: Column, levels: list[Any], rows: Array | slice) -> Array:
-    codes, labels = column.factorize()
-    if labels == levels:
-        return codes[rows]
-    position = {level: k for k, level in enumerate(levels)}
-    translated = np.array([position.get(label, -1) for label in labels])[codes[rows]]
-    if translated.min() < 0:
-        unseen = [labels[k] for k in np.unique(codes[rows][translated < 0])]
-        raise InputError(
-            f"{column.title} has the level(s) {listing(unseen)}, not seen in the fit, which had "
-            f"{listing(levels)}. If a rare level can be missing from a fold, declare all levels "
-            'before splitting, with .astype("category").'
-        )
-    return translated
 
 
 def _distinct_rows(codes: Array) -> tuple[Array, Array]:

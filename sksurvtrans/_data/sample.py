@@ -12,6 +12,8 @@ from .._core.linalg import blocks
 from .._core.risk_sets import RiskSets
 from .._core.subjects import shared_weight, subject_labels
 from ..exceptions import InputError
+from .alignment import warn_if_misaligned
+from .doubts import warn_of_outcome_in_columns, warn_of_overlapping_rows
 from .encoding import Encoding
 from .table import InputTable
 from .target import Target, check_length, read_groups, read_target, read_weights, require_events
@@ -146,7 +148,8 @@ def read_sample(
     fitted: tuple[Encoding, Scaling] | None = None,
 ) -> Sample:
     """Prepare data for a fit or, given the ``fitted`` encoding and scaling, as that fit did."""
-    target, weight, kept = read_outcomes(table, y, sample_weight)
+    verbatim = fitted is not None and fitted[0].verbatim
+    target, weight, kept = read_outcomes(table, y, sample_weight, cluster, verbatim=verbatim)
     require_events(target)
     encoding = fitted[0] if fitted else Encoding.learn(table, strata, kept)
     n, p = len(target), len(encoding.names)
@@ -162,21 +165,25 @@ def read_sample(
         scaling.apply(standard)
     else:
         scaling = Scaling.standardize(standard, risk_sets.weight)
+        warn_of_outcome_in_columns(table, kept, encoding.strata, target)
     rows = order if isinstance(kept, slice) else kept[order]
     if cluster is not None:
-        codes = read_groups(cluster, "cluster", table.shape[0])[0][rows]
+        codes = read_groups(cluster, "cluster", table.shape[0], verbatim=verbatim)[0][rows]
         cluster = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
         if not cluster.any():
             raise InputError("cluster has only one label. A cluster covariance needs many.")
+        if not fitted:
+            warn_of_overlapping_rows(risk_sets, cluster, rows)
     design = Design(standard, raw, order)
     return Sample(encoding, scaling, design, risk_sets, cluster, rows, table.shape[0])
 
 
 def read_outcomes(
-    table: InputTable, y: Any, sample_weight: Any
+    table: InputTable, y: Any, sample_weight: Any, cluster: Any = None, *, verbatim: bool = False
 ) -> tuple[Target, Array | None, Array | slice]:
     """The target and the weights of the rows with a positive weight, and those rows."""
-    target = read_target(y)
+    target = read_target(y, verbatim=verbatim)
+    warn_if_misaligned(X=table, y=y, sample_weight=sample_weight, cluster=cluster)
     check_length("X", table.shape[0], len(target))
     weight = read_weights(sample_weight, len(target))
     if weight is None or weight.all():

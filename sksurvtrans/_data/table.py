@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.checks import listing, warn
+from .._base.config import require_memory
 from .._base.typing import Array
-from ..exceptions import InputError, InputTypeError, SurvivalWarning
-from .columns import Column, check_finite, frame_columns, read_column
+from ..exceptions import InputError, SurvivalWarning
+from .columns import Column, as_array, check_finite, frame_columns, naming_empty_rows, read_column
 
 
 class InputTable:
@@ -23,10 +24,10 @@ class InputTable:
 
     def __init__(self, X: Any, like: tuple[list[str], bool, str] | None = None) -> None:
         if sparse.issparse(X):
-            raise InputTypeError(
-                "Sparse input is not supported. Pass X.toarray(), or set sparse_output=False on "
-                "the encoder that made it."
-            )
+            X = _dense(X)
+        elif like is not None and isinstance(X, pd.Series) and _is_row(X, like[0]):
+            X = X.to_frame().T
+        self.index = X.index if isinstance(X, pd.DataFrame) else None
         self.matrix: Array | None = None
         if isinstance(X, pd.DataFrame) and all(
             isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in X.dtypes
@@ -38,10 +39,12 @@ class InputTable:
             labels, array = [], _two_dimensional(X)
         self.shape: tuple[int, ...] = (len(X), len(labels)) if array is None else array.shape
         for size, what in zip(self.shape, ("sample", "feature"), strict=True):
-            if size == 0:
+            if size == 0 and (what == "sample" or self.index is None):
                 raise InputError(
                     f"Found array with 0 {what}(s) (shape={self.shape}) while a minimum of 1 is "
                     "required."
+                    + " For a model with no columns, pass a pandas frame: X[[]]."
+                    * (self.shape[1] == 0)
                 )
         self.has_names = any(isinstance(label, str) for label in labels)
         self.names = (
@@ -62,11 +65,13 @@ class InputTable:
             with np.errstate(all="ignore"):
                 suspect = not np.isfinite(self.matrix.sum())
             self.columns = [Column(*pair) for pair in zip(titles, array.T, strict=True)]
-            for column in self.columns if suspect else ():
-                check_finite(column.values, column.title)
+            with naming_empty_rows(column.values for column in self.columns):
+                for column in self.columns if suspect else ():
+                    check_finite(column.values, column.title)
         else:
             values = [part for _, part in series or ()] if array is None else array.T
-            self.columns = [read_column(*pair) for pair in zip(values, titles, strict=True)]
+            with naming_empty_rows(values):
+                self.columns = [read_column(*pair) for pair in zip(values, titles, strict=True)]
 
     def _check_matches(self, names: list[str], had_names: bool, owner: str) -> None:
         """Refuse other columns than those of the fit, in scikit-learn's words where it has any."""
@@ -102,11 +107,31 @@ class InputTable:
             )
 
 
+def _dense(X: Any) -> Array:
+    """Standardising fills in the zeros, so nothing is gained by keeping them out."""
+    size = " by ".join(f"{length:,}" for length in X.shape)
+    require_memory(
+        np.prod(X.shape, dtype=float),
+        f"The dense form of a sparse X of {size}",
+        "Use fewer rows or columns",
+    )
+    return X.toarray()
+
+
+def _is_row(series: pd.Series, names: list[str]) -> bool:
+    """Whether a series is labelled by the columns of a fit."""
+    if all(isinstance(label, str) for label in series.index):
+        return not set(names).isdisjoint(series.index)
+    return len(series) == len(names) and all(
+        str(label) in names or f"x{label}" in names for label in series.index
+    )
+
+
 def _two_dimensional(X: Any) -> Array:
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)
     try:
-        array = np.asarray(X)
+        array = as_array(X)
     except ValueError:
         raise InputError("The rows of X have different lengths.") from None
     if array.dtype.kind == "U" and not isinstance(X, np.ndarray):
@@ -128,6 +153,8 @@ def take_rows(table: Any, rows: Array) -> Any:
     """Some rows, by position, in the same kind of container."""
     if isinstance(table, list | tuple):
         return [table[row] for row in rows]
+    if sparse.issparse(table):
+        return table.tocsr()[rows]
     return table.iloc[rows] if hasattr(table, "iloc") else table[rows]
 
 
@@ -135,7 +162,7 @@ def locate(selection: Any, names: list[str], option: str) -> list[int]:
     """The positions among ``names`` of one name or position, or of several."""
     several = isinstance(selection, Iterable) and not isinstance(selection, str)
     positions, hint = [], ""
-    if names[0] == "x0":
+    if names[:1] == ["x0"]:
         hint = " A pipeline passes names on only with .set_output(transform='pandas')."
     for item in selection if several else [selection]:
         if isinstance(item, str) and item in names:

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import listing, warn
+from .._base.checks import listing
 from .._base.typing import Array
 from .._core.risk_sets import RiskSets
-from .._core.times import reach
-from ..exceptions import AssumptionWarning, InputError
-from .columns import Column, frame_columns, read_column
-from .text import check_spelling, folded, unreadable
+from .._core.times import as_typed, last_tied, without_rounding
+from ..exceptions import InputError
+from .alignment import warn_if_misaligned
+from .columns import Column, frame_columns, naming_empty_rows, read_column, warn_of_rounded_labels
+from .events import is_binary, read_events, warn_of_censoring_flag
+from .text import check_spelling, unified, unreadable
 
 _BUILD = "Build it with sksurvtrans.make_target(time=..., event=...)."
+_TRUE_EVENTS = ("cens", "censor", "censor_d")  # in scikit-survival's data sets
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,13 @@ def make_target(
     Parameters
     ----------
     time : array-like of shape (n_rows,)
-        When the event or the censoring happened, as numbers of at least 0.
+        When the event or the censoring happened, as numbers of at least 0. An infinite time of
+        a censored row becomes the latest finite one.
     event : array-like of shape (n_rows,)
         Booleans or 0/1, true for an event; or any codes, with ``event_value``.
     entry : array-like of shape (n_rows,), optional
-        When the row came under observation. It is at risk on ``(entry, time]``.
+        When the row came under observation. It is at risk on ``(entry, time]``. An entry may be
+        negative.
     event_value : optional
         The code that marks an event, such as ``2`` or ``"Dead"``. All others are censorings.
 
@@ -67,28 +72,51 @@ def make_target(
     >>> make_target(time=[5, 8], event=["Dead", "Alive"], event_value="Dead").tolist()
     [(True, 5.0), (False, 8.0)]
     """
-    target = _checked(
-        read_column(time, "time"),
-        _events(read_column(event, "event"), event_value),
-        None if entry is None else read_column(entry, "entry"),
-    )
-    fields = {name: values for name in ("event", "time", "entry")
-              if (values := getattr(target, name)) is not None}  # fmt: skip
-    y = np.empty(len(target), dtype=[(name, values.dtype) for name, values in fields.items()])
-    for name, values in fields.items():
+    given = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
+    columns = read_fields(given)
+    events = read_events(columns["event"], event_value, name := getattr(event, "name", None))
+    # A comparison, such as data["censored"] == 0, keeps the name of its column.
+    if event_value is None and columns["event"].values.dtype != bool:
+        warn_of_censoring_flag(name)
+    target = checked_target(columns["time"], events, columns.get("entry"))
+    return structured(event=target.event, time=target.time, entry=target.entry)
+
+
+def read_fields(given: dict[str, Any]) -> dict[str, Column]:
+    """The arguments of a function that builds a target."""
+    with naming_empty_rows(given.values()):
+        columns = {
+            name: read_column(values, name, infinite=name == "time")
+            for name, values in given.items()
+        }
+    warn_if_misaligned(**given)
+    return columns
+
+
+def structured(**fields: Array | None) -> Array:
+    present = {name: values for name, values in fields.items() if values is not None}
+    y = np.empty(len(present["time"]), [(name, values.dtype) for name, values in present.items()])
+    for name, values in present.items():
         y[name] = values
     return y
 
 
-def read_target(y: Any) -> Target:
-    """Read a structured array or a frame whose columns leave no doubt which is which."""
+def read_target(y: Any, *, verbatim: bool = False) -> Target:
+    """Read a structured array or a frame whose columns leave no doubt which is which.
+
+    Unless ``verbatim``, the times are `settled`.
+    """
     if y is None:
         raise InputError(f"This requires y to be passed, but the target y is None. {_BUILD}")
     names = y.dtype.names if isinstance(y, np.ndarray) else None
     fields = [(name, y[name]) for name in names] if names else frame_columns(y)
     if fields is None:
         raise InputError(f"y must be a structured array of events and times. {_BUILD}")
-    columns = [read_column(values, f"Field {name!r} of y") for name, values in fields]
+    with naming_empty_rows(values for _, values in fields):
+        columns = [
+            read_column(values, f"Field {name!r} of y", infinite=name != "entry")
+            for name, values in fields
+        ]
     names = tuple(name for name, _ in fields)
     entry = columns.pop(names.index("entry")) if len(names) == 3 and "entry" in names else None
     if len(columns) != 2 or (entry is None and "entry" in names):
@@ -98,7 +126,7 @@ def read_target(y: Any) -> Target:
         )
     is_event = [column.values.dtype == bool for column in columns]
     if not any(is_event):
-        is_event = [_is_binary(column) for column in columns]
+        is_event = [is_binary(column) for column in columns]
     if sum(is_event) != 1:
         found = "; ".join(f"{c.title} holds {listing(c.factorize()[1], 4)}" for c in columns)
         raise InputError(
@@ -106,13 +134,25 @@ def read_target(y: Any) -> Target:
             "Build y with sksurvtrans.make_target(time=..., event=..., event_value=...)."
         )
     event, time = columns if is_event[0] else columns[::-1]
-    if "censored" in event.title.lower() and "uncensored" not in event.title.lower():
-        warn(
-            f"{event.title} is read as true for an event, though its name suggests the opposite. "
-            f"{_BUILD}",
-            AssumptionWarning,
-        )
-    return _checked(time, _events(event, None), entry)
+    name = [name for name in names if name != "entry"][is_event.index(True)]
+    if not (isinstance(y, np.ndarray) and event.values.dtype == bool and name in _TRUE_EVENTS):
+        warn_of_censoring_flag(name)
+    target = checked_target(time, read_events(event, None, name), entry)
+    return target if verbatim else settled(target)
+
+
+def settled(target: Target) -> Target:
+    """The target without the noise that float32 or a subtraction has left in its times."""
+    time = as_typed(target.time)
+    if target.entry is None:
+        return Target(without_rounding(time), target.event)
+    entry = as_typed(target.entry)
+    _refuse_empty_intervals(entry, time)
+    if time.min(initial=1.0) > 0:  # nothing happens until after 0
+        entry = np.maximum(entry, 0.0)
+    start, stop = without_rounding(np.concatenate([entry, time])).reshape(2, -1)
+    # An interval that was made tiny on purpose stays open.
+    return Target(np.where(last_tied(start) < stop, stop, time), target.event, start)
 
 
 def read_weights(sample_weight: ArrayLike | None, n: int) -> Array | None:
@@ -125,11 +165,15 @@ def read_weights(sample_weight: ArrayLike | None, n: int) -> Array | None:
     return weight
 
 
-def read_groups(labels: ArrayLike, name: str, n: int) -> tuple[Array, list[Any]]:
+def read_groups(
+    labels: ArrayLike, name: str, n: int, *, verbatim: bool = False
+) -> tuple[Array, list[Any]]:
     """Read a label per row as codes, and the labels that the codes stand for."""
     column = read_column(labels, name)
     check_length(name, len(column.values), n)
+    column = column if verbatim else unified(column)
     check_spelling(column)
+    warn_of_rounded_labels(column)
     return column.factorize()
 
 
@@ -153,43 +197,16 @@ def require_events(target: Target) -> None:
         )
 
 
-def _is_binary(column: Column) -> bool:
-    values = column.values if column.labels is None else np.array(column.labels, dtype=object)
-    return bool(((values == 0) | (values == 1)).all())
-
-
-def _events(column: Column, event_value: Any) -> Array:
-    if event_value is None and column.labels is None and _is_binary(column):
-        return column.values.astype(bool)
-    codes, labels = column.factorize()
-    if event_value is None and not _is_binary(column):
-        raise InputError(
-            f"{column.title} must be boolean or 0/1, but holds {listing(labels)}. Name the code "
-            f"of an event, as in make_target(time=..., event=..., event_value={labels[-1]!r})."
-        )
-    check_spelling(column)
-    if isinstance(event_value, str):
-        twins = [label for label in labels if folded(str(label)) == folded(event_value)]
-        if len(twins) > 1:
-            raise InputError(f"{column.title} spells the event in several ways: {listing(twins)}.")
-    if np.ndim(event_value) or (event_value is not None and event_value not in labels):
-        raise InputError(
-            f"event_value={event_value!r} is not among the codes found: {listing(labels)}."
-        )
-    wanted = 1 if event_value is None else event_value
-    return np.array([label == wanted for label in labels])[codes]
-
-
-def _numbers(column: Column, remedy: str) -> Array:
-    """A column's values, which must be numbers of at least 0."""
+def _numbers(column: Column, remedy: str | None) -> Array:
+    """A column's values, which must be numbers: of at least 0, if there is a ``remedy``."""
     if column.labels is not None:
         raise InputError(
             f"{column.title} must be numbers, but is text or categorical; it holds "
             f"{unreadable([str(label) for label in column.labels])}. Convert it, for example "
-            "with pandas.to_numeric or with decimal= of pandas.read_csv."
+            "with pandas.to_numeric or with decimal= or thousands= of pandas.read_csv."
         )
     values = np.ascontiguousarray(column.values, dtype=float)
-    if values.min(initial=0.0) < 0:
+    if remedy and values.min(initial=0.0) < 0:
         raise InputError(
             f"{column.title} has {np.count_nonzero(values < 0)} negative value(s), such as "
             f"{values.min():g}. {remedy}"
@@ -197,19 +214,43 @@ def _numbers(column: Column, remedy: str) -> Array:
     return values
 
 
-def _checked(time_column: Column, event: Array, entry_column: Column | None) -> Target:
+def checked_target(time_column: Column, event: Array, entry_column: Column | None) -> Target:
     remedy = "Correct them, or measure time from an earlier origin."
     if time_column.values.dtype == bool:
         raise InputError(f"{time_column.title} is boolean. Are time and event swapped?")
     time = _numbers(time_column, remedy)
-    entry = None if entry_column is None else _numbers(entry_column, remedy)
+    entry = None if entry_column is None else _numbers(entry_column, None)
     for name, values in (("event", event), ("entry", entry)):
         if values is not None and len(values) != len(time):
             raise InputError(f"{name} has {len(values)} values, but time has {len(time)}.")
-    if entry is not None and (empty := np.flatnonzero(reach(entry) >= time)).size:
+    if time.max(initial=0.0) == np.inf:
+        time = _censored_at_the_end(time, event, entry, time_column.title)
+    if entry is not None:
+        _refuse_empty_intervals(entry, time)
+    return Target(time, event, entry)
+
+
+def _censored_at_the_end(time: Array, event: Array, entry: Array | None, title: str) -> Array:
+    """A row that never fails is at risk at every event, as is one censored at the last time."""
+    never = np.isinf(time)
+    if count := np.count_nonzero(never & event):
+        raise InputError(
+            f"{title} has {count} infinite value(s) (inf) in rows with an event. Give the "
+            "event's time, or mark those rows as censored."
+        )
+    last = time[~never].max(initial=-np.inf)
+    if last < 0 or (entry is not None and last_tied(entry[never]).max() >= last):
+        raise InputError(
+            f"{title} is infinite for censored rows, and no finite time is late enough to stand "
+            "for the end of their follow-up. Replace inf by the time when follow-up ended."
+        )
+    return np.where(never, last, time)
+
+
+def _refuse_empty_intervals(entry: Array, time: Array) -> None:
+    if (empty := np.flatnonzero(last_tied(entry) >= time)).size:
         raise InputError(
             f"{len(empty)} row(s) have entry >= time, the first at position {empty[0]} (entry "
             f"{entry[empty[0]]:g}, time {time[empty[0]]:g}). A row is at risk on (entry, time], "
             "so these never are: correct them or drop them."
         )
-    return Target(time, event, entry)

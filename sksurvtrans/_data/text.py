@@ -4,11 +4,14 @@ import html
 import re
 import unicodedata
 from collections import defaultdict
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from .._base.checks import listing
-from ..exceptions import InputError
+from .._base.checks import is_number, listing, warn
+from ..exceptions import AssumptionWarning, InputError
 from .columns import Column
 
 _MOST_TEXT_LEVELS = 50
@@ -28,7 +31,42 @@ _DATE = re.compile(
 )
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?(b|i|u|p|em|strong|span|br)\b[^>]*>")
 _EMPHASIS = re.compile(r"(\*+|_+|`+)(.+)\1")
+_BOUND = r"(-?\d+(?:[.,]\d+)?)\s*(?:%|[^\W\d_]+(?:/\w+)?)?"
+_BELOW = re.compile(rf"(?:<|\u2264|=<)=?\s*{_BOUND}")
+_ABOVE = re.compile(rf"(?:>|\u2265|=>)=?\s*{_BOUND}|(\d+(?:\.\d+)?)\s*(?:\+.*|-|or more)")
+_BETWEEN = re.compile(
+    rf"[>\u2265]?=?\s*{_BOUND}\s*(?:[-\u2013]|to)\s*[<\u2264]?=?\s*{_BOUND}|"
+    rf"[(\[]{_BOUND},\s*{_BOUND}[)\]]"
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_PLAIN = re.compile(r"[A-Za-z0-9 _:/#,+()\0-]*")
 _DECLARE = 'If these really are its levels, declare them with .astype("category").'
+
+
+def level_key(label: Any) -> Any:
+    """What all ways to save a level share: spaces around it and its Unicode form do not count."""
+    if not isinstance(label, str):
+        return label
+    if not label.isascii():
+        label = unicodedata.normalize("NFKC", label.translate(_INVISIBLE))
+    return label.strip()
+
+
+def unified(column: Column) -> Column:
+    """A column with one label for each `level_key`."""
+    if column.labels is None or (keys := list(map(level_key, column.labels))) == column.labels:
+        return column
+    shown: dict[Any, Any] = {}
+    for key, label in zip(keys, column.labels, strict=True):
+        if isinstance(label, str):
+            label = unicodedata.normalize("NFC", label.translate(_INVISIBLE)).strip()
+        if key not in shown or label == key:
+            shown[key] = label
+    was_sorted = column.labels == sorted(map(str, column.labels))
+    order = sorted(shown, key=shown.__getitem__) if was_sorted else list(shown)
+    position = {key: k for k, key in enumerate(order)}
+    codes = np.array([position[key] for key in keys])[column.values]
+    return replace(column, values=codes, labels=[shown[key] for key in order])
 
 
 def folded(label: str) -> str:
@@ -41,7 +79,7 @@ def folded(label: str) -> str:
 
 def check_spelling(column: Column) -> None:
     """Refuse text that spells a label in two ways, or that marks missing values."""
-    if column.labels is None or column.declared:
+    if column.labels is None or column.declared or _plainly_distinct(column.labels):
         return
     spellings = defaultdict(list)
     for label in column.labels:
@@ -66,6 +104,15 @@ def check_spelling(column: Column) -> None:
             )
 
 
+def _plainly_distinct(labels: list[str]) -> bool:
+    """A quick all-clear for many simple labels, such as identifiers."""
+    text = "\0".join(labels).lower().replace(" ", "")
+    if not _PLAIN.fullmatch(text) or "\0_" in f"\0{text}":
+        return False
+    keys = set(text.split("\0"))
+    return len(keys) == len(labels) and keys.isdisjoint(_MISSING)
+
+
 def check_categories(column: Column) -> None:
     """Refuse a column of labels that holds numbers, dates or identifiers."""
     assert column.labels is not None
@@ -74,7 +121,11 @@ def check_categories(column: Column) -> None:
     counts, n = counts[counts > 0], len(column.values)
 
     is_text = all(isinstance(label, str) for label in column.labels)
-    if is_text and (not column.declared or len(labels) > _MOST_TEXT_LEVELS):
+    if not is_text:
+        _check_value_labels(column)
+    elif not column.declared or (
+        len(labels) > max(_MOST_TEXT_LEVELS, n / 20) and not all(map(str.isdigit, labels))
+    ):
         advice = "" if column.declared else f" {_DECLARE}"
         dates = np.array([bool(_DATE.fullmatch(label.strip())) for label in labels])
         if counts[dates].sum() > n / 2:
@@ -86,7 +137,8 @@ def check_categories(column: Column) -> None:
         # A few doses such as "10 mg" are levels; many are measurements.
         bare = [_UNIT.sub("", label) if len(labels) > 8 else label for label in labels]
         numbers = np.array([bool(_NUMBER.fullmatch(label.strip())) for label in bare])
-        if counts[numbers].sum() >= n / 2 or numbers.sum() > max(2, len(labels) / 2):
+        mostly = counts[numbers].sum() >= n / 2 or numbers.sum() > max(2, len(labels) / 2)
+        if mostly and not _are_bands(labels):
             raise InputError(
                 f"{column.title} is text but mostly numbers; it holds {unreadable(labels)}. "
                 "Convert it to numbers, for example with decimal=, thousands= or na_values= "
@@ -103,6 +155,45 @@ def check_categories(column: Column) -> None:
             "pass it as strata= or cluster=." + ("" if column.declared else f" {_DECLARE}")
         )
     check_spelling(column)
+
+
+def _check_value_labels(column: Column) -> None:
+    """Stata and SPSS readers make categories of all of a column's numbers if one has a label."""
+    words = [label for label in column.labels or () if isinstance(label, str)]
+    numbers = [label for label in column.labels or () if is_number(label)]
+    if not words or len(numbers) <= len(words):
+        return
+    message = (
+        f"{column.title} is categorical, but mixes {len(numbers)} numbers, such as "
+        f"{listing(numbers[:3])}, with {listing(words, 3)}, as when a Stata or SPSS file labels "
+        "some values of a measurement. To fit it as a number, read the file with "
+        "convert_categoricals=False, and recode values that mean missing. To fit a level for "
+        'each value, use .astype(str).astype("category").'
+    )
+    if len(numbers) >= 5:
+        raise InputError(message)
+    warn(message, AssumptionWarning)
+
+
+def _are_bands(labels: list[str]) -> bool:
+    """Whether labels cut a scale into bands, as '<65' and '>=65' do, or '0', '1' and '2+'."""
+    spans, counts = [], []
+    for label in labels:
+        if found := _BELOW.fullmatch(label) or _ABOVE.fullmatch(label) or _BETWEEN.fullmatch(label):
+            ends = [float(end.replace(",", ".")) for end in found.groups() if end]
+            low, high = found.re is _BELOW, found.re is _ABOVE
+            spans.append((-np.inf if low else ends[0], np.inf if high else ends[-1]))
+        elif label.isdecimal():
+            counts.append(int(label))
+        elif _NUMBER.fullmatch(label):
+            return False
+    if not spans or len(counts) > 6 or any(high <= 0 for _, high in spans if counts):
+        return False
+    if counts in ([], [0]):
+        return len(spans) <= 20
+    # Among measurements, '<5' is a limit of detection. Among bands, counts fill the gaps.
+    tiles = sorted(spans + [(count, count) for count in counts])
+    return all(0 <= later[0] - earlier[1] <= 1 for earlier, later in pairwise(tiles))
 
 
 def unreadable(labels: list[str]) -> str:

@@ -13,6 +13,7 @@ from .._base.typing import Array
 from .._core.error_laws import ErrorLaw, OddsRate, error_law
 from .._core.linalg import scale_rows
 from .._core.subjects import shared_weight, subject_labels
+from .._data.alignment import warn_if_misaligned
 from .._data.target import read_groups, read_target, read_weights
 from .._models.transformation.cautions import warn_of_late_entry
 from ..exceptions import InputError
@@ -37,6 +38,7 @@ class TwoSamples:
         law, target = error_law(error, r), read_target(y)
         codes, labels = read_groups(group, "group", len(target))
         weight = read_weights(sample_weight, len(target))
+        warn_if_misaligned(y=y, group=group, sample_weight=sample_weight)
         if weight is not None:
             target, codes, weight = target[weight > 0], codes[weight > 0], weight[weight > 0]
         present = list(np.unique(codes))

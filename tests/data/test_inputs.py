@@ -8,7 +8,6 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
 
 import sksurvtrans
 from sksurvtrans import CoxPH, make_target, metrics, two_sample
@@ -153,7 +152,7 @@ def test_kinds_of_frame(make):
         (["1,5", "2,25", "3"], "'1,5'"),
         (["0.5", "<0.1", "2"], "'<0.1'"),
         (["0.5", "n/a", "2"], "'n/a'"),
-        (["yes", "Yes ", "no"], "'Yes '"),
+        (["yes", "Yes ", "no"], "'Yes'"),
         ([f"{k} mg" for k in range(12)], "mostly numbers.*'0 mg'"),
         (["13:30", "09:15"], "times.*'13:30'"),
         (["yes", "", "no"], "look missing"),
@@ -213,7 +212,7 @@ def test_strata(make):
     joined = make(strata="g").fit(X.assign(g=np.arange(150) % 3 + 3 * frame["site"]), y)
     assert_allclose(model.log_likelihood_, joined.log_likelihood_)
     with pytest.raises(InputError, match=r"'site'.*7"):
-        model.predict(frame.assign(site=7))
+        model.predict_survival_function(frame.assign(site=7))
     declared = X.assign(grade=pd.Categorical(GRADE))
     model = make(strata="grade").fit(declared[GRADE != "II"], y[GRADE != "II"])
     assert model.score(declared, y) > 0.55
@@ -380,7 +379,7 @@ def test_the_callers_arrays_are_not_changed(make, order):
 @pytest.mark.parametrize(
     "table, message",
     [
-        (sparse.eye(150), "Sparse"),
+        (np.ones((150, 0)), "no columns, pass a pandas frame"),
         (X["a"], "Reshape"),
         (X[["a", "a"]], "more than one column named 'a'"),
         (X[:100], "X has 100 rows"),
@@ -410,6 +409,7 @@ class TestCsvFiles:
         expected = self.fit(self.clean)
         assert_allclose(self.fit(self.clean.replace("\n", "\r\n\r\n"), "utf-8-sig"), expected)
         assert_allclose(self.fit(self.data.to_csv(index=False, quoting=1)), expected)
+        assert_allclose(self.fit(self.clean.replace(",II,", ", II\u00a0,", 1)), expected)
         assert_allclose(
             self.fit(self.data.to_csv(index=False, sep=";", decimal=","), sep=";", decimal=","),
             expected,
@@ -424,10 +424,8 @@ class TestCsvFiles:
         [
             (data.to_csv(index=False, sep=";", decimal=","), {"sep": ";"}, "time must be numbers"),
             (data.to_csv(), {}, "'Unnamed: 0'.*row index"),
-            (clean + ",,,,,\n", {}, "time has 1 missing"),
+            (clean + ",,,,,\n", {}, 'time has 1 missing.*how="all"'),
             (clean + clean, {}, "time must be numbers.*'time'"),
-            (clean.replace(",II,", ",II ,", 1), {}, "'grade'.*'II '"),
-            (clean.replace(",II,", ",II\u00a0,", 1), {}, "'grade'.*case, spaces"),
             (clean.replace(",II,", ",II.,", 1), {}, "'grade'.*'II.'"),
             (clean.replace(",II,", ",<b>II</b>,", 1), {}, "'grade'.*stray marks"),
             (clean.replace(",II,", ",<b>II</b>&nbsp;,", 1), {}, "'grade'.*stray marks"),
@@ -438,7 +436,7 @@ class TestCsvFiles:
             (clean.replace("\n", "\n<", 1), {}, "'a'.*mostly numbers.*'<"),
             (clean.replace("\n", ",\n"), {}, "'Unnamed: 6' has 150 missing"),
         ],
-        ids=range(15),
+        ids=range(13),
     )
     def test_named_error(self, text, options, message):
         with pytest.raises(InputError, match=message):
