@@ -16,45 +16,70 @@ class CensoringWeights:
     tie: an event has ``1 / G(T-)``, and a row that outlives ``t`` has ``1 / G(t)``. Times the rows'
     own weights, those of the events up to a time and of its survivors sum to 1.
 
+    Per-row arrays are in the order of ``sets``. Rows marked as ``competing`` ended in another
+    cause, which for these weights is an event too.
+
     Attributes
     ----------
-    of_events : per row
-        0 for a censored row.
+    ended, of_events : per row
+        Whether it had an event of any cause, and its weight then.
     end : float
         The last time at which it is known who survives.
+    gap : float
+        When every row at risk has its event though more are yet to enter, whom no weight reaches.
     """
 
-    def __init__(self, sets: RiskSets) -> None:
-        self.sets, self.curve = sets, ProductLimit.of(sets)
+    def __init__(self, sets: RiskSets, competing: Array | None = None) -> None:
+        self.sets, self.ended = sets, sets.event if competing is None else sets.event | competing
+        self._pooled, self._order = sets, np.arange(len(sets))
+        if competing is not None or sets.stratum[-1]:
+            self._pooled = RiskSets(sets.time, self.ended, entry=sets.entry, weight=sets.weight)
+            self._order = self._pooled.order
+        self.curve = ProductLimit.of(self._pooled)
         mass = np.append(1.0, self.curve.survival[:-1]) / self.curve.at_risk
         self.of_events = np.zeros(len(sets))
-        self.of_events[sets.event] = mass[np.searchsorted(self.curve.time, sets.time[sets.event])]
-        last = sets.unique_times[-1:]
-        self.end = last[0] if self.curve.at(last)[0] > 0 else np.inf
+        self.of_events[self._order[self._pooled.event_rows]] = mass[self._pooled.event_slot]
+        self._rise = sets.observed * self.of_events
+        last = sets.unique_times[-1]
+        self.end = last if self._at(last) > 0 else np.inf
+        emptied = self.curve.time[(self.curve.survival == 0) & (self.curve.time < last)]
+        self.gap = emptied.min(initial=np.inf)
+
+    def at(self, time: float) -> Array:
+        """Per row; 0 if its state at this time is not known."""
+        return self.of_events * (self.sets.time <= up_to(time)) + self.of_survivors(time)
 
     def of_survivors(self, time: float) -> Array:
         """Per row; all 0 if none is followed then."""
         followed = self._followed(time)
         return followed * (self._at(time) / (self.sets.weight @ followed or 1.0))
 
+    def risk(self, time: float) -> float:
+        """The chance of the event by a time: Kaplan and Meier's, or Aalen and Johansen's."""
+        risk = float(self._rise @ (self.sets.time <= up_to(time)))
+        return 1.0 if risk > 1 - 1e-12 else risk
+
     def covers(self, time: float) -> bool:
         """Whether some row stands for the survivors of this time, if there are any."""
-        return self._at(time) == 0 or bool(self._followed(time).any())
+        return self.gap > up_to(time) and (self._at(time) == 0 or bool(self._followed(time).any()))
 
     def influence(self, values: Array, time: float) -> Array:
         """How the weighted sum of per-row values at a time moves with each row's own weight.
 
-        It allows for the estimation of these weights. The risk sets must have no strata.
+        It allows for the estimation of these weights.
         """
-        sets, at_risk = self.sets, self.curve.at_risk
-        ended, survivors = self.of_events * (sets.time <= up_to(time)), self.of_survivors(time)
+        sets, order, at_risk = self._pooled, self._order, self.curve.at_risk
+        ended = self.of_events[order] * (sets.time <= up_to(time))
+        survivors, values = self.of_survivors(time)[order], values[order]
         by_slot = sets.event_sums((sets.weight * ended * values)[sets.event_rows])
         last = (sets.weight * survivors) @ values
         later = (by_slot.sum() - np.cumsum(by_slot) + last) * (sets.slot_time <= up_to(time))
         per_survivor = later * reciprocal((at_risk - sets.deaths) * (self.curve.survival > 0))
         result = (ended + survivors) * values - survivors * (last / (self._at(time) or 1.0))
         result[sets.event_rows] -= per_survivor[sets.event_slot]
-        return result + sets.spread((per_survivor * sets.deaths - by_slot) / at_risk)
+        result += sets.spread((per_survivor * sets.deaths - by_slot) / at_risk)
+        result[order] = result.copy()
+        return result
 
     def _at(self, time: float) -> float:
         return self.curve.at(np.array([time]))[0]
@@ -62,7 +87,7 @@ class CensoringWeights:
     def _followed(self, time: float) -> Array:
         sets = self.sets
         if up_to(time) >= self.end:  # follow-up closes here, and those censored then survived it
-            return (sets.time > up_to(time)) | (~sets.event & (reach(sets.time) >= time))
+            return (sets.time > up_to(time)) | (~self.ended & (reach(sets.time) >= time))
         followed = sets.time > up_to(time)
         return followed if sets.entry is None else followed & (sets.entry <= up_to(time))
 

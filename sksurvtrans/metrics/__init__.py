@@ -8,8 +8,9 @@ Greater is always better. They take any estimator, pipeline or search in scikit-
 """
 
 from . import _scorers
+from ._calibration import calibration_curve, calibration_table, net_benefit
 from ._explained import explained_variation
-from ._measures import calibration_table, concordance_index
+from ._measures import concordance_index
 from ._scorers import (
     concordance_scorer,
     dynamic_auc_scorer,
@@ -17,8 +18,10 @@ from ._scorers import (
     ipcw_concordance_scorer,
     partial_likelihood_scorer,
 )
+from ._validate import validate
 
 __all__ = [
+    "calibration_curve",
     "calibration_table",
     "concordance_index",
     "concordance_scorer",
@@ -26,7 +29,9 @@ __all__ = [
     "explained_variation",
     "integrated_brier_scorer",
     "ipcw_concordance_scorer",
+    "net_benefit",
     "partial_likelihood_scorer",
+    "validate",
 ]
 
 # skops stores a scorer by the name of its class, and looks that up here.

@@ -1,10 +1,12 @@
 """Any survival estimator's predictions for some rows, beside those rows' outcomes."""
 
 from collections.abc import Iterator
+from inspect import signature
 from itertools import repeat
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._analysis.scoring import is_ours, strata_and_ties
 from .._analysis.wrappers import final_step, predicts_time
@@ -15,60 +17,97 @@ from .._core.times import reach
 from .._data.alignment import warn_if_misaligned
 from .._data.columns import read_column
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, read_target, read_weights
+from .._data.target import check_length, read_groups, read_target, read_weights
 from ..exceptions import InputError, InputTypeError
 
 
 class HeldOut:
-    """The rows of positive weight, in the order of ``risk_sets``, which has the model's strata."""
+    """The rows of positive weight, in the order of ``risk_sets``.
 
-    def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any) -> None:
-        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
+    ``rows`` gives their positions in the caller's data. The risk sets have the model's strata
+    unless ``pooled``. If an array of risks stands in for the model, ``estimator`` is None.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        *,
+        cluster: Any = None,
+        pooled: bool = False,
+    ) -> None:
+        given = model if is_array(model) else None
+        warn_if_misaligned(X=X, y=y, risks=given, sample_weight=sample_weight, cluster=cluster)
         target = read_target(y)
-        check_length("X", count_rows(X), len(target))
-        weight = read_weights(sample_weight, len(target))
-        if weight is not None and not weight.all():
-            kept = np.flatnonzero(weight)
-            X, target, weight = take_rows(X, kept), target[kept], weight[kept]
-        self.estimator, self.X = final_step(model, X)
-        stratum, ties = strata_and_ties(self.estimator, self.X)
+        n, weight = len(target), read_weights(sample_weight, len(target))
+        if X is not None:
+            check_length("X", count_rows(X), n)
+        elif given is None:
+            raise InputError("X can be None only if an array of risks stands in for the model.")
+        kept = np.arange(n) if weight is None else np.flatnonzero(weight)
+        if weight is not None and len(kept) < n:
+            X, target, weight = X if X is None else take_rows(X, kept), target[kept], weight[kept]
+        self.estimator, self.X = final_step(model if given is None else None, X)
+        stratum, ties = (None, "breslow") if pooled else strata_and_ties(self.estimator, self.X)
         self.risk_sets = target.risk_sets(weight, stratum, ties)
+        self.rows = kept[self.risk_sets.order]
+        self.competing: Array | None = None
+        self.cluster = None if cluster is None else read_groups(cluster, "cluster", n)[0][self.rows]
+        self._given = None if given is None else _read_risks(given, n)[self.rows]
+        self.has_columns = self._given is not None and self._given.shape[1] > 1
 
     def risk(self) -> Array:
         """A number per row, higher for an earlier event."""
+        if self._given is not None:
+            return self._columns(self._given, 1)[:, 0]
         values = read_risk(self.estimator.predict(self.X), "The prediction")[self.risk_sets.order]
         return -values if predicts_time(self.estimator) else values
 
     def rankings(self, times: Array) -> Iterator[Array]:
         """At each time, a number per row that is higher for a likelier event by then."""
-        if not is_ours(self.estimator):
+        if self._given is not None and self.has_columns:
+            yield from self._columns(self._given, len(times)).T
+        elif not is_ours(self.estimator):
             yield from repeat(self.risk(), len(times))
-            return
-        for part in blocks(len(times), len(self.risk_sets), 2**24):
-            hazards = self.estimator.predict_cumulative_hazard_function(self.X, times=times[part])
-            for hazard in hazards.T:  # before the fit's first event, the curves rank nothing
-                ordered = np.maximum(hazard[self.risk_sets.order], 1e-300)
-                yield np.log(ordered) if hazard.any() else self.risk()
+        else:
+            for part in blocks(len(times), len(self.rows), 2**24):
+                curves = self.estimator.predict_cumulative_hazard_function(
+                    self.X, times=times[part]
+                )
+                for hazard in curves.T:  # before the fit's first event, the curves rank nothing
+                    ordered = np.maximum(hazard[self.risk_sets.order], 1e-300)
+                    yield np.log(ordered) if hazard.any() else self.risk()
 
-    def survival(self, times: Array) -> Array:
-        """A row per row and a column per time; 1 before a curve starts, and held after its end."""
-        estimator, order = self.estimator, self.risk_sets.order
-        if is_ours(estimator):
-            return estimator.predict_survival_function(self.X, times=times)[order]
-        if not hasattr(estimator, "predict_survival_function"):
-            raise InputTypeError(
-                f"This needs survival curves, but {type(estimator).__name__} has no "
-                "predict_survival_function."
+    def chances(self, times: Array) -> tuple[Array, Array]:
+        """Of the event by each time, and of none, as either may be tiny. A column per time."""
+        if self._given is not None:
+            values = self._columns(self._given, len(times))
+            rest = 1 - values
+        else:
+            rest = _survival(self.estimator, self.X, times)[self.risk_sets.order]
+            values = 1 - rest
+        if not ((values >= -1e-9) & (values <= 1 + 1e-9)).all():
+            raise InputError(
+                "Predicted risks must be probabilities of the event, from 0 to 1; these run from "
+                f"{values.min():g} to {values.max():g}. Pass the model, or 1 - its survival."
             )
-        require_memory(len(order) * len(times), "These predictions", "Ask for fewer with times=")
-        values = np.empty((len(order), len(times)))
-        # In blocks, as each of scikit-survival's curves has its own copy of every step.
-        for rows in blocks(len(order), 1, 1000):
-            part = take_rows(self.X, order[rows])
-            for row, curve in enumerate(estimator.predict_survival_function(part), rows.start):
-                step = np.searchsorted(curve.x, reach(times), side="right") - 1
-                values[row] = np.where(step < 0, 1.0, curve.a * curve.y[step] + curve.b)
-        return values
+        return np.clip(values, 0.0, 1.0), np.clip(rest, 0.0, 1.0)
+
+    @staticmethod
+    def _columns(risks: Array, count: int) -> Array:
+        if risks.shape[1] != count:
+            raise InputError(
+                f"The risks have {risks.shape[1]} column(s), but this needs {count}: one for each "
+                "time that is scored."
+            )
+        return risks
+
+
+def is_array(model: Any) -> bool:
+    """Whether predictions were passed in place of a model."""
+    return isinstance(model, list | tuple) or hasattr(type(model), "__array__")
 
 
 def read_risk(risk: Any, name: str) -> Array:
@@ -76,3 +115,36 @@ def read_risk(risk: Any, name: str) -> Array:
     if column.labels is not None:
         raise InputError(f"{name} must be numbers.")
     return column.values.astype(float)
+
+
+def _read_risks(risks: Any, n: int) -> Array:
+    check_length("The array of risks", len(risks), n)
+    columns = np.asarray(risks).T if np.ndim(risks) == 2 else [risks]
+    return np.column_stack([read_risk(column, "The array of risks") for column in columns])
+
+
+def _survival(estimator: Any, X: Any, times: Array) -> Array:
+    """A step function is 1 before it starts, and held after its end."""
+    if not hasattr(estimator, "predict_survival_function"):
+        raise InputTypeError(
+            f"This needs survival curves, but {type(estimator).__name__} has no "
+            "predict_survival_function."
+        )
+    n = count_rows(X)
+    require_memory(n * len(times), "These predictions", "Ask for fewer with times=")
+    if "times" in signature(estimator.predict_survival_function).parameters:
+        found = estimator.predict_survival_function(X, times=times)
+        if isinstance(found, pd.DataFrame):  # lifelines' has a column a row, named by its label
+            return (found[X.index] if hasattr(X, "iloc") and X.index.is_unique else found).T.values
+        return found
+    values = np.empty((n, len(times)))
+    # In blocks, as each of scikit-survival's curves has its own copy of every step.
+    for rows in blocks(n, 1, 1000):
+        part = take_rows(X, np.arange(n)[rows])
+        for row, curve in enumerate(estimator.predict_survival_function(part), rows.start):
+            if hasattr(curve, "domain"):
+                step = np.searchsorted(curve.x, reach(times), side="right") - 1
+                values[row] = np.where(step < 0, 1.0, curve.a * curve.y[step] + curve.b)
+            else:
+                values[row] = curve(times)
+    return values

@@ -90,7 +90,14 @@ def _event_quantiles(sets: RiskSets, shares: Array) -> Array:
 
 def _weights(sets: RiskSets, y_train: Any, until: float) -> CensoringWeights:
     if y_train is None:
-        return CensoringWeights(sets)
+        weights = CensoringWeights(sets)
+        if weights.gap < until:
+            warn(
+                f"Every row at risk at time {weights.gap:g} has its event, so no weight reaches "
+                "the rows that enter later. Start the clock once enough rows have entered.",
+                AssumptionWarning,
+            )
+        return weights
     source = read_target(y_train).risk_sets()
     if any(part.entry is not None and part.entry.any() for part in (sets, source)):
         raise InputError(
@@ -136,8 +143,10 @@ class IpcwConcordanceScorer(Scorer):
     def _score(self, held: HeldOut) -> float:
         sets = held.risk_sets
         tau = np.inf if self.tau is None else check_number("tau", self.tau, 0)
-        factor = _weights(sets, self.y_train, tau).of_events * (reach(sets.time) < tau)
-        return concordance(sets, held.risk(), factor)
+        weights = _weights(sets, self.y_train, tau)
+        if weights.gap < tau:
+            return _undefined("The weights stop short")
+        return concordance(sets, held.risk(), weights.of_events * (reach(sets.time) < tau))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,6 +161,14 @@ class _OverTimes(Scorer):
     def _for_all_folds(self, y: Any) -> Scorer:
         times = self._grid(read_target(y).risk_sets())
         return replace(self, times=times) if len(times) else self
+
+    def _times(self, held: HeldOut) -> Array:
+        grid = self._grid(held.risk_sets)
+        if held.has_columns and (
+            self.times is None or np.any(np.diff(read_times(self.times)) <= 0)
+        ):
+            raise InputError("Risks with a column for each time need those times=, increasing.")
+        return grid
 
     def _grid(self, sets: RiskSets) -> Array:
         if self.times is not None:
@@ -178,15 +195,15 @@ class IntegratedBrierScorer(_OverTimes):
 
     def _score(self, held: HeldOut) -> float:
         sets = held.risk_sets
-        if not len(grid := self._grid(sets)):
+        if not len(grid := self._times(held)):
             return _undefined("There is no event from which to choose times=")
         weights = _weights(sets, self.y_train, grid[-1])
         times, brier = np.minimum(grid, weights.end), np.empty(len(grid))
-        for k, (time, survival) in enumerate(zip(times, held.survival(times).T, strict=True)):
+        for k, (time, risk) in enumerate(zip(times, held.chances(times)[0].T, strict=True)):
             if not weights.covers(time):
                 return _undefined(f"No row is under observation at time {time:g}")
-            errors = weights.of_events * (sets.time <= up_to(time)) * survival**2
-            brier[k] = sets.weight @ (errors + weights.of_survivors(time) * (1 - survival) ** 2)
+            case = sets.event & (sets.time <= up_to(time))
+            brier[k] = sets.weight @ (weights.at(time) * (case - risk) ** 2)
         return -(np.trapezoid(brier, grid) / np.ptp(grid) if len(grid) > 1 else brier[0])
 
 
@@ -206,20 +223,19 @@ class DynamicAucScorer(_OverTimes):
 
     def _score(self, held: HeldOut) -> float:
         sets = held.risk_sets
-        times = self._grid(sets)
+        times = self._times(held)
         weights = _weights(sets, self.y_train, times.max(initial=0.0))
-        times = times[[k for k, time in enumerate(times) if weights.of_survivors(time).any()]]
-        fall = -np.diff(weights.curve.at(times), prepend=1.0)
-        times, fall = times[fall > 0], fall[fall > 0]
-        if not len(times):
+        areas, rise, order = [], [0.0], np.arange(len(sets))
+        for time, risk in zip(times, held.rankings(times), strict=True):
+            case, mass = sets.event & (sets.time <= up_to(time)), sets.weight * weights.at(time)
+            if mass[case].any() and weights.covers(time) and mass[~case].any():
+                order = order[np.argsort(risk[order], kind="stable")]  # quick if it is unchanged
+                beats = share_below(risk[order], (mass * ~case)[order])
+                areas.append(beats @ (mass * case)[order] / (mass @ case))
+                rise.append(weights.risk(time))
+        if not areas:
             return _undefined("No time has both an earlier event and a row still followed")
-        areas, order = np.empty(len(times)), np.arange(len(sets))
-        for k, (time, risk) in enumerate(zip(times, held.rankings(times), strict=True)):
-            order = order[np.argsort(risk[order], kind="stable")]  # quick if it has not changed
-            cases = sets.weight * weights.of_events * (sets.time <= up_to(time))
-            controls = sets.weight * weights.of_survivors(time)
-            areas[k] = np.average(share_below(risk[order], controls[order]), weights=cases[order])
-        return areas @ fall / fall.sum()
+        return np.diff(rise) @ areas / rise[-1]
 
 
 class PartialLikelihoodScorer(Scorer):
@@ -237,6 +253,8 @@ class PartialLikelihoodScorer(Scorer):
         from sksurv.ensemble import ExtraSurvivalTrees, RandomSurvivalForest
         from sksurv.tree import SurvivalTree
 
+        if held.estimator is None:
+            raise InputTypeError(f"{self.name} needs a model, and not an array of risks.")
         sets, estimator, eta = held.risk_sets, held.estimator, held.risk()
         if not sets.n_slots:
             return _undefined("There is no event")

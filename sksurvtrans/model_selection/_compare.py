@@ -24,7 +24,7 @@ from .._results import Table
 from ..exceptions import InputError, InputTypeError, ResamplingWarning
 from ..metrics import concordance_scorer
 from ..metrics._scorers import Scorer
-from ._fitting import fit_clone
+from ._fitting import describe, fit_clone
 from ._folds import EventStratifiedKFold
 
 
@@ -135,7 +135,7 @@ class _Job:
             try:
                 self._fit_and_score(model, train, test, fold)
             except Exception as error:  # any model's failure belongs in the table
-                fold.error = _describe(error)
+                fold.error = describe(error)
         fold.warnings = {category.__name__ for category in caught}
         return fold
 
@@ -150,13 +150,9 @@ class _Job:
             try:
                 fold.scores[name] = scorer(model, X, y, **weights)
             except Exception as error:  # and does not lose the other scores
-                fold.error = fold.error or _describe(error)
+                fold.error = fold.error or describe(error)
             if not np.isfinite(fold.scores[name]):
                 fold.error = fold.error or f"{name} is {fold.scores[name]}"
-
-
-def _describe(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())}"
 
 
 def _positions(rows: Any, n: int) -> Array:

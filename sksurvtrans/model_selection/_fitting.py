@@ -53,6 +53,10 @@ def fit_clone(model: Any, X: Any, y: Any, weight: Array | None, groups: Array | 
     return model
 
 
+def describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
 def _is_search(model: Any) -> bool:
     return hasattr(model, "cv") and hasattr(model, "refit")
 

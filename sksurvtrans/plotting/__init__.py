@@ -13,14 +13,17 @@ from ._effects import (
     plot_transformation,
 )
 from ._predictions import plot_calibration, plot_comparison, plot_explained_variation, plot_survival
+from ._validation import plot_calibration_curve, plot_net_benefit
 
 __all__ = [
     "plot_calibration",
+    "plot_calibration_curve",
     "plot_comparison",
     "plot_contrast",
     "plot_explained_variation",
     "plot_forest",
     "plot_link",
+    "plot_net_benefit",
     "plot_process",
     "plot_profile_likelihood",
     "plot_region",

@@ -223,6 +223,11 @@ def test_entry_times_cost_nothing(scorer):
     assert_allclose(scorer(*late), scorer(model, rows, whole))
     with pytest.raises(InputError, match="y_train"):
         scorer(y_train=y)(*late)
+    lone = make_target(
+        time=np.r_[0.1, time[1:]], event=whole["event"], entry=0.2 * (rows.index > rows.index[0])
+    )
+    with pytest.warns(AssumptionWarning, match="enter later"):
+        assert np.isnan(scorer(model, rows, lone))
 
 
 @pytest.mark.parametrize("scorer", SCORERS[1:4], ids=repr)

@@ -1,0 +1,162 @@
+"""The measures by which predicted risks are validated."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._base.checks import check_choice, check_probability, listing, warn
+from .._base.typing import Array
+from .._core.concordance import Pairs, share_below
+from .._results import Table
+from ..exceptions import AssumptionWarning, UndefinedScoreWarning
+from ._held_out import HeldOut
+from ._horizon import AtHorizon
+from ._recalibration import Recalibration, calibration_index, integrated_gap
+
+RANGES = {
+    "concordance": (0, 1),
+    "auc": (0, 1),
+    "brier": (0, 1),
+    "ipa": (-np.inf, 1),
+    "observed_expected": (0, np.inf),
+    "calibration_slope": (-np.inf, np.inf),
+    "ici": (0, 1),
+}
+
+
+def validate(
+    model: Any,
+    X: Any,
+    y: Any,
+    horizon: float,
+    *,
+    concordance: str = "harrell",
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    robust: bool = False,
+    confidence_level: float = 0.95,
+) -> pd.DataFrame:
+    """Measure how well predicted risks by a horizon rank rows and match what happened.
+
+    The measures are those of the STRATOS guide (McLernon et al., 2023). Censoring weights come
+    from these rows. The intervals take the model as fixed, so they are for rows that it has not
+    seen; for its own, use :func:`~sksurvtrans.model_selection.bootstrap_validate`.
+
+    Parameters
+    ----------
+    model : estimator, or array-like of shape (n_rows,)
+        Any fitted model that predicts survival curves, or each row's predicted probability of the
+        event by the horizon.
+    X : array-like or DataFrame of shape (n_rows, n_columns)
+        May be None with an array of risks.
+    y : structured array of shape (n_rows,)
+    horizon : float
+        Later events count as survivors of it.
+    concordance : {"harrell", "uno"}, default="harrell"
+        Uno's weights the pairs, so as not to depend on the censoring.
+    sample_weight : array-like of shape (n_rows,), optional
+        A weight of 2 counts as two rows, unless ``robust``.
+    cluster : array-like of shape (n_rows,), optional
+        Labels of rows that may be correlated, such as a subject's start/stop rows.
+    robust : bool, default=False
+        Take a row and its weight as one unit, which suits sampling weights. ``cluster`` implies it.
+    confidence_level : float, default=0.95
+
+    Returns
+    -------
+    DataFrame
+        ``estimate``, ``se`` and the interval ``low`` to ``high``, for the ``concordance``, the
+        cumulative/dynamic ``auc``, the ``brier`` score, the share ``ipa`` of the null model's
+        that it removes, the ratio ``observed_expected``, the ``calibration_slope``, and the mean
+        distance ``ici`` between predicted risks and :func:`calibration_curve`.
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_gbsg2
+    >>> X, y = load_gbsg2()
+    >>> table = validate(CoxPH().fit(X[::2], y[::2]), X[1::2], y[1::2], horizon=1825)
+    >>> table.loc["auc"].round(2).tolist()
+    [0.71, 0.04, 0.63, 0.78]
+    """
+    held = HeldOut(model, X, y, sample_weight, cluster=cluster, pooled=True)
+    table = validation_table(AtHorizon(held, horizon, robust), concordance, confidence_level)
+    if held.estimator is None and table.loc["concordance", "high"] < 0.5:
+        warn(
+            "Rows with higher risks live longer. If these are probabilities of survival, pass "
+            "1 minus them.",
+            AssumptionWarning,
+        )
+    return table
+
+
+def validation_table(data: AtHorizon, concordance: str, confidence_level: float) -> Table:
+    z = special.ndtri(0.5 + check_probability("confidence_level", confidence_level) / 2)
+    data.warn_of_fractional_weights()
+    table = Table(
+        measures(data, concordance, z), list(RANGES), columns=["estimate", "se", "low", "high"]
+    )
+    if len(missing := table.index[table.isna().any(axis=1)]):
+        warn(
+            f"{listing(missing)}: the estimate or its interval does not exist, and is NaN. The "
+            "predicted risks are all equal, or they separate the events from the other rows.",
+            UndefinedScoreWarning,
+        )
+    table.attrs["horizon"] = data.horizon
+    return table
+
+
+def measures(data: AtHorizon, concordance: str, z: float | None = None) -> Array:
+    """A row per measure: the estimate and, given ``z``, its standard error and limits."""
+    weighted = check_choice("concordance", concordance, ("harrell", "uno")) == "uno"
+    factor = data.weights.of_events if weighted else None
+    pairs = Pairs(data.sets, data.ranking, factor, data.held.competing, data.horizon)
+    auc, placements = _auc(data)
+    errors, observed = (data.case - data.risk) ** 2, data.observed
+    brier, null = data.mass @ errors, observed * (1 - observed)
+    expected, on_expected = data.mean(data.risk)
+    ratio = observed / expected if expected else np.nan
+    index = calibration_index(data)
+    slope, slope_se = Recalibration.fit(data, index, 2).slope()
+
+    result = np.full((len(RANGES), 4), np.nan)
+    result[:-1, 0] = pairs.concordance, auc, brier, 1 - brier / null, ratio, slope
+    result[-1] = integrated_gap(data, index, Recalibration.fit(data, index, 3), z)
+    if z is None:
+        return result
+    on_brier, on_observed = data.influence(errors), data.influence(data.case)
+    count = data.n_units
+    unbiased = np.sqrt(count / max(count - 1, 1))  # as riskRegression has it, and survival has not
+    influences = [
+        pairs.influence(),
+        unbiased * data.influence(placements),
+        unbiased * on_brier,
+        unbiased * (brier / null * (1 - 2 * observed) * on_observed - on_brier) / null,
+        (on_observed - ratio * on_expected) / (expected or np.nan),
+    ]
+    result[:-1, 1] = *map(data.deviation, influences), slope_se
+    result[:-1, 2:] = result[:-1, :1] + np.outer(result[:-1, 1], [-z, z])
+    row = list(RANGES).index("observed_expected")
+    result[row, 2:] = ratio * np.exp(np.array([-z, z]) * result[row, 1] / ratio)
+    result[:, 2:] = within_ranges(result[:, 2:])
+    return result
+
+
+def within_ranges(values: Array) -> Array:
+    """Clip columns that have a row per measure."""
+    return np.clip(values.T, *np.array(list(RANGES.values())).T).T
+
+
+def _auc(data: AtHorizon) -> tuple[float, Array]:
+    """The AUC, and values whose weighted sum has its influence."""
+    order = np.argsort(data.ranking)
+    ascending, case, mass = data.ranking[order], data.case[order], data.mass[order]
+    beats = share_below(ascending, mass * ~case)
+    beaten = 1 - share_below(ascending, mass * case)
+    auc, values = (mass * case) @ beats / data.observed, np.empty(len(order))
+    values[order] = np.where(
+        case, (beats - auc) / data.observed, (beaten - auc) / (1 - data.observed)
+    )
+    return float(auc), values
