@@ -47,7 +47,7 @@ class Pairs:
         competing: Array | None = None,
         until: float = np.inf,
     ) -> None:
-        self._sets, self._ranks, self._competing = sets, _Ranks(risk), competing
+        self._sets, self._ranks, self._competing = sets, Ranks(risk), competing
         self._factor = np.ones(len(sets)) if factor is None else factor
         events, slot = sets.event_rows, sets.event_slot
         self._own = self._factor[events] * (sets.time[events] <= reach(np.array(until)))
@@ -96,26 +96,21 @@ class Pairs:
         return excess / self._weight
 
 
-def share_below(ascending: Array, weight: Array) -> Array:
-    """For each of some sorted risks, the share of the weight on lower ones; a tie counts half."""
-    below, up_to = _tied_range(ascending)
-    heads = np.append(0.0, np.cumsum(weight))
-    return (heads[below] + heads[up_to]) / (2 * heads[-1])
+class Ranks:
+    """Some risks, sorted once."""
 
-
-def _tied_range(ascending: Array) -> tuple[Array, Array]:
-    return (
-        np.searchsorted(ascending, ascending - RISK_TOLERANCE, side="left"),
-        np.searchsorted(ascending, ascending + RISK_TOLERANCE, side="right"),
-    )
-
-
-class _Ranks:
     def __init__(self, risk: Array) -> None:
-        by_risk = np.argsort(risk)
+        self._order = np.argsort(risk)
         self._rank = np.empty(len(risk), dtype=np.int32)
-        self._rank[by_risk] = np.arange(len(risk))
-        self._below, self._up_to = _tied_range(risk[by_risk])
+        self._rank[self._order] = np.arange(len(risk))
+        ascending = risk[self._order]
+        self._below = np.searchsorted(ascending, ascending - RISK_TOLERANCE, side="left")
+        self._up_to = np.searchsorted(ascending, ascending + RISK_TOLERANCE, side="right")
+
+    def share_below(self, weight: Array, asking: Array | slice = slice(None)) -> Array:
+        """For each asking row, the share of the weight on lower risks; a tie counts half."""
+        heads, rank = np.append(0.0, np.cumsum(weight[self._order])), self._rank[asking]
+        return (heads[self._below[rank]] + heads[self._up_to[rank]]) / (2 * heads[-1])
 
     def weigh(
         self, asking: Array, rows: Array, weight: Array, low: Array, high: Array

@@ -12,6 +12,7 @@ from .._analysis.scoring import is_ours, strata_and_ties
 from .._analysis.wrappers import final_step, predicts_time
 from .._base.config import require_memory
 from .._base.typing import Array
+from .._core.concordance import Ranks
 from .._core.linalg import blocks
 from .._core.times import reach
 from .._data.alignment import warn_if_misaligned
@@ -65,20 +66,24 @@ class HeldOut:
         values = read_risk(self.estimator.predict(self.X), "The prediction")[self.risk_sets.order]
         return -values if predicts_time(self.estimator) else values
 
-    def rankings(self, times: Array) -> Iterator[Array]:
-        """At each time, a number per row that is higher for a likelier event by then."""
+    def rankings(self, times: Array) -> Iterator[Ranks]:
+        """At each time, the rows ranked by their chance of the event by then."""
         if self._given is not None and self.has_columns:
-            yield from self._columns(self._given, len(times)).T
-        elif not is_ours(self.estimator):
-            yield from repeat(self.risk(), len(times))
-        else:
-            for part in blocks(len(times), len(self.rows), 2**24):
-                curves = self.estimator.predict_cumulative_hazard_function(
-                    self.X, times=times[part]
-                )
-                for hazard in curves.T:  # before the fit's first event, the curves rank nothing
-                    ordered = np.maximum(hazard[self.risk_sets.order], 1e-300)
-                    yield np.log(ordered) if hazard.any() else self.risk()
+            yield from map(Ranks, self._columns(self._given, len(times)).T)
+            return
+        if not is_ours(self.estimator):
+            yield from repeat(Ranks(self.risk()), len(times))
+            return
+        last = None
+        for part in blocks(len(times), len(self.rows), 2**24):
+            curves = self.estimator.predict_cumulative_hazard_function(self.X, times=times[part])
+            for hazard in curves.T:
+                level = np.log(np.maximum(hazard, 1e-300))
+                if last is None or np.ptp(level - last) > 1e-12:  # else the curves are parallel
+                    # Before the fit's first event, the curves rank nothing.
+                    ranks = Ranks(level[self.risk_sets.order] if hazard.any() else self.risk())
+                    last = level
+                yield ranks
 
     def chances(self, times: Array) -> tuple[Array, Array]:
         """Of the event by each time, and of none, as either may be tiny. A column per time."""

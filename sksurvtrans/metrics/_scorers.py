@@ -13,7 +13,7 @@ from .._analysis.wrappers import predicts_time
 from .._base.checks import check_number, warn
 from .._base.typing import Array
 from .._core.censoring import BorrowedWeights, CensoringWeights, up_to
-from .._core.concordance import concordance, share_below
+from .._core.concordance import concordance
 from .._core.likelihood import PartialLikelihood
 from .._core.product_limit import weighted_quantiles
 from .._core.risk_sets import RiskSets
@@ -225,13 +225,12 @@ class DynamicAucScorer(_OverTimes):
         sets = held.risk_sets
         times = self._times(held)
         weights = _weights(sets, self.y_train, times.max(initial=0.0))
-        areas, rise, order = [], [0.0], np.arange(len(sets))
-        for time, risk in zip(times, held.rankings(times), strict=True):
+        areas, rise = [], [0.0]
+        for time, ranks in zip(times, held.rankings(times), strict=True):
             case, mass = sets.event & (sets.time <= up_to(time)), sets.weight * weights.at(time)
-            if mass[case].any() and weights.covers(time) and mass[~case].any():
-                order = order[np.argsort(risk[order], kind="stable")]  # quick if it is unchanged
-                beats = share_below(risk[order], (mass * ~case)[order])
-                areas.append(beats @ (mass * case)[order] / (mass @ case))
+            cases, controls = np.flatnonzero(case), mass * ~case
+            if mass[cases].any() and controls.any() and weights.covers(time):
+                areas.append(np.average(ranks.share_below(controls, cases), weights=mass[cases]))
                 rise.append(weights.risk(time))
         if not areas:
             return _undefined("No time has both an earlier event and a row still followed")

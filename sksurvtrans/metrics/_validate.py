@@ -9,7 +9,7 @@ from scipy import special
 
 from .._base.checks import check_choice, check_probability, listing, warn
 from .._base.typing import Array
-from .._core.concordance import Pairs, share_below
+from .._core.concordance import Pairs, Ranks
 from .._results import Table
 from ..exceptions import AssumptionWarning, UndefinedScoreWarning
 from ._held_out import HeldOut
@@ -151,12 +151,7 @@ def within_ranges(values: Array) -> Array:
 
 def _auc(data: AtHorizon) -> tuple[float, Array]:
     """The AUC, and values whose weighted sum has its influence."""
-    order = np.argsort(data.ranking)
-    ascending, case, mass = data.ranking[order], data.case[order], data.mass[order]
-    beats = share_below(ascending, mass * ~case)
-    beaten = 1 - share_below(ascending, mass * case)
-    auc, values = (mass * case) @ beats / data.observed, np.empty(len(order))
-    values[order] = np.where(
-        case, (beats - auc) / data.observed, (beaten - auc) / (1 - data.observed)
-    )
-    return float(auc), values
+    ranks, case, mass = Ranks(data.ranking), data.case, data.mass
+    beats, beaten = ranks.share_below(mass * ~case), 1 - ranks.share_below(mass * case)
+    auc = float((mass * case) @ beats / data.observed)
+    return auc, np.where(case, (beats - auc) / data.observed, (beaten - auc) / (1 - data.observed))
