@@ -7,11 +7,14 @@ from . import (
     inference,
     metrics,
     model_selection,
+    nonparametric,
     plotting,
     two_sample,
 )
 from ._base.config import config_context, get_config, set_config
+from ._data.competing import make_competing_target
 from ._data.target import make_target
+from ._data.visits import StartStop, make_start_stop
 from ._models.box_cox.estimator import BoxCoxPH
 from ._models.cox import CoxPH
 from ._models.relative_risk import RelativeRiskPH
@@ -28,6 +31,7 @@ __all__ = [
     "Interval",
     "RelativeRiskPH",
     "SplineLinkPH",
+    "StartStop",
     "TransformationModel",
     "config_context",
     "datasets",
@@ -35,9 +39,12 @@ __all__ = [
     "exceptions",
     "get_config",
     "inference",
+    "make_competing_target",
+    "make_start_stop",
     "make_target",
     "metrics",
     "model_selection",
+    "nonparametric",
     "plotting",
     "set_config",
     "two_sample",

@@ -37,6 +37,8 @@ def read_events(column: Column, event_value: Any, name: Any) -> Array:
         raise InputError(
             f"{column.title} must be boolean or 0/1, but holds {listing(labels)}. Name the code "
             f"of an event, as in make_target(time=..., event=..., {_proposal(labels, name)}"
+            + " For several kinds of event, use make_competing_target."
+            * (len(labels) > 2)
         )
     code = 1 if event_value is None else event_value
     return has_code(column, code, "event_value", required=event_value is not None)

@@ -17,6 +17,11 @@ from .events import is_binary, read_events, warn_of_censoring_flag
 from .text import check_spelling, unified, unreadable
 
 _BUILD = "Build it with sksurvtrans.make_target(time=..., event=...)."
+_COMPETING = (
+    "For the risk of a cause, use nonparametric.cumulative_incidence and gray_test, or fit "
+    "CauseSpecific or FineGray. For the hazard of one cause, pass make_target(time=y['time'], "
+    "event=y['cause'] == ...); for the first event of any, event=y['event']."
+)
 _TRUE_EVENTS = ("cens", "censor", "censor_d")  # in scikit-survival's data sets
 
 
@@ -72,8 +77,7 @@ def make_target(
     >>> make_target(time=[5, 8], event=["Dead", "Alive"], event_value="Dead").tolist()
     [(True, 5.0), (False, 8.0)]
     """
-    given = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
-    columns = read_fields(given)
+    columns = read_fields({"time": time, "event": event, "entry": entry})
     events = read_events(columns["event"], event_value, name := getattr(event, "name", None))
     # A comparison, such as data["censored"] == 0, keeps the name of its column.
     if event_value is None and columns["event"].values.dtype != bool:
@@ -83,7 +87,10 @@ def make_target(
 
 
 def read_fields(given: dict[str, Any]) -> dict[str, Column]:
-    """The arguments of a function that builds a target."""
+    """The arguments of a function that builds a target. ``entry`` may be None."""
+    given = {
+        name: values for name, values in given.items() if name != "entry" or values is not None
+    }
     with naming_empty_rows(given.values()):
         columns = {
             name: read_column(values, name, infinite=name == "time")
@@ -91,6 +98,15 @@ def read_fields(given: dict[str, Any]) -> dict[str, Column]:
         }
     warn_if_misaligned(**given)
     return columns
+
+
+def named_fields(y: Any) -> dict[Any, Any] | None:
+    """The fields of a structured array or the columns of a frame; None for anything else."""
+    names = y.dtype.names if isinstance(y, np.ndarray) else None
+    fields = [(name, y[name]) for name in names] if names else frame_columns(y)
+    if fields is not None and len(dict(fields)) < len(fields):
+        raise InputError(f"y has two columns of one name. {_BUILD}")
+    return None if fields is None else dict(fields)
 
 
 def structured(**fields: Array | None) -> Array:
@@ -108,16 +124,17 @@ def read_target(y: Any, *, verbatim: bool = False) -> Target:
     """
     if y is None:
         raise InputError(f"This requires y to be passed, but the target y is None. {_BUILD}")
-    names = y.dtype.names if isinstance(y, np.ndarray) else None
-    fields = [(name, y[name]) for name in names] if names else frame_columns(y)
+    fields = named_fields(y)
     if fields is None:
         raise InputError(f"y must be a structured array of events and times. {_BUILD}")
-    with naming_empty_rows(values for _, values in fields):
+    if {"event", "time", "cause"} <= fields.keys():
+        raise InputError(f"y has competing causes, but this takes one kind of event. {_COMPETING}")
+    with naming_empty_rows(fields.values()):
         columns = [
             read_column(values, f"Field {name!r} of y", infinite=name != "entry")
-            for name, values in fields
+            for name, values in fields.items()
         ]
-    names = tuple(name for name, _ in fields)
+    names = tuple(fields)
     entry = columns.pop(names.index("entry")) if len(names) == 3 and "entry" in names else None
     if len(columns) != 2 or (entry is None and "entry" in names):
         raise InputError(
@@ -131,7 +148,9 @@ def read_target(y: Any, *, verbatim: bool = False) -> Target:
         found = "; ".join(f"{c.title} holds {listing(c.factorize()[1], 4)}" for c in columns)
         raise InputError(
             f"Cannot tell the event from the time: exactly one must be boolean or 0/1. {found}. "
-            "Build y with sksurvtrans.make_target(time=..., event=..., event_value=...)."
+            "Build y with sksurvtrans.make_target(time=..., event=..., event_value=...). "
+            "If the codes are competing causes, see sksurvtrans.make_competing_target and "
+            "nonparametric.cumulative_incidence."
         )
     event, time = columns if is_event[0] else columns[::-1]
     name = [name for name in names if name != "entry"][is_event.index(True)]
@@ -158,7 +177,9 @@ def settled(target: Target) -> Target:
 def read_weights(sample_weight: ArrayLike | None, n: int) -> Array | None:
     if sample_weight is None:
         return None
-    weight = _numbers(read_column(sample_weight, "sample_weight"), "Weights cannot be negative.")
+    weight = read_numbers(
+        read_column(sample_weight, "sample_weight"), "Weights cannot be negative."
+    )
     check_length("sample_weight", len(weight), n)
     if not weight.any():
         raise InputError("Every sample_weight is zero. At least one must be a positive weight.")
@@ -197,7 +218,7 @@ def require_events(target: Target) -> None:
         )
 
 
-def _numbers(column: Column, remedy: str | None) -> Array:
+def read_numbers(column: Column, remedy: str | None) -> Array:
     """A column's values, which must be numbers: of at least 0, if there is a ``remedy``."""
     if column.labels is not None:
         raise InputError(
@@ -214,15 +235,17 @@ def _numbers(column: Column, remedy: str | None) -> Array:
     return values
 
 
-def checked_target(time_column: Column, event: Array, entry_column: Column | None) -> Target:
+def checked_target(
+    time_column: Column, event: Array, entry_column: Column | None, name: str = "event"
+) -> Target:
     remedy = "Correct them, or measure time from an earlier origin."
     if time_column.values.dtype == bool:
-        raise InputError(f"{time_column.title} is boolean. Are time and event swapped?")
-    time = _numbers(time_column, remedy)
-    entry = None if entry_column is None else _numbers(entry_column, None)
-    for name, values in (("event", event), ("entry", entry)):
+        raise InputError(f"{time_column.title} is boolean. Are time and {name} swapped?")
+    time = read_numbers(time_column, remedy)
+    entry = None if entry_column is None else read_numbers(entry_column, None)
+    for title, values in ((name, event), ("entry", entry)):
         if values is not None and len(values) != len(time):
-            raise InputError(f"{name} has {len(values)} values, but time has {len(time)}.")
+            raise InputError(f"{title} has {len(values)} values, but time has {len(time)}.")
     if time.max(initial=0.0) == np.inf:
         time = _censored_at_the_end(time, event, entry, time_column.title)
     if entry is not None:

@@ -1,0 +1,202 @@
+"""The target of competing risks: which of several causes ended each row's follow-up."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import is_number, listing, warn
+from .._base.typing import Array
+from ..exceptions import AssumptionWarning, InputError
+from .columns import Column, read_column
+from .events import has_code, is_binary
+from .target import (
+    Target,
+    checked_target,
+    named_fields,
+    read_fields,
+    read_target,
+    settled,
+    structured,
+)
+from .text import level_key, unified
+
+_BUILD = "Build it with sksurvtrans.make_competing_target(time=..., cause=..., censored=...)."
+_MOST_CAUSES = 50
+_CENSORED = re.compile(r"censor(ed)?|alive|living|no event|event.free", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class CompetingTarget:
+    """Checked outcomes in the caller's row order.
+
+    ``any_cause`` takes every cause as the event. ``cause`` holds each row's position in
+    ``causes``, those that occur, and -1 for a censored row.
+    """
+
+    any_cause: Target
+    cause: Array
+    causes: list[Any]
+
+    def __len__(self) -> int:
+        return len(self.cause)
+
+    def __getitem__(self, rows: Array | slice) -> "CompetingTarget":
+        return _renumbered(self.any_cause[rows], self.cause[rows], self.causes)
+
+    def only(self, position: int) -> Target:
+        """One cause as the event, with the others taken as censorings."""
+        return Target(self.any_cause.time, self.cause == position, self.any_cause.entry)
+
+
+def _renumbered(target: Target, codes: Array, labels: list[Any]) -> CompetingTarget:
+    present = np.bincount(codes[target.event], minlength=len(labels)) > 0
+    cause = np.full(len(codes), -1)
+    cause[target.event] = (np.cumsum(present) - 1)[codes[target.event]]
+    return CompetingTarget(target, cause, [labels[k] for k in np.flatnonzero(present)])
+
+
+def locate_cause(cause: Any, causes: list[Any]) -> int:
+    """The position of the option ``cause``; None stands for the first."""
+    keys = list(map(level_key, causes))
+    if keys and cause is None:
+        return 0
+    if np.ndim(cause) or level_key(cause) not in keys:
+        raise InputError(
+            f"cause={cause!r} has no events among these rows. The causes with events are: "
+            f"{listing(causes, 12) or 'none'}."
+        )
+    return keys.index(level_key(cause))
+
+
+def make_competing_target(
+    y: Any = None,
+    *,
+    time: ArrayLike | None = None,
+    cause: ArrayLike | None = None,
+    censored: Any = 0,
+    entry: ArrayLike | None = None,
+) -> Array:
+    """Build the ``y`` for events of several kinds, of which a subject can have only the first.
+
+    Parameters
+    ----------
+    y : structured array, optional
+        scikit-survival's array of an integer status and a time, in place of the next two.
+    time : array-like of shape (n_rows,)
+        As for :func:`make_target`.
+    cause : array-like of shape (n_rows,)
+        Numbers or words.
+    censored : number, str, list or None, default=0
+        The code, or codes, of a censored row. None says that no row is censored.
+    entry : array-like of shape (n_rows,), optional
+        As for :func:`make_target`.
+
+    Returns
+    -------
+    ndarray
+        A structured array with the fields ``event`` (true for any cause), ``time``, ``cause``
+        and, if given, ``entry``.
+
+    Examples
+    --------
+    >>> make_competing_target(time=[5, 8], cause=["relapse", "alive"], censored="alive").tolist()
+    [(True, 5.0, 'relapse'), (False, 8.0, 'alive')]
+    """
+    if y is not None and time is None and cause is None:
+        cause, time, entry = _status_fields(y, entry)
+    elif y is not None or time is None or cause is None:
+        raise InputError("make_competing_target takes time= and cause=, or else y alone.")
+    columns = read_fields({"time": time, "cause": cause, "entry": entry})
+    column = unified(columns["cause"])
+    codes, labels = column.factorize()
+    event = ~_censored_rows(column, censored)
+    causes = [labels[k] for k in np.unique(codes[event])]
+    if len(causes) > _MOST_CAUSES:
+        raise InputError(
+            f"cause has {len(causes)} different codes, such as {listing(causes, 3)}. Are time and "
+            f"cause swapped? If not, pool the rare causes into at most {_MOST_CAUSES}."
+        )
+    if odd := [label for label in causes if _CENSORED.fullmatch(str(label))]:
+        warn(
+            f"{listing(odd)} is taken as a cause, though the word suggests no event. If it marks "
+            "censored rows, list it in censored=.",
+            AssumptionWarning,
+        )
+    target = checked_target(columns["time"], event, columns.get("entry"), "cause")
+    if all(is_number(label) and label == int(label) for label in labels):
+        labels = list(map(int, labels))
+    return structured(
+        event=event, time=target.time, cause=np.array(labels)[codes], entry=target.entry
+    )
+
+
+def _censored_rows(column: Column, censored: Any) -> Array:
+    labels = column.factorize()[1]
+    marks = [] if censored is None else list(censored) if np.ndim(censored) else [censored]
+    rows = has_code(column, None, "censored", required=False)
+    for mark in marks:
+        rows |= has_code(column, mark, "censored", required=False)
+    # Numbers without a 0 are causes all; among words, 0 cannot have been meant.
+    if marks and not rows.any() and not (marks == [0] and all(map(is_number, labels))):
+        raise InputError(
+            f"censored={censored!r} is not among the codes of cause: {listing(labels, 12)}. Name "
+            "the code of a censored row, or pass censored=None if no row is censored."
+        )
+    return rows
+
+
+def _status_fields(y: Any, entry: Any = None) -> tuple[Any, Any, Any]:
+    """The status, time and entry of an array in the manner of scikit-survival's."""
+    fields = named_fields(y) or {}
+    names = listing(fields)
+    entry = fields.pop("entry", None) if entry is None else entry
+    whole = [name for name, values in fields.items() if np.asarray(values).dtype.kind in "iu"]
+    if len(whole) == 2:
+        whole = [name for name in whole if str(name).lower() in ("status", "event", "cause")]
+    if len(fields) != 2 or len(whole) != 1:
+        raise InputError(
+            f"y must hold a time and an integer status; it has {names or 'no named fields'}. "
+            f"{_BUILD}"
+        )
+    return fields.pop(whole[0]), *fields.values(), entry
+
+
+def is_competing(y: Any) -> bool:
+    """Whether ``y`` is from `make_competing_target`, or a frame of its fields."""
+    return {"event", "time", "cause"} <= (named_fields(y) or {}).keys()
+
+
+def read_competing_target(y: Any) -> CompetingTarget:
+    """Read `make_competing_target`'s array, or scikit-survival's with an integer status.
+
+    A single-event target has the one cause 1.
+    """
+    fields = named_fields(y)
+    if fields is None:
+        raise InputError(f"y must be a structured array of causes and times. {_BUILD}")
+    if not is_competing(y):
+        columns = [
+            read_column(values, f"Field {name!r} of y", infinite=True)
+            for name, values in fields.items()
+            if name != "entry"
+        ]
+        if any(map(is_binary, columns)):
+            target = read_target(y)
+            return _renumbered(target, np.zeros(len(target), dtype=np.intp), [1])
+        if (status := np.asarray(_status_fields(y)[0])).min() != 0:
+            raise InputError(
+                f"The status in y holds {listing(np.unique(status))}, so it is not clear which "
+                f"code marks a censored row. {_BUILD}"
+            )
+        return read_competing_target(make_competing_target(y))
+    if odd := fields.keys() - {"event", "time", "cause", "entry"}:
+        raise InputError(f"y has the unknown field(s) {listing(sorted(odd, key=str))}. {_BUILD}")
+    found = read_fields(fields)
+    if not is_binary(found["event"]):
+        raise InputError(f"The field 'event' of y must be boolean or 0/1. {_BUILD}")
+    event = has_code(found["event"], 1, "event", required=False)
+    target = settled(checked_target(found["time"], event, found.get("entry")))
+    return _renumbered(target, *unified(found["cause"]).factorize())

@@ -1,0 +1,136 @@
+"""Gray's test of equal cumulative incidence."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import check_number, listing
+from .._base.typing import Array
+from .._core.linalg import gram, scale_rows
+from .._data.competing import locate_cause, read_competing_target
+from ..exceptions import InputError
+from ._cohort import Cohort
+from ._log_rank import Counts, GroupTestResult, with_rho
+
+
+def gray_test(
+    y: Any,
+    group: Any,
+    *,
+    cause: Any = None,
+    rho: float = 0.0,
+    strata: Any = None,
+    sample_weight: ArrayLike | None = None,
+    robust: bool | None = None,
+) -> GroupTestResult:
+    """Test whether groups have the same cumulative incidence of one cause (Gray, 1988).
+
+    Parameters
+    ----------
+    y, group, sample_weight
+        As for :func:`cumulative_incidence`.
+    cause : optional
+        By default the first.
+    rho : float, default=0.0
+        Weight each time by 1 less the pooled incidence before it, to this power.
+    strata : array-like of shape (n_rows,) or DataFrame, optional
+        Compare rows only within these.
+    robust : bool, optional
+        False takes a weight as a number of rows, and gives Gray's variance. True takes it as a
+        sampling weight, and gives the variance of the rows' influences. By default it is true
+        if some weight is fractional.
+
+    Returns
+    -------
+    GroupTestResult
+    """
+    rho, target = check_number("rho", rho, 0), read_competing_target(y)
+    cohort = Cohort.read(target.any_cause, y, group, sample_weight, robust, strata)
+    target = target[cohort.kept]
+    position = locate_cause(cause, target.causes)
+    counts = Counts(cohort)
+    score = _Score(counts, target.cause[counts.sets.order] == position, rho)
+    name = with_rho(f"Gray's test of cause {target.causes[position]!r}", rho)
+    of_group = score.robust_covariance if cohort.robust else score.covariance
+    covariance = reduce(np.add, map(of_group, range(counts.n_groups)))
+    size = score.weight**2 @ scale_rows(score.share, score.total)
+    size *= counts.sets.weight.mean() if cohort.robust else 1.0
+    return counts.conclude(name, score.observed, score.expected, covariance, size)
+
+
+class _Score:
+    """The groups' subdistribution hazards against the pooled one, and what each group adds."""
+
+    def __init__(self, counts: Counts, is_cause: Array, rho: float) -> None:
+        self.counts, self.is_cause, at_risk = counts, is_cause, counts.at_risk
+        self.own, self.other = counts.events(is_cause), counts.events(~is_cause)
+        self.total = self.own.sum(axis=1)
+        hazard = _ratio(self.own + self.other, at_risk)
+        before = counts.survival_before(hazard)
+        if (reopened := ((before == 0) & (at_risk > 0)).any(axis=0)).any():
+            labels = [counts.cohort.labels[k] for k in np.flatnonzero(reopened)]
+            raise InputError(
+                f"In the group(s) {listing(labels)}, all who were at risk had an event before "
+                "other rows entered, so the incidence is not defined. Start when more are at "
+                "risk: keep the rows with time > start, and raise their entry to at least start."
+            )
+        self.before = before
+        survival = np.where(hazard < 1 - 1e-12, before * (1 - hazard), 0.0)
+        # Gray's h: the size of a group that nobody has left but by censoring.
+        self.size = _ratio(at_risk, before)
+        self.share = _shares(self.size)
+        self.step = self.total / self.size.sum(axis=1)
+        free = 1 - counts.before(self.step)
+        self.weight = np.maximum(free, 0.0) ** rho
+        self.pooled_hazard = _ratio(self.step, free)
+        self.lost = _ratio((free - self.step)[:, None], survival)
+
+        exposed = self.size * (1 - counts.before(_ratio(self.own, self.size)))
+        self.observed = self.weight @ self.own
+        self.expected = (self.weight * self.total) @ _shares(exposed)
+
+    def loadings(self, k: int) -> tuple[Array, Array]:
+        """What an event of the cause, and of another, in group ``k`` adds to every score."""
+        sets = self.counts.sets
+        direct = scale_rows(
+            np.eye(self.counts.n_groups)[k] - self.share, self.weight * self.size[:, k]
+        )
+        so_far = sets.cumulate(scale_rows(direct, self.pooled_hazard))
+        last = np.searchsorted(sets.slot_stratum, sets.slot_stratum, side="right") - 1
+        later, per_head = so_far[last] - so_far, _ratio(np.ones(sets.n_slots), self.size[:, k])
+        other = scale_rows(later, -self.lost[:, k] * per_head)
+        return scale_rows(direct + later, per_head) + other, other
+
+    def covariance(self, k: int) -> Array:
+        own, other = self.loadings(k)
+        pool, others = self.size.sum(axis=1) * self.before[:, k], self.other[:, k]
+        own_events = self.total * self.share[:, k] * _tie_factor(self.total, pool)
+        other_events = others * _tie_factor(others, self.counts.at_risk[:, k])
+        return own.T @ scale_rows(own, own_events) + gram(other, other_events)
+
+    def robust_covariance(self, k: int) -> Array:
+        sets, rows = self.counts.sets, np.flatnonzero(self.counts.group == k)
+        own, other = self.loadings(k)
+        mean = scale_rows(own, self.own[:, k]) + scale_rows(other, self.other[:, k])
+        drift = np.cumsum(_ratio(mean, self.counts.at_risk[:, [k]]), axis=0)
+        drift = np.vstack([np.zeros(self.counts.n_groups), drift])
+        slot = sets.stop[rows] - 1
+        jump = np.where(self.is_cause[rows, None], own[slot], other[slot])
+        influence = scale_rows(jump, sets.event[rows]) - drift[slot + 1] + drift[sets.start[rows]]
+        return gram(influence, sets.weight[rows] ** 2)
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    result = np.zeros(np.broadcast(above, below).shape)
+    return np.divide(above, below, out=result, where=below != 0)
+
+
+def _shares(table: Array) -> Array:
+    return _ratio(table, table.sum(axis=1, keepdims=True))
+
+
+def _tie_factor(events: Array, at_risk: Array) -> Array:
+    """Tied events vary as a binomial count does: less than a Poisson count."""
+    return np.where(events > 1, 1 - _ratio(events - 1, at_risk - 1), 1.0)

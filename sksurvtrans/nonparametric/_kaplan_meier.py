@@ -1,0 +1,257 @@
+"""Survival curves by group, with their quantiles and restricted means."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._base.checks import check_number, check_probability, listing, warn
+from .._base.typing import Array
+from .._core.times import reach
+from .._data.target import read_target
+from .._data.text import level_key
+from .._data.times import read_times
+from .._results import Table
+from ..exceptions import AssumptionWarning, InputError
+from ._cohort import Cohort
+from ._curves import Curves, Steps, critical_value, log_log_limits
+
+_FLAT = np.sqrt(np.finfo(float).eps)
+
+
+class _Survival(Steps):
+    @cached_property
+    def se(self) -> Array:
+        """Greenwood's, unless ``robust``."""
+        curve = self.curve
+        if self.robust:
+            values = self.per_survivor[self.sets.event_slot]
+            variance = np.maximum(self.covariance(values, values), 0.0)
+        else:
+            variance = np.cumsum(curve.deaths * self.per_survivor / curve.at_risk**2)
+        return np.where(curve.survival > 0, curve.survival * np.sqrt(variance), np.nan)
+
+    def read(self, passed: Array, confidence_level: float) -> dict[str, Array]:
+        estimate, se = np.append(1.0, self.curve.survival)[passed], np.append(0.0, self.se)[passed]
+        low, high = log_log_limits(estimate, se, confidence_level)
+        return {"estimate": estimate, "se": se, "low": low, "high": high}
+
+    def crossing(self, values: Array, level: float) -> float:
+        """When per-step values first reach a level; the middle, if they stay exactly at it."""
+        time = self.curve.time
+        if not len(reached := np.flatnonzero(values <= level + _FLAT)):
+            return np.inf
+        below = np.flatnonzero(values < level - _FLAT)
+        return float(time[reached[0]] + (time[below[0]] if len(below) else self.sets.time[-1])) / 2
+
+    def area(self, horizon: float) -> tuple[float, float]:
+        """The area under the curve, and its variance."""
+        curve = self.curve
+        edges = np.minimum(np.append(curve.time, horizon), horizon)
+        later = np.cumsum((curve.survival * np.diff(edges))[::-1])[::-1]
+        if not len(later):
+            return horizon, 0.0
+        values = (later * self.per_survivor)[self.sets.event_slot]
+        return edges[0] + later[0], max(self.covariance(values, values)[-1], 0.0)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class KaplanMeier(Curves):
+    """Survival curves, from :func:`kaplan_meier`.
+
+    Attributes
+    ----------
+    groups : list
+    group_name : str or None
+    confidence_level : float
+    """
+
+    _steps: Mapping[Any, _Survival]
+
+    def at(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Read the curves. They are right-continuous, and held after the last time.
+
+        Parameters
+        ----------
+        times : array-like of shape (n_times,), optional
+            By default each group's own event times, for which ``events`` are counted too.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, the log-log limits ``low`` and ``high``, and ``at_risk``, by
+            group and then time. Before the first event, ``low`` is the exact binomial limit for
+            the number at risk. At an estimate of 0 there are no limits and no ``se``.
+        """
+        grid, parts = None if times is None else read_times(times), {}
+        for label, steps in self._steps.items():
+            curve = steps.curve
+            if grid is None:
+                columns = steps.read(np.arange(1, len(curve.time) + 1), self.confidence_level)
+                columns |= {"at_risk": curve.at_risk, "events": curve.deaths}
+            else:
+                columns = steps.read(passed := steps.passed(grid), self.confidence_level)
+                early = passed == 0
+                columns["low"][early] = 1 - steps.unseen_risk(grid[early], self.confidence_level)
+                columns["high"][early] = 1.0
+                columns["at_risk"] = steps.at_risk(grid)
+            index = pd.Index(curve.time if grid is None else grid, name="time")
+            parts[label] = pd.DataFrame(columns, index)
+        return self._stacked(parts)
+
+    def quantile(self, q: ArrayLike = 0.5) -> pd.DataFrame:
+        """Find when the event's probability reaches ``q``, with Brookmeyer and Crowley's interval.
+
+        Parameters
+        ----------
+        q : float or array-like, default=0.5
+            The default gives the median survival time.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``low`` and ``high``, by group and then ``q``: when the curve and its
+            limits fall to ``1 - q``, or infinity if they never do. A curve that stays exactly
+            there gives the middle of that stretch. ``se`` is implied by the interval's width.
+        """
+        shares = [
+            check_probability("q", share) for share in np.atleast_1d(np.asarray(q, dtype=object))
+        ]
+        parts = {}
+        for label, steps in self._steps.items():
+            values = steps.read(np.arange(1, steps.sets.n_slots + 1), self.confidence_level)
+            part = pd.DataFrame(
+                {
+                    name: [steps.crossing(values[name], 1 - share) for share in shares]
+                    for name in ("estimate", "low", "high")
+                },
+                pd.Index(shares, name="q"),
+            )
+            width = part["high"].replace(np.inf, np.nan) - part["low"]
+            part.insert(1, "se", width / (2 * critical_value(self.confidence_level)))
+            parts[label] = part
+        return self._stacked(parts)
+
+    def restricted_mean(self, horizon: float) -> pd.DataFrame:
+        """Estimate the mean survival time up to a horizon: the area under the curve.
+
+        Parameters
+        ----------
+        horizon : float
+            Past a group's follow-up its curve is held, with a warning.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``low`` and ``high``, by group.
+        """
+        horizon = check_number("horizon", horizon, 0)
+        if short := {
+            label: steps.sets.time[-1]
+            for label, steps in self._steps.items()
+            if horizon > reach(steps.sets.time[-1]) and steps.curve.survival.all()
+        }:
+            warn(
+                f"horizon={horizon:g} is past the follow-up of the group(s) {listing(short)}. "
+                "Their curves are held, which overstates the mean. Choose a horizon of at most "
+                f"{min(short.values()):g}.",
+                AssumptionWarning,
+            )
+        mean, variance = np.array([steps.area(horizon) for steps in self._steps.values()]).T
+        return self._with_limits(mean, np.sqrt(variance), self.groups)
+
+    def restricted_mean_difference(self, horizon: float, *, reference: Any = None) -> pd.DataFrame:
+        """Compare each group's restricted mean with that of a reference group.
+
+        Parameters
+        ----------
+        horizon : float
+        reference : optional
+            A group's label; by default the first.
+
+        Returns
+        -------
+        DataFrame
+            For each other group, the time gained over the reference as ``estimate``, with
+            ``se``, ``low``, ``high`` and a ``pvalue``.
+        """
+        groups, keys = self.groups, list(map(level_key, self.groups))
+        if len(groups) < 2:
+            raise InputError("A difference needs two groups. Pass group= to kaplan_meier.")
+        if reference is not None and level_key(reference) not in keys:
+            raise InputError(f"reference={reference!r} is not one of the groups {listing(groups)}.")
+        first = 0 if reference is None else keys.index(level_key(reference))
+        mean, se = self.restricted_mean(horizon)[["estimate", "se"]].to_numpy().T
+        del groups[first]
+        table = self._with_limits(
+            np.delete(mean - mean[first], first), np.delete(np.hypot(se, se[first]), first), groups
+        )
+        table["pvalue"] = 2 * special.ndtr(-np.abs(table["estimate"] / table["se"]))
+        return table
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the groups.
+
+        Returns
+        -------
+        DataFrame
+            The weights of the rows and of the events, ``n`` and ``events``, and the ``median``
+            with its interval ``low`` to ``high``.
+        """
+        table = self._counts()
+        table[["median", "low", "high"]] = self.quantile()[["estimate", "low", "high"]].to_numpy()
+        return table
+
+    def _with_limits(self, estimate: Array, se: Array, groups: list[Any]) -> Table:
+        margin = critical_value(self.confidence_level) * se
+        columns = {
+            "estimate": estimate,
+            "se": se,
+            "low": estimate - margin,
+            "high": estimate + margin,
+        }
+        return Table(columns, pd.Index(groups, name="group"))
+
+
+def kaplan_meier(
+    y: Any,
+    group: Any = None,
+    *,
+    sample_weight: ArrayLike | None = None,
+    confidence_level: float = 0.95,
+    robust: bool | None = None,
+) -> KaplanMeier:
+    """Estimate each group's survival curve (Kaplan and Meier, 1958).
+
+    Parameters
+    ----------
+    y : structured array of shape (n_rows,)
+        Events and times, and perhaps entry times: see :func:`~sksurvtrans.make_target`.
+    group : array-like of shape (n_rows,) or DataFrame, optional
+        A label for each row. A frame gives a group for each mix of its columns.
+    sample_weight : array-like of shape (n_rows,), optional
+    confidence_level : float, default=0.95
+    robust : bool, optional
+        False takes a weight as a number of rows, and gives Greenwood's variance. True takes it
+        as a sampling weight, and gives the infinitesimal jackknife's. By default it is true if
+        some weight is fractional.
+
+    Returns
+    -------
+    KaplanMeier
+
+    Examples
+    --------
+    >>> y = make_target(time=[2, 3, 5, 8], event=[1, 0, 1, 1])
+    >>> kaplan_meier(y).at([2, 5])["estimate"].tolist()
+    [0.75, 0.375]
+    """
+    level = check_probability("confidence_level", confidence_level)
+    cohort = Cohort.read(read_target(y), y, group, sample_weight, robust)
+    steps = {label: _Survival(label, sets, cohort.robust) for label, sets, _ in cohort.by_group()}
+    return KaplanMeier(steps, cohort.name, level)

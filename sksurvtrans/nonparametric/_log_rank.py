@@ -1,0 +1,176 @@
+"""The log-rank test, and the counts by group and event time that such tests compare."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._base.checks import check_number, listing
+from .._base.config import require_memory
+from .._base.typing import Array
+from .._core.linalg import gram, scale_rows
+from .._core.score_test import chi_squared
+from .._data.target import read_target
+from .._results import HypothesisResult, Table
+from ..exceptions import InputError
+from ._cohort import Cohort
+from ._curves import whole_counts
+
+_MOST_SHOWN = 12
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class GroupTestResult(HypothesisResult):
+    """A test of groups: a :class:`~sksurvtrans.HypothesisResult` and more.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Each group's ``n``, and its ``observed`` and ``expected`` events. With ``rho`` above 0
+        these two are weighted as in the test.
+    covariance : ndarray of shape (n_groups, n_groups)
+        Of the observed less the expected events.
+    """
+
+    table: pd.DataFrame
+    covariance: Array
+
+    def _facts(self) -> dict[str, Any]:
+        facts = super()._facts()
+        for label, _, observed, expected in self.table.iloc[:_MOST_SHOWN].itertuples():
+            events = f"{observed:.1f}".removesuffix(".0")
+            facts[f"group {label}"] = f"{events} observed, {expected:.1f} expected"
+        if len(self.table) > _MOST_SHOWN:
+            facts["other groups"] = "see .table"
+        return facts
+
+
+class Counts:
+    """The groups' risk sets side by side. Tables have a row per slot and a column per group."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort, self.n_groups = cohort, len(cohort.labels)
+        if cohort.group is None or self.n_groups < 2:
+            raise InputError(
+                f"group must have at least two labels, but has only {listing(cohort.labels)}."
+            )
+        self.sets = sets = cohort.target.risk_sets(cohort.weight, cohort.stratum)
+        self.group = cohort.group[sets.order]
+        length = len(sets) if cohort.robust else sets.n_slots
+        require_memory(
+            16 * self.n_groups * (length + self.n_groups),
+            f"A test of {self.n_groups:,} groups at {sets.n_slots:,} event times",
+            "Use fewer groups, or round the times",
+        )
+        self.at_risk = self._staying(sets.weight)
+        if cohort.weight is not None:  # counting rows clears the rounding from an empty group
+            self.at_risk[self._staying(np.ones(len(sets))) == 0] = 0.0
+
+    def events(self, chosen: Array | bool = True) -> Array:
+        """The weight of the events, or of those chosen by a flag for each sorted row."""
+        return self._tally(self.sets.stop, self.sets.observed * chosen)[1:]
+
+    def survival_before(self, hazard: Array) -> Array:
+        """The product limit within each stratum, just before each slot."""
+        kept = 1 - hazard
+        logs = np.log(np.where(kept < 1e-12, 1.0, kept))
+        ended = self.before(1.0 * (kept < 1e-12)) > 0
+        return np.where(ended, 0.0, np.exp(self.before(logs)))
+
+    def before(self, values: Array) -> Array:
+        """Totals over the earlier slots of the stratum."""
+        return scale_rows(np.roll(self.sets.cumulate(values), 1, axis=0), self.sets.continues)
+
+    def conclude(
+        self, name: str, observed: Array, expected: Array, covariance: Array, size: Array
+    ) -> GroupTestResult:
+        """``size`` is a scale for each group's variance, beside which rounding counts as none."""
+        covariance = (covariance + covariance.T) / 2
+        statistic, df, pvalue = chi_squared(observed - expected, covariance, size)
+        if not df:
+            raise InputError(
+                "The groups cannot be compared: at no event are two of them at risk in one "
+                "stratum, with some row surviving it. Check that the strata are not the groups."
+            )
+        index = pd.Index(self.cohort.labels, name="group")
+        table = whole_counts(Table({"n": np.bincount(self.group, self.sets.weight)}, index))
+        table["observed"], table["expected"] = observed, expected
+        marks = ["stratified"] * (self.cohort.stratum is not None) + ["robust"] * self.cohort.robust
+        return GroupTestResult(
+            name=", ".join([name, *marks]),
+            statistic=statistic,
+            pvalue=pvalue,
+            df=df,
+            table=table,
+            covariance=covariance,
+        )
+
+    def _tally(self, slot: Array, weight: Array) -> Array:
+        length = self.sets.n_slots + 1
+        return (
+            np.bincount(self.group * length + slot, weight, self.n_groups * length)
+            .reshape(-1, length)
+            .T
+        )
+
+    def _staying(self, weight: Array) -> Array:
+        change = self._tally(self.sets.stop, weight) - self._tally(self.sets.start, weight)
+        return np.cumsum(change[:0:-1], axis=0)[::-1]
+
+
+def with_rho(name: str, rho: float) -> str:
+    return f"{name}, rho={rho:g}" if rho else name
+
+
+def log_rank_test(
+    y: Any,
+    group: Any,
+    *,
+    rho: float = 0.0,
+    strata: Any = None,
+    sample_weight: ArrayLike | None = None,
+    robust: bool | None = None,
+) -> GroupTestResult:
+    """Test whether any number of groups have the same survival curve.
+
+    Parameters
+    ----------
+    y, group, sample_weight
+        As for :func:`kaplan_meier`.
+    rho : float, default=0.0
+        Weight each time by the pooled survival before it, to this power (Harrington and
+        Fleming, 1982). 1 stresses early differences, as Peto and Peto's test does.
+    strata : array-like of shape (n_rows,) or DataFrame, optional
+        Compare rows only within these.
+    robust : bool, optional
+        False takes a weight as a number of rows, and gives the hypergeometric variance. True
+        takes it as a sampling weight, and gives the robust score test of a Cox model. By
+        default it is true if some weight is fractional.
+
+    Returns
+    -------
+    GroupTestResult
+    """
+    rho = check_number("rho", rho, 0)
+    counts = Counts(Cohort.read(read_target(y), y, group, sample_weight, robust, strata))
+    sets, total = counts.sets, counts.at_risk.sum(axis=1)
+    share, hazard = scale_rows(counts.at_risk, 1 / total), sets.deaths / total
+    weight = counts.survival_before(hazard) ** rho if rho else np.ones(sets.n_slots)
+    spread = weight**2 * sets.deaths
+    if counts.cohort.robust:
+        member = counts.group[:, None] == np.arange(counts.n_groups)
+        scores = sets.spread(scale_rows(share, weight * hazard))
+        scores -= scale_rows(member, sets.spread(weight * hazard))
+        slot = sets.event_slot
+        scores[sets.event_rows] += scale_rows(member[sets.event_rows] - share[slot], weight[slot])
+        covariance, size = gram(scores, sets.weight**2), spread @ share * sets.weight.mean()
+    else:
+        size = spread @ share
+        spread = spread * np.where(
+            total > 1, (total - sets.deaths) / np.maximum(total - 1, 1e-300), 1.0
+        )
+        covariance = np.diag(spread @ share) - gram(share, spread)
+    observed, expected = weight @ counts.events(), (weight * sets.deaths) @ share
+    return counts.conclude(with_rho("Log-rank test", rho), observed, expected, covariance, size)
