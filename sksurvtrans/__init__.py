@@ -9,15 +9,16 @@ from . import (
     model_selection,
     nonparametric,
     plotting,
+    terms,
     two_sample,
 )
 from ._base.config import config_context, get_config, set_config
 from ._data.competing import make_competing_target
 from ._data.target import make_target
 from ._data.visits import StartStop, make_start_stop
-from ._models.box_cox.estimator import BoxCoxPH
+from ._models.box_cox import BoxCoxPH
 from ._models.cox import CoxPH
-from ._models.relative_risk import RelativeRiskPH
+from ._models.relative_risk.estimator import RelativeRiskPH
 from ._models.spline_link.estimator import SplineLinkPH
 from ._models.transformation.estimator import TransformationModel
 from ._results import HypothesisResult, Interval
@@ -47,6 +48,7 @@ __all__ = [
     "nonparametric",
     "plotting",
     "set_config",
+    "terms",
     "two_sample",
 ]
 

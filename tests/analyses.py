@@ -54,7 +54,7 @@ def analyses(model, X, y, extras, new):
                 *fit, columns="c", **extras
             )
         return found
-    found["schoenfeld"] = lambda: diagnostics.schoenfeld_test(*fit, **extras)
+    found["schoenfeld"] = lambda: diagnostics.schoenfeld_test(*fit, **extras).query("df > 0")
     add("omnibus", diagnostics.cumulative_residual_test, against="omnibus", **SEEDED)
     add("khmaladze", diagnostics.martingale_test)
     add("chi2", diagnostics.martingale_test, method="chi2")

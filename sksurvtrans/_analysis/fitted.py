@@ -1,132 +1,210 @@
-"""From ``(model, X, y)`` to a fitted estimator of this package and the data of its fit."""
+"""From ``(model, X, y)`` to the record of a fit and the data of that fit."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
+from .._base.checks import listing, warn
 from .._base.typing import Array
 from .._core.likelihood import PartialLikelihood
 from .._core.linalg import scale_rows
-from .._core.predictor import Objective, Prediction, linear_predictor
+from .._core.predictor import Objective, Prediction
+from .._core.score_test import Nuisance
+from .._core.timed import Columns, select
 from .._data.sample import Sample, read_sample
-from .._models.base import SurvivalModel
-from .._models.estimate import Effects
-from .._models.proportional import ProportionalHazards
-from ..exceptions import InputError, InputTypeError, SurvivalWarning
+from .._models.base import SurvivalModel, record_of
+from .._models.record import Record
+from ..exceptions import ConvergenceWarning, InputError, InputTypeError, SurvivalWarning
+from ..terms._additive import Additive
+from .effects import Effects, effects_of
 from .wrappers import final_step
 
-M = TypeVar("M", bound=SurvivalModel, covariant=True)
+
+class Need(NamedTuple):
+    """The fits that a function covers."""
+
+    description: str
+    met: Callable[[Record], bool]
+
+
+ANY = Need("an estimator of sksurvtrans", lambda record: True)
+PARTIAL = Need(
+    "a model fitted by partial likelihood, such as a CoxPH, BoxCoxPH, SplineLinkPH or "
+    "RelativeRiskPH",
+    lambda record: record.partial,
+)
+COX = Need("a CoxPH or a BoxCoxPH", lambda record: record.partial and record.link.identity)
+POWERS = Need(
+    "a BoxCoxPH, or a CoxPH with a Power",
+    lambda record: COX.met(record) and bool(record.terms.bendable or "shift" in record.options),
+)
+SPLINE_LINK = Need("a SplineLinkPH", lambda record: "n_knots" in record.options)
+TRANSFORMATION = Need("a TransformationModel", lambda record: not record.partial)
 
 
 @dataclass(frozen=True)
-class Fitted(Generic[M]):
-    """An estimator with its data. ``X`` is as the estimator saw it, after any pipeline."""
+class Fitted:
+    """A record with its data. ``X`` is as the estimator saw it, after any pipeline."""
 
-    model: M
+    record: Record
     sample: Sample
     X: Any
+    kind: type[SurvivalModel]
+
+    def estimator(self, **changes: Any) -> SurvivalModel:
+        """An unfitted estimator with the fit's options, but for some changes."""
+        return self.kind(**self.record.options | changes)
+
+    @cached_property
+    def additive(self) -> Additive:
+        return self.record.terms.bind(self.sample.design)
 
     @cached_property
     def prediction(self) -> Prediction:
+        record = self.record
         with np.errstate(all="ignore"):
-            return self.model._predictor(self.sample.design)(self.model._estimate.theta)
+            predictor = (
+                self.additive if record.link.identity else record.predictor(self.sample.design)
+            )
+            return predictor(record.theta)
 
     @cached_property
     def likelihood(self) -> PartialLikelihood:
-        return PartialLikelihood(self.sample.risk_sets, self.prediction.eta)
+        return self.prediction.likelihood(self.sample.risk_sets)
 
     @cached_property
-    def jacobian(self) -> Array:
+    def jacobian(self) -> Any:
         return self.prediction.jacobian()
 
-    def _regular(self, columns: Array) -> Array:
-        rows = self.model._irregular_rows(self.prediction.eta)
-        return columns if rows is None else scale_rows(columns, ~rows)
+    @cached_property
+    def free(self) -> Array:
+        """The predictor's parameters that no bound held."""
+        return self.record.estimate.free[: len(self.record.theta)]
 
     @cached_property
-    def nuisance(self) -> Array:
-        """The Jacobian in the parameters that were free to move."""
-        free = self.model._estimate.free[: self.jacobian.shape[1]]
-        return self._regular(self.jacobian if free.all() else self.jacobian.T[free].T)
+    def nuisance(self) -> Nuisance:
+        """The parameters that were free to move, with the priors of any that are smoothed."""
+        columns, smoothing = (
+            self._regular(select(self.jacobian, self.free)),
+            self.record.estimate.smoothing,
+        )
+        if smoothing is None:
+            return Nuisance(self.likelihood, columns)
+        precision = smoothing.precision[self.free]
+        pull = precision * self.record.theta[self.free]
+        return Nuisance(self.likelihood, columns, precision, pull, smoothing.inflation)
+
+    @cached_property
+    def unsmoothed_nuisance(self) -> Nuisance:
+        if self.record.estimate.smoothing is None:
+            return self.nuisance
+        return Nuisance(self.likelihood, self.nuisance.columns)
 
     @cached_property
     def effects(self) -> Effects:
-        if not self.model._active.any():
+        found = effects_of(self.record, self.additive, self.jacobian)
+        if not found.names:
             raise InputError("There is nothing to check: no column has a coefficient in this fit.")
-        return self.model._effects(self.sample.design, self._regular(self.jacobian))
+        return replace(found, columns=self._regular(found.columns))
+
+    @cached_property
+    def index(self) -> Array:
+        """What a link is, or would be, applied to."""
+        record, offset = self.record, self.additive.offset
+        if (own := record.link.index(record.terms, self.sample.design, record.theta)) is not None:
+            return own
+        return self.prediction.eta + record.constant - (0.0 if offset is None else offset)
 
     @property
     def units(self) -> Array | None:
         """Each row's independent unit if the covariance is robust, else None."""
-        return self.sample.units if self.model._estimate.robust else None
+        return self.sample.units if self.record.estimate.robust else None
 
     def cox_coef(self) -> Array:
-        """The coefficients of a plain Cox fit to the same columns."""
-        columns = self.sample.design.select(self.model._active)
-        objective = Objective(self.sample.risk_sets, linear_predictor(columns))
-        return self.model._report_linear(
-            objective.maximize(np.zeros(columns.shape[1])).theta
-        ).values
+        """The coefficients of a plain Cox fit to the terms' columns, at the fitted exponents."""
+        terms, linear = self.record.terms, self.additive.held()
+        theta = (
+            Objective(self.sample.risk_sets, linear).maximize(np.zeros(len(linear.factor))).theta
+        )
+        return terms.coefficients(np.append(theta, terms.exponents[terms.free]))[0]
+
+    def _regular(self, columns: Columns) -> Any:
+        record = self.record
+        rows = record.link.irregular(record.terms, self.sample.design, record.theta)
+        return columns if rows is None else scale_rows(np.asarray(columns), ~rows)
 
 
-def fitted_model(model: Any, kind: type[M], function: str) -> M:
-    """The fitted estimator of the wanted kind inside ``model``."""
+def fitted_model(model: Any, need: Need, function: str) -> SurvivalModel:
+    """The fitted estimator inside ``model``."""
     estimator = final_step(model)[0]
     if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
         raise NotFittedError(f"{function} needs a search that was fitted, with refit=True.")
-    if not isinstance(estimator, kind):
-        wanted = {
-            SurvivalModel: "an estimator of sksurvtrans",
-            ProportionalHazards: "a CoxPH, BoxCoxPH, SplineLinkPH or RelativeRiskPH",
-        }.get(kind, f"a {kind.__name__}")
+    if not isinstance(estimator, SurvivalModel) or not need.met(record_of(estimator)):
         raise InputTypeError(
-            f"{function} needs {wanted}, or a pipeline or search that ends in one; got "
+            f"{function} needs {need.description}, or a pipeline or search that ends in one; got "
             f"{type(estimator).__name__}."
         )
-    estimator._require_fit()
     return estimator
 
 
 def restore(
-    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, kind: type[M], function: str
-) -> Fitted[M]:
+    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, need: Need, function: str
+) -> Fitted:
     """Pair a fitted model with its data, in any row order; other data is refused."""
-    estimator = fitted_model(model, kind, function)
-    X = final_step(model, X)[1]
-    sample = read_sample(
-        estimator._read(X),
-        y,
-        sample_weight,
-        cluster,
-        ties=estimator._options.get("ties", "breslow"),
-        fitted=(estimator._encoding, estimator._scaling),
-    )
-    found, stored = sample.fingerprint(), estimator._fingerprint
-    differs = ~np.isclose(found, stored, rtol=1e-9, atol=1e-9 * np.sqrt(stored[0]))
-    if differs.any():
+    record = record_of(estimator := fitted_model(model, need, function))
+    given, X = X, final_step(model, X)[1]
+    fitted = record.encoding, record.scaling
+    sample = read_sample(record.read(X), y, sample_weight, cluster, ties=record.ties, fitted=fitted)
+    found, stored = sample.fingerprint(), record.fingerprint
+    slack = np.full(len(stored), 1e-9)
+    if X is not given:  # a transformer need not repeat exactly what it gave in its own fit
+        slack[4] = slack[7:] = 0.01
+    if not np.isclose(found, stored, rtol=1e-9, atol=slack * np.sqrt(stored[0])).all():
         hint = "Pass the same X and y, with sample_weight= and cluster= if the fit had them."
         raise InputError(f"{function} needs the data that the model was fitted on. {hint}")
-    return Fitted(estimator, sample, X)
+    return Fitted(record, sample, X, type(estimator))
+
+
+def restore_maximum(
+    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, need: Need, function: str
+) -> Fitted:
+    """As `restore`, for what takes the fit to be a maximum. It warns if that is not so."""
+    fit = restore(model, X, y, sample_weight, cluster, need, function)
+    if fault := missing_maximum(fit.record):
+        warn(f"{function} means nothing for this fit. {fault}", ConvergenceWarning)
+    return fit
 
 
 def restore_unpenalised(
-    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, kind: type[M], function: str
-) -> Fitted[M]:
-    """As `restore`, but a ridge fit is redone without its ridge: shrinkage looks like misfit."""
-    fit = restore(model, X, y, sample_weight, cluster, kind, function)
-    if not np.any(fit.model._options.get("alpha", 0)):
+    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, need: Need, function: str
+) -> Fitted:
+    """As `restore_maximum`, but a ridge fit is redone without it: shrinkage looks like misfit."""
+    fit = restore_maximum(model, X, y, sample_weight, cluster, need, function)
+    if not np.any(np.asarray(fit.record.options.get("alpha", 0)) != 0):
         return fit
-    plain = type(fit.model)(**fit.model._options | {"alpha": 0.0})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SurvivalWarning)
-        plain.fit(fit.X, y, sample_weight, cluster)
-    if not plain.converged_:
+        plain = record_of(fit.estimator(alpha=0.0).fit(fit.X, y, sample_weight, cluster))
+    if not plain.converged:
         raise InputError(
             f"{function} checks a fit with alpha > 0 at the maximum without the ridge, and these "
             "data have none."
         )
-    return Fitted(plain, fit.sample, fit.X)
+    return replace(fit, record=plain)
+
+
+def missing_maximum(record: Record) -> str:
+    """What keeps a fit from being a maximum, in words; empty if nothing does."""
+    if record.converged:
+        return ""
+    if infinite := [name for name, note in record.reported.notes.items() if note == "infinite"]:
+        return (
+            f"It has no maximum: {listing(infinite)} separate the events, so their coefficients "
+            "are infinite. Use a ridge (alpha > 0), or fewer columns."
+        )
+    return "It did not converge. Raise max_iter, or fit a simpler model."

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._base.typing import Array
-from .._core.likelihood import PartialLikelihood
 from .._core.risk_sets import RiskSets
-from .._models.base import SurvivalModel
-from .._models.transformation.estimator import TransformationModel
+from .._core.times import reach, search_within
+from .._models.base import SurvivalModel, record_of
+from .._models.record import Record
 from .._models.transformation.kernel import Ends, Kernel
 
 
@@ -20,24 +20,29 @@ def strata_and_ties(estimator: Any, X: Any) -> tuple[Array | None, str]:
     """Each row's stratum, and the method for ties; None and Breslow's for another library."""
     if not is_ours(estimator):
         return None, "breslow"
-    stratum = estimator._encoding.stratum(estimator._read(X), fitted_only=False)
-    return stratum, estimator._options.get("ties", "breslow")
+    record = record_of(estimator)
+    return record.encoding.stratum(record.read(X), fitted_only=False), record.ties
 
 
 def held_out_likelihood(estimator: Any, X: Any, sets: RiskSets) -> float:
     """The log partial likelihood of the hazards that a fit gives to some rows."""
-    eta = estimator.predict(X)[sets.order]
-    if isinstance(estimator, TransformationModel) and getattr(estimator, "r_", None) != 0:
-        return _transformation_likelihood(estimator, sets, eta - estimator._offset)
-    return PartialLikelihood(sets, eta).value
+    record = record_of(estimator)
+    table = record.read(X)
+    prediction = record.predict(record.encoding.matrix(table)[sets.order])
+    if record.proportional:
+        return prediction.likelihood(sets).value
+    record.encoding.stratum(table)  # these hazards need the baseline, so refuse a new stratum
+    return _transformation_likelihood(record, sets, prediction.eta)
 
 
-def _transformation_likelihood(model: TransformationModel, sets: RiskSets, eta: Array) -> float:
-    baseline, ends = model._baseline, Ends.of(sets)
-    level = np.maximum(baseline.levels(None, sets.slot_time)[0], baseline.level[0])
-    kernel, total = Kernel(ends, eta[ends.row], model._law), np.empty(sets.n_slots)
+def _transformation_likelihood(record: Record, sets: RiskSets, eta: Array) -> float:
+    baseline, ends = record.baseline, Ends.of(sets)
+    last = search_within(baseline.stratum, baseline.time, sets.slot_stratum, reach(sets.slot_time))
+    first = np.searchsorted(baseline.stratum, sets.slot_stratum)
+    level = baseline.level[np.minimum(np.maximum(last - 1, first), len(baseline.level) - 1)]
+    kernel, total = Kernel(ends, eta[ends.row], record.law), np.empty(sets.n_slots)
     for slots, table in kernel.at_risk():
         total[slots] = np.einsum("mk,mk->k", table, kernel.hazards(level, slots)[1][:, 1:])
     rows, slot = sets.event_rows, sets.event_slot
-    own = np.maximum(model._law.hazards(eta[rows] + level[slot])[1], 1e-300)
+    own = np.maximum(record.law.hazards(eta[rows] + level[slot])[1], 1e-300)
     return sets.event_weight @ np.log(own / np.maximum(total[slot], own * sets.event_weight))

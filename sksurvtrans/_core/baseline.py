@@ -4,19 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.stored import stored
 from .._base.typing import Array
 from .cluster_variance import compensated_count_variance
+from .drift import DriftingLikelihood
 from .likelihood import PartialLikelihood
-from .linalg import log_cumulative_sum, recurrence, scale_rows
+from .linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
 from .times import reach, search_within
 
 
+@stored
 @dataclass(frozen=True)
 class Baseline:
     """A step function ``H`` per stratum; a row's cumulative hazard is the error's at ``eta + H``.
 
     For proportional hazards ``H`` is the log of the cumulative baseline hazard. To first order
     its error is ``noise + gradient @ (error of the parameters)``. All arrays have a row per slot.
+
+    Under a drift each slot has a ``period``, and all of this starts afresh in each.
     """
 
     stratum: Array
@@ -28,6 +33,9 @@ class Baseline:
     # For slots s <= t, cov(noise[s], noise[t]) = variance[s] * exp(decay[t] - decay[s]).
     # A robust covariance has no such form, and then this is None.
     decay: Array | None
+    period: Array | None = None
+    # For a robust covariance, that of the noise with the noise at the end of each period.
+    earlier: Array | None = None
 
     def slots(self, stratum: Array | None, times: Array) -> Array:
         """The last slot up to each time, or -1: a row per stratum given, or one for all."""
@@ -62,25 +70,41 @@ def breslow_baseline(
     ``means`` are the Jacobian's risk-set means, and are overwritten. For a robust covariance,
     give each row's ``cluster`` and each cluster's ``influence`` on the parameters.
     """
-    sets = likelihood.risk_sets
+    sets, pieces = likelihood.risk_sets, getattr(likelihood, "pieces", None)
+    continues = sets.continues if pieces is None else pieces.continues
+    period = None if pieces is None else pieces.slot_period
     log_hazard, shares = likelihood.hazard_shares()
-    level = log_cumulative_sum(log_hazard, sets.continues)
-    carry = np.exp(np.where(sets.continues, -np.diff(level, prepend=0.0), -np.inf))
+    level = log_cumulative_sum(log_hazard, continues)
+    carry = np.exp(np.where(continues, -np.diff(level, prepend=0.0), -np.inf))
     fresh = np.exp(log_hazard - level)  # the slot's share of the cumulative hazard
     term_share = shares * (fresh[sets.event_slot] if sets.efron else fresh)
     np.multiply(means.T, -term_share, out=means.T)
     gradient = recurrence(carry, likelihood.by_slot(means), overwrite=True)
+    parts = sets.slot_stratum, sets.slot_time, level, gradient
     if cluster is None or influence is None:
         noise = likelihood.by_slot(term_share**2 / sets.term_weight)
-        variance = recurrence(carry**2, noise)
-        return Baseline(sets.slot_stratum, sets.slot_time, level, gradient, variance, None, -level)
+        return Baseline(*parts, recurrence(carry**2, noise), None, -level, period)
 
+    def covariance_with(own: Array) -> Array:
+        """Of the noise with something whose part from each row's cluster is given."""
+        dying = sets.event_sums(scale_rows(own[sets.event_rows], sets.event_weight))
+        at_risk = likelihood.by_slot(scale_rows(likelihood.means(own), term_share))
+        return recurrence(carry, scale_rows(dying, fresh / sets.deaths) - at_risk)
+
+    cross = covariance_with(influence[cluster])
+    if not isinstance(likelihood, DriftingLikelihood):
+        return Baseline(*parts, _cluster_variance(likelihood, cluster), cross, None)
+    variance = np.empty(sets.n_slots)
+    for slots, rows, own in likelihood.by_period():
+        variance[slots] = _cluster_variance(own, cluster[rows])
+    earlier = covariance_with(_period_noise(likelihood, level, cluster))
+    return Baseline(*parts, variance, cross, None, period, earlier)
+
+
+def _cluster_variance(likelihood: PartialLikelihood, cluster: Array) -> Array:
+    """The robust variance of the noise in the log cumulative hazard."""
+    sets, log_hazard = likelihood.risk_sets, likelihood.hazard_shares()[0]
     rows, slot = sets.event_rows, sets.event_slot
-    own = influence[cluster]
-    dying = sets.event_sums(scale_rows(own[rows], sets.event_weight))
-    at_risk = likelihood.by_slot(scale_rows(likelihood.means(own), term_share))
-    cross = recurrence(carry, scale_rows(dying, fresh / sets.deaths) - at_risk)
-
     middle = -(log_hazard.max() + log_hazard.min()) / 2
     risk = np.exp(np.minimum(likelihood.eta - middle, 150.0))
     squared = sets.term_weight * np.exp(2 * (middle - likelihood.log_risk_sum))
@@ -90,5 +114,19 @@ def breslow_baseline(
     variance = compensated_count_variance(
         sets, cluster, jump, risk[:, None], likelihood.by_slot(squared)[:, None]
     )
-    variance *= np.exp(-2 * (level + middle))
-    return Baseline(sets.slot_stratum, sets.slot_time, level, gradient, variance, cross, None)
+    return variance * np.exp(-2 * (log_cumulative_sum(log_hazard, sets.continues) + middle))
+
+
+def _period_noise(likelihood: DriftingLikelihood, level: Array, cluster: Array) -> Array:
+    """By row and period, its cluster's part of the noise at that period's end, in its stratum."""
+    sets, pieces = likelihood.risk_sets, likelihood.pieces
+    log_hazard, shares = likelihood.hazard_shares()
+    ends = np.flatnonzero(np.append(~pieces.continues[1:], True))
+    weight = np.exp(log_hazard - level[ends][np.cumsum(~pieces.continues) - 1])
+    by_term = shares * (weight[sets.event_slot] if sets.efron else weight) / sets.term_weight
+    noise = np.empty((len(sets), len(pieces.breaks) + 1), order="F")
+    for period, column in enumerate(noise.T):
+        column[:] = -likelihood.exposure(by_term * (likelihood.term_period == period))
+    noise[sets.event_rows, likelihood.event_period] += (weight / sets.deaths)[sets.event_slot]
+    unit = np.unique(cluster * (sets.stratum[-1] + 1) + sets.stratum, return_inverse=True)[1]
+    return group_sums(scale_rows(noise, sets.weight), unit)[unit]

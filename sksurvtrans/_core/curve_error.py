@@ -41,24 +41,8 @@ class CurveError:
         return np.sqrt(np.maximum(variance, 0.0))
 
     def suprema(self, rng: np.random.Generator, size: int) -> Array:
-        """Draws of each row's largest standardised error, a row per draw.
-
-        Given the data, the multiplier process is Gaussian and its noise is Markov, so it is
-        drawn at the wanted slots alone, at a cost that does not depend on the size of the fit.
-        """
-        baseline, slots = self.baseline, self.slots
-        assert baseline.decay is not None
-        carry = np.exp(np.diff(baseline.decay[slots], prepend=np.inf))
-        variance = baseline.variance[slots]
-        step = np.sqrt(np.maximum(variance - carry**2 * np.roll(variance, 1), 1e-300))
-        loading = np.zeros((len(slots), len(self.covariance)))
-        if baseline.cross is not None:
-            cross = baseline.cross[slots]
-            loading = (cross - carry[:, None] * np.roll(cross, 1, axis=0)) / step[:, None]
-        rest = square_root(self.covariance - loading.T @ loading)
-        shocks = rng.standard_normal((size, len(slots)))
-        parameters = shocks @ loading + rng.standard_normal((size, len(rest))) @ rest
-        common = recurrence(carry, (shocks * step).T).T + parameters @ baseline.gradient[slots].T
+        """Draws of each row's largest standardised error, a row per draw."""
+        common, parameters = draw_errors(self.baseline, self.covariance, self.slots, rng, size)
         largest = np.empty((size, len(self.jacobian)))
         for row, deviation in enumerate(self.deviation):
             error = common + (parameters @ self.jacobian[row])[:, None]
@@ -66,3 +50,28 @@ class CurveError:
                 error += np.outer(parameters[:, -1], self.reshaping[row])
             largest[:, row] = (np.abs(error) / np.maximum(deviation, 1e-150)).max(axis=1)
         return largest
+
+
+def draw_errors(
+    baseline: Baseline, covariance: Array, slots: Array, rng: np.random.Generator, size: int
+) -> tuple[Array, Array]:
+    """Draws of the errors of ``H`` at ascending slots of a stratum, and of the parameters.
+
+    Given the data, the multiplier process is Gaussian and its noise is Markov, so it is drawn at
+    the wanted slots alone, at a cost that does not depend on the size of the fit.
+    """
+    assert baseline.decay is not None
+    passed = np.diff(baseline.decay[slots], prepend=np.inf)
+    if baseline.period is not None:
+        passed[1:][np.diff(baseline.period[slots]) != 0] = -np.inf
+    carry, variance = np.exp(passed), baseline.variance[slots]
+    step = np.sqrt(np.maximum(variance - carry**2 * np.roll(variance, 1), 1e-300))
+    loading = np.zeros((len(slots), len(covariance)))
+    if baseline.cross is not None:
+        cross = baseline.cross[slots]
+        loading = (cross - carry[:, None] * np.roll(cross, 1, axis=0)) / step[:, None]
+    rest = square_root(covariance - loading.T @ loading)
+    shocks = rng.standard_normal((size, len(slots)))
+    parameters = shocks @ loading + rng.standard_normal((size, len(rest))) @ rest
+    noise = recurrence(carry, (shocks * step).T).T
+    return noise + parameters @ baseline.gradient[slots].T, parameters

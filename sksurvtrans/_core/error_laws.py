@@ -7,9 +7,11 @@ import numpy as np
 from scipy import special
 
 from .._base.checks import check_choice, check_number
+from .._base.stored import stored
 from .._base.typing import Array
 
 
+@stored
 @dataclass(frozen=True)
 class OddsRate:
     """Hazard ``e^x / (1 + r e^x)``: proportional hazards at r = 0, proportional odds at r = 1."""
@@ -51,6 +53,12 @@ class OddsRate:
         cumulative, hazard = self.hazards(inside)
         return np.log(cumulative) + (x - inside), hazard / cumulative
 
+    def log_hazard(self, x: Array) -> tuple[Array, Array]:
+        """The log of the hazard, and its derivative."""
+        if self.r == 0:
+            return x, np.ones_like(x)
+        return -np.logaddexp(-x, np.log(self.r)), special.expit(-x - np.log(self.r))
+
     def r_derivatives(self, cumulative: Array, hazard: Array) -> tuple[Array, Array]:
         """The first two derivatives of the cumulative hazard in r, given `hazards`."""
         z = self.r * hazard
@@ -63,6 +71,7 @@ class OddsRate:
         return first, second
 
 
+@stored
 @dataclass(frozen=True)
 class Normal:
     """The standard normal error of the probit model. Its methods are `OddsRate`'s."""
@@ -75,6 +84,10 @@ class Normal:
 
     def inverse(self, cumulative: Array) -> Array:
         return -special.ndtri_exp(-cumulative)
+
+    def log_hazard(self, x: Array) -> tuple[Array, Array]:
+        log = -(x**2 + np.log(2 * np.pi)) / 2 - special.log_ndtr(-x)
+        return log, np.exp(log) - x
 
     def log_cumulative(self, x: Array) -> tuple[Array, Array]:
         # Far to the left the cumulative hazard is the distribution function.

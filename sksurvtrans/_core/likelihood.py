@@ -1,13 +1,14 @@
 """The partial likelihood, written in terms of the log relative risk ``eta``."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._base.typing import Array
 from .linalg import blocks, gram, scale_rows
 from .risk_sets import RiskSets
-from .risk_sums import relative_risks
+from .risk_sums import RiskSums, relative_risks
 
 
 class PartialLikelihood:
@@ -20,8 +21,10 @@ class PartialLikelihood:
     """
 
     def __init__(self, risk_sets: RiskSets, eta: Array) -> None:
-        self.risk_sets, self.eta = risk_sets, eta
-        self._risks = relative_risks(risk_sets, eta)
+        self._start(risk_sets, eta, relative_risks(risk_sets, eta), eta.take(risk_sets.event_rows))
+
+    def _start(self, risk_sets: RiskSets, eta: Array, risks: RiskSums, at_events: Array) -> None:
+        self.risk_sets, self.eta, self._risks = risk_sets, eta, risks
         self._total = self._risks.total
         if risk_sets.efron:
             self._own = self._risks.own()
@@ -30,11 +33,11 @@ class PartialLikelihood:
         scale = self._risks.log_scale
         own_scale = scale[risk_sets.event_slot] if isinstance(scale, np.ndarray) else scale
         self.value = float(
-            (risk_sets.event_weight * (eta.take(risk_sets.event_rows) - own_scale)).sum()
+            (risk_sets.event_weight * (at_events - own_scale)).sum()
             - (risk_sets.term_weight * np.log(self._total)).sum()
         )
 
-    def means(self, values: Array) -> Array:
+    def means(self, values: Any) -> Array:
         """Each term's risk-set mean of per-row values (a vector or a matrix)."""
         if values.ndim == 1:
             return self._means(values)
@@ -50,9 +53,19 @@ class PartialLikelihood:
         increments = scale_rows(values, sets.term_weight / self._total)
         result = self._risks.spread(self.by_slot(increments))
         if sets.efron:
-            spared = sets.event_sums(scale_rows(increments, sets.efron_fraction))
-            result[sets.event_rows] -= scale_rows(spared[sets.event_slot], self._own)
+            result[sets.event_rows] -= self._spared(increments)
         return result
+
+    def exposed(self, columns: Any, by_term: Array | None = None) -> Array:
+        """Each row's columns, times per-term values, integrated against its cumulative hazard."""
+        return scale_rows(columns, self.expected if by_term is None else self.exposure(by_term))
+
+    def at_events(self, columns: Any) -> Array:
+        return columns.T.take(self.risk_sets.event_rows, axis=-1).T
+
+    def score(self, columns: Any) -> Array:
+        """The derivative of the log-likelihood in the columns' coefficients."""
+        return self.slope @ columns
 
     def by_slot(self, values: Array) -> Array:
         """Add per-term values over each slot's terms."""
@@ -94,7 +107,7 @@ class PartialLikelihood:
         shares = increments / hazard[sets.event_slot] if sets.efron else np.ones(sets.n_slots)
         return np.log(hazard) - self._risks.log_scale, shares
 
-    def information(self, columns: Array, means: Array | None = None) -> Array:
+    def information(self, columns: Any, means: Array | None = None) -> Array:
         """The summed risk-set covariances of columns: their information in a Cox model."""
         sets = self.risk_sets
         means = self.means(columns) if means is None else means
@@ -109,26 +122,32 @@ class PartialLikelihood:
         total = exposure @ columns
         return gram(columns, exposure) - np.outer(total, total / exposure.sum())
 
-    def slot_covariance(self, columns: Array, means: Array, column: Array) -> Array:
+    def slot_covariance(self, columns: Any, means: Array, column: Array) -> Array:
         """By slot, the information that each of the columns shares with one more."""
         both = self.means(scale_rows(columns, column))
         both -= scale_rows(means, self.means(column))
         return self.by_slot(scale_rows(both, self.risk_sets.term_weight))
 
-    def schoenfeld(self, columns: Array, means: Array | None = None) -> Array:
+    def schoenfeld(self, columns: Any, means: Array | None = None) -> Array:
         """For each event, its columns minus their risk-set mean, unweighted."""
         sets = self.risk_sets
         means = self.means(columns) if means is None else means
         centre = self.slot_average(means).T.take(sets.event_slot, axis=-1)
-        return (columns.T.take(sets.event_rows, axis=-1) - centre).T
+        return self.at_events(columns) - centre.T
 
-    def score_residuals(self, columns: Array, means: Array | None = None) -> Array:
+    def score_residuals(self, columns: Any, means: Array | None = None) -> Array:
         """Each row's part of the columns' score, unweighted."""
         means = self.means(columns) if means is None else means
         residuals = self.exposure(means)
-        residuals -= scale_rows(columns, self.expected)
+        residuals -= self.exposed(columns)
         residuals[self.risk_sets.event_rows] += self.schoenfeld(columns, means)
         return residuals
+
+    def _spared(self, increments: Array) -> Array:
+        """By event, the hazard of its own slot that Efron's method does not charge to it."""
+        sets = self.risk_sets
+        spared = sets.event_sums(scale_rows(increments, sets.efron_fraction))
+        return scale_rows(spared[sets.event_slot], self._own)
 
     def _means(self, values: Array, out: Array | None = None) -> Array:
         sums = self._risks.sums(values)

@@ -58,6 +58,7 @@ def maximize(
     known: list[P] | None = None,
     secant: bool = False,
     guess: Array | None = None,
+    enough: float = np.inf,
 ) -> Solution[P]:
     """Climb to a local maximum.
 
@@ -68,7 +69,7 @@ def maximize(
     ``known`` may hold the objective at ``start``; it is taken out, so that its arrays are freed
     after the first step. With ``secant`` the information is updated from gradients (BFGS) while
     that converges fast, and computed exactly to confirm the end. A ``guess`` stands in for the
-    information at the start.
+    information at the start. A value above ``enough`` shows that there is no maximum.
     """
     theta, point = start, known.pop() if known else objective(start)
     step, free = np.zeros(len(start)), np.ones(len(start), dtype=bool)
@@ -89,8 +90,8 @@ def maximize(
         if stationary and escape is None:
             failure = None
             break
-        if n_iter == max_iter:
-            failure = "it reached max_iter"
+        if n_iter == max_iter or point.value > enough:
+            failure = "it reached max_iter" if n_iter == max_iter else "it separates the events"
             break
 
         direction = escape if stationary and escape is not None else step

@@ -1,10 +1,10 @@
 """Sums weighted by ``exp(eta)`` over risk sets, accurate for any range of ``eta``.
 
-Both classes apply the matrix ``A[k, i] = at_risk[k, i] * exp(eta[i] - log_scale[k])`` and its
-transpose, and hold ``total = A @ weight``. `relative_risks` picks the cheapest that is accurate.
+`relative_risks` picks the cheapest way that is accurate.
 """
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,22 @@ from .linalg import scale_rows
 from .risk_sets import RiskSets
 
 _WIDEST_RANGE = 300.0  # exp(-range) can be squared without underflow
+
+
+class RiskSums(Protocol):
+    """The matrix ``A[k, i] = at_risk[k, i] * exp(eta[i] - log_scale[k])``."""
+
+    log_scale: Array | float
+    total: Array  # A @ weight
+
+    def sums(self, values: Array) -> Array:
+        """``A @ (weight * values)``."""
+
+    def spread(self, values: Array) -> Array:
+        """``A' @ values``."""
+
+    def own(self) -> Array:
+        """Each event's entry of ``A`` in its own slot."""
 
 
 class _RunningSums:
@@ -31,15 +47,12 @@ class _RunningSums:
         self.total = self._apply(risk_sets.sums, self._weighted)
 
     def sums(self, values: Array) -> Array:
-        """``A @ (weight * values)``."""
         return self._apply(self._sets.sums, scale_rows(values, self._weighted))
 
     def spread(self, values: Array) -> Array:
-        """``A' @ values``."""
         return scale_rows(self._apply(self._sets.spread, values), self._risk)
 
     def own(self) -> Array:
-        """Each event's entry of ``A`` in its own slot."""
         return self._risk[self._sets.event_rows]
 
     def cancellation(self) -> float:
@@ -108,7 +121,7 @@ def _covering_nodes(left: Array, right: Array) -> tuple[Array, Array]:
     return np.concatenate(nodes), np.concatenate(owners)
 
 
-def relative_risks(risk_sets: RiskSets, eta: Array) -> _RunningSums | _TreeSums:
+def relative_risks(risk_sets: RiskSets, eta: Array) -> RiskSums:
     """Prepare the risk-set sums for a finite ``eta``."""
     top = eta.max()
     if top - eta.min() < _WIDEST_RANGE:

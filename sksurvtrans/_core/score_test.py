@@ -8,19 +8,33 @@ from scipy import special
 from .._base.typing import Array
 from .likelihood import PartialLikelihood
 from .linalg import blocks, gram, group_sums, pseudo_inverse, scale_rows
+from .timed import Columns
 
 
 class Nuisance:
-    """The estimated parameters of a fit, through the columns of their Jacobian."""
+    """The estimated parameters of a fit, through the columns of their Jacobian.
 
-    def __init__(self, likelihood: PartialLikelihood, columns: Array) -> None:
+    Those with a ``precision`` count as drawn from their normal prior, and the others as unknown.
+    ``pull`` is then the precision times the estimate, and ``inflation`` that of the likelihood.
+    """
+
+    def __init__(
+        self,
+        likelihood: PartialLikelihood,
+        columns: Columns,
+        precision: Array | float = 0.0,
+        pull: Array | float = 0.0,
+        inflation: float = 1.0,
+    ) -> None:
         self.likelihood, self.columns = likelihood, columns
         self.means = likelihood.means(columns)
-        self.information = likelihood.information(columns, self.means)
+        precision = precision * np.ones(columns.shape[1])
+        self.prior_variance = inflation * precision  # of the penalised score
+        self.information = likelihood.information(columns, self.means) + np.diag(precision)
         self.inverse = pseudo_inverse(self.information)
         self.sizes = np.sqrt(np.maximum(self.information.diagonal(), 1e-300))
         # The score is 0 at a maximum, but not under a penalty or with the knots of a link fixed.
-        self.step = self.inverse @ (likelihood.slope @ columns)
+        self.step = self.inverse @ (likelihood.score(columns) - pull)
 
     @cached_property
     def schoenfeld(self) -> Array:
@@ -55,7 +69,8 @@ class AddedColumns:
             self._by_term = by_term = self._by_event if sets.efron else time_weight
             self._exposure, squared = likelihood.exposure(by_term), likelihood.exposure(by_term**2)
         own = gram(columns, sets.weight * squared) - gram(means, sets.term_weight * by_term**2)
-        mixed = columns.T @ scale_rows(nuisance.columns, sets.weight * self._exposure)
+        exposed = likelihood.exposed(nuisance.columns, None if time_weight is None else by_term)
+        mixed = columns.T @ scale_rows(exposed, sets.weight)
         mixed -= means.T @ scale_rows(nuisance.means, sets.term_weight * by_term)
         residual = -self._exposure
         residual[sets.event_rows] += self._by_event
@@ -71,7 +86,7 @@ class AddedColumns:
         likelihood = self._nuisance.likelihood
         sets = likelihood.risk_sets
         centre, root = likelihood.slot_average(self._means), np.sqrt(sets.event_weight)
-        total = np.zeros_like(self.information)
+        total = self._from_priors()
         for part in blocks(len(root), len(total)):
             own = self._columns.T.take(sets.event_rows[part], axis=1)
             own -= centre.T.take(sets.event_slot[part], axis=1)
@@ -91,7 +106,10 @@ class AddedColumns:
         rows[sets.event_rows] += scale_rows(own, self._by_event)
         rows = scale_rows(rows, sets.weight) - self._nuisance.scores @ self._projection
         sums = group_sums(rows, cluster)
-        return sums.T @ sums
+        return sums.T @ sums + self._from_priors()
+
+    def _from_priors(self) -> Array:
+        return (self._projection.T * self._nuisance.prior_variance) @ self._projection
 
     def tests(self, groups: list[Array], cluster: Array | None) -> Array:
         """A row per group of columns: chi-squared, degrees of freedom and p-value."""

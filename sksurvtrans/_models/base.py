@@ -1,7 +1,8 @@
 """The surface that every estimator shares."""
 
+import inspect
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,43 +13,34 @@ from sklearn.utils import Tags
 
 from .._base.checks import check_flag, check_integer, check_number, check_probability
 from .._base.typing import Array, Seed
-from .._core.baseline import Baseline
 from .._core.concordance import concordance
-from .._core.error_laws import ErrorLaw, OddsRate
-from .._core.predictor import Prediction, Predictor, linear_predictor
-from .._data.encoding import Encoding
-from .._data.sample import Design, Sample, Scaling, read_outcomes, read_sample
+from .._data.sample import Sample, read_outcomes, read_sample
 from .._data.table import InputTable
 from .._data.times import read_times
-from .._results import Interval, Table
+from .._results import Interval
 from ..exceptions import InputError
+from ..terms._build import read_terms
 from .curves import Curves
-from .estimate import Effects, Estimate, Reported, reported_covariance, summary_table
+from .record import Record
 from .screening import warn_of_doubtful_units
-from .storage import plain_state, restore_state
+from .storage import plain_state, restored_state
+from .summary import summary
 
 
 class SurvivalModel(RegressorMixin, BaseEstimator):
-    """A predictor, an error distribution and a baseline.
+    """A preset of terms, a link and a likelihood.
 
-    A subclass checks its options in `_check_options`, fits in `_fit`, ends that with `_publish`,
-    and overrides `_predictor` unless it is linear. Once fitted it reads its options from
-    ``_options``, so that ``set_params`` cannot change a fit.
+    A subclass checks its options in `_check_options`, returns a record from `_fit`, and may
+    publish more of it in `_attributes`. All else comes from the record, so ``set_params`` cannot
+    change a fit.
     """
 
+    terms: Any
+    strata: Any
+    robust: bool
     max_iter: int
     tol: float
-    converged_: bool
-    _active: Array  # the encoded columns that take a coefficient
-    _uses_means: ClassVar[bool] = True  # false if the fit is the same about any centre
-    _largest_offset: ClassVar[float] = 1e6
-    _parts: ClassVar[dict[str, type]] = {
-        "_encoding": Encoding,
-        "_scaling": Scaling,
-        "_estimate": Estimate,
-        "_reported": Reported,
-        "_baseline": Baseline,
-    }
+    _record: Record
 
     def fit(
         self,
@@ -75,28 +67,16 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        before = self.__dict__
-        options = self.get_params(deep=False)
-        self.__dict__ = {name: value for name, value in before.items() if not name.endswith("_")}
-        try:
-            self._check_options()
-            self._options = options
-            table = InputTable(X)
-            ties, strata = options.get("ties", "breslow"), options.get("strata")
-            sample = read_sample(table, y, sample_weight, cluster, ties=ties, strata=strata)
-            sample = sample.centred_on_subjects() if self._uses_means else sample
-            self._encoding, self._scaling = sample.encoding, sample.scaling
-            self._fingerprint = sample.fingerprint()
-            self.n_features_in_ = table.shape[1]
-            if table.has_names:
-                self.feature_names_in_ = np.array(table.names, dtype=object)
-            self.unique_times_ = sample.risk_sets.unique_times
-            with np.errstate(all="ignore"):
-                self._fit(sample)
-            warn_of_doubtful_units(sample, self._estimate)
-        except BaseException:
-            self.__dict__ = before
-            raise
+        self._check_options()
+        table, options = InputTable(X), self.get_params(deep=False)
+        ties = options.get("ties", "breslow")
+        sample = read_sample(table, y, sample_weight, cluster, ties=ties, strata=self.strata)
+        with np.errstate(all="ignore"):
+            record = self._fit(sample, self.robust or cluster is not None)
+        warn_of_doubtful_units(sample, record.estimate)
+        self._hold(
+            replace(record, named=table.has_names, owner=type(self).__name__, options=options)
+        )
         return self
 
     def predict(self, X: Any) -> Array:
@@ -109,11 +89,11 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_rows,)
-            Only differences within a stratum have a meaning.
+            Only differences within a stratum have a meaning. An effect that changes with time
+            counts by its average over the events of the fit.
         """
-        table = self._read(X)
-        self._encoding.stratum(table, fitted_only=False)  # refuses an unknown level
-        return self._predict_rows(table).eta + self._offset
+        record = record_of(self)
+        return record.predict(record.encoding.matrix(record.read(X))).eta + record.constant
 
     def predict_survival_function(
         self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
@@ -168,7 +148,8 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
     ) -> Interval:
         """Confidence intervals for survival, on the log-minus-log scale.
 
-        They include the uncertainty of the baseline and of every estimated parameter.
+        They include the uncertainty of the baseline and of every estimated parameter. After time
+        0 and before the first event, they run from that event's lower end to 1.
 
         Parameters
         ----------
@@ -187,23 +168,23 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         Interval
             ``low`` and ``high``, each of shape (n_rows, n_times).
         """
-        table = self._read(X)
+        record = record_of(self)
+        table = record.read(X)
         level = check_probability("confidence_level", confidence_level)
-        if check_flag("band", band) and self._estimate.robust:
+        if check_flag("band", band) and record.estimate.robust:
             raise InputError(
                 "band=True is not available for a fit with robust=True or cluster=. For a "
                 "conservative band, use confidence_level=1 - 0.05 / len(times)."
             )
-        covariance, prediction = self._estimate.covariance, self._predict_rows(table)
-        if not (np.isfinite(covariance).all() and np.isfinite(self._baseline.variance).all()):
-            raise InputError("This fit has no standard errors, so its curves have no intervals.")
+        record.require_errors()
         options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
         resampling = options | {"random_state": random_state} if band else None
-        curves = self._curves_of(table, prediction)
-        if (finer := self._finer()) is not self:
-            curves = replace(curves, finer=finer._curves_of(table, finer._predict_rows(table)))
+        prediction = record.predict(record.encoding.matrix(table))
+        curves = record.curves_at(prediction, record.encoding.stratum(table))
+        if record.finer is not None:
+            curves = replace(curves, finer=record.finer.curves(table))
         with np.errstate(all="ignore"):
-            jacobian = prediction.jacobian()
+            jacobian, covariance = prediction.jacobian(), record.estimate.covariance
             return curves.interval(read_times(times), jacobian, covariance, level, resampling)
 
     def predict_quantile(self, X: Any, q: float = 0.5) -> Array:
@@ -252,10 +233,13 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         float
             NaN, with a warning, if no pair is comparable.
         """
-        table = self._read(X)
+        record = record_of(self)
+        table, encoding = record.read(X), record.encoding
         target, weight, kept = read_outcomes(table, y, sample_weight)
-        risk_sets = target.risk_sets(weight, self._encoding.stratum(table, kept, fitted_only=False))
-        return concordance(risk_sets, self._predict_rows(table, kept).eta[risk_sets.order])
+        risk_sets = target.risk_sets(weight, encoding.stratum(table, kept, fitted_only=False))
+        return concordance(
+            risk_sets, record.predict(encoding.matrix(table, kept)).eta[risk_sets.order]
+        )
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Tabulate the parameters.
@@ -269,124 +253,93 @@ class SurvivalModel(RegressorMixin, BaseEstimator):
         DataFrame
             A row per parameter: ``coef``, ``se``, the interval ``low`` to ``high``, and the Wald
             test of 0 as ``z`` and ``pvalue``. A model adds what suits it, and a ``note`` column
-            if some estimate needs one.
+            if some estimate needs one. A spline or a drift has one row, with the ``pvalue`` of its
+            test, its effective ``df`` and the chi-squared ``statistic`` on those (at least 1).
         """
-        self._require_fit()
-        table = self._summary(confidence_level)
-        if notes := self._reported.notes:
-            table["note"] = [notes.get(name, "") for name in table.index]
-        return table
+        return summary(record_of(self), confidence_level)
 
     def _check_options(self) -> None:
+        read_terms(self.terms)
+        check_flag("robust", self.robust)
         check_integer("max_iter", self.max_iter)
         check_number("tol", self.tol, 0, strict=True)
 
-    def _fit(self, sample: Sample) -> None:
+    def _fit(self, sample: Sample, robust: bool) -> Record:
         raise NotImplementedError
 
-    def _predictor(self, design: Design) -> Predictor:
-        """The fitted model's predictor for any rows."""
-        return linear_predictor(design.select(self._active))
+    def _attributes(self, record: Record) -> dict[str, Any]:
+        """scikit-learn's fitted attributes."""
+        n_coef, terms = record.n_coef, record.terms
+        se = np.sqrt(np.maximum(record.covariance.diagonal(), 0.0))
+        names = np.array(record.reported.names[:n_coef], dtype=object)
+        found = {
+            "coef_": record.coef.copy(),
+            "coef_names_": names,
+            "coef_se_": se[:n_coef],
+            "covariance_": record.covariance.copy(),
+            "feature_importances_": record.importances.copy(),
+            "converged_": record.converged,
+            "n_iter_": record.n_iter,
+            "unique_times_": record.unique_times,
+            "n_features_in_": len(record.encoding.input_names),
+        }
+        if record.named:
+            found["feature_names_in_"] = np.array(record.encoding.input_names, dtype=object)
+        if record.criteria is not None:
+            found |= {f"{name}_": value for name, value in vars(record.criteria).items()}
+        return (
+            found | exponent_attributes(record) if terms.bendable and record.link.by_term else found
+        )
 
-    def _effects(self, design: Design, jacobian: Array) -> Effects:
-        """By default the first working parameters are multiples of the active coefficients."""
-        p = self._active.sum()
-        to_reported = self._reported.jacobian[: len(self._active)][self._active, :p]
-        return self._named_effects(jacobian[:, :p], 1 / to_reported.diagonal())
-
-    def _finer(self) -> Self:
-        """A fit with less bias, good for point estimates only. Its distance widens intervals."""
-        return self
-
-    def _irregular_rows(self, eta: Array) -> Array | None:
-        """Rows whose Jacobian is too large to be of use in a check."""
-        return None
-
-    def _named_effects(self, columns: Array, units: Array) -> Effects:
-        names, encoding = list(self.coef_names_[self._active]), self._encoding
-        sources = dict(zip(encoding.names, encoding.source, strict=True))
-        terms = [encoding.input_names[sources[name]] if name in sources else name for name in names]
-        return Effects(columns, units, names, terms)
-
-    @property
-    def _law(self) -> ErrorLaw:
-        return OddsRate(0.0)
-
-    def _summary(self, confidence_level: float, ratio: str | None = None) -> Table:
-        return summary_table(self._reported, self.covariance_, confidence_level, ratio)
-
-    def _report_linear(self, theta: Array) -> Reported:
-        """Coefficients of the standardised active columns, in the columns' own units."""
-        names, active = self._encoding.names, self._active
-        jacobian = np.diag(1 / self._scaling.scale)[:, active]
-        notes = {name: "redundant" for name, kept in zip(names, active, strict=True) if not kept}
-        return Reported(list(names), jacobian @ theta, jacobian, ~active, notes)
-
-    def _publish(
-        self, estimate: Estimate, reported: Reported, baseline: Baseline, n_coef: int, offset: float
-    ) -> None:
-        """Store a fit. ``offset`` takes the centred predictor to the model's written form."""
-        self._estimate, self._reported, self._baseline = estimate, reported, baseline
-        # A huge constant would only round away the differences between rows.
-        self._offset = float(offset) if abs(offset) < self._largest_offset else 0.0
-        self.coef_ = reported.values[:n_coef].copy()
-        self.coef_names_ = np.array(reported.names[:n_coef], dtype=object)
-        self.covariance_ = reported_covariance(estimate, reported)
-        self.coef_se_ = np.sqrt(np.maximum(self.covariance_.diagonal()[:n_coef], 0.0))
-
-    def _publish_likelihood(self, value: float, n_parameters: float, sample: Sample) -> None:
-        self.log_likelihood_ = float(value)
-        self.aic_ = float(-2 * value + 2 * n_parameters)
-        self.bic_ = float(-2 * value + np.log(sample.subject_weight.sum()) * n_parameters)
-
-    def _require_fit(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-
-    def _read(self, X: Any) -> InputTable:
-        self._require_fit()
-        had_names = hasattr(self, "feature_names_in_")
-        return InputTable(X, like=(self._encoding.input_names, had_names, type(self).__name__))
-
-    def _predict_rows(self, table: InputTable, rows: Array | slice = slice(None)) -> Prediction:
-        return self._predict_design(self._encoding.matrix(table, rows))
-
-    def _predict_design(self, encoded: Array) -> Prediction:
-        with np.errstate(all="ignore"):
-            design = Design.unsorted(encoded, self._scaling)
-            prediction = self._predictor(design)(self._estimate.theta)
-        if count := np.count_nonzero(~np.isfinite(prediction.eta)):
-            raise InputError(
-                f"The log relative risk of {count} row(s) is not finite: they lie too far "
-                "outside the data of the fit, or outside the model's domain."
-            )
-        return prediction
+    def _hold(self, record: Record) -> None:
+        published = self._attributes(record)
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self.__dict__.update(published, _record=record)
 
     def _curves(self, X: Any) -> Curves:
-        table = self._read(X)
-        return self._curves_of(table, self._predict_rows(table))
-
-    def _curves_of(self, table: InputTable, prediction: Prediction) -> Curves:
-        stratum = self._encoding.stratum(table)
-        return Curves(self._baseline, self._law, self.unique_times_, prediction.eta, stratum)
+        record = record_of(self)
+        return record.curves(record.read(X))
 
     def _evaluate(self, curves: Curves, return_array: bool, times: ArrayLike | None) -> Array:
         if not isinstance(return_array, bool | np.bool_):
             raise InputError("return_array must be True or False. Pass times by name: times=...")
         if times is not None:
             return curves.at(read_times(times))
-        return curves.at(self.unique_times_) if return_array else curves.functions()
+        return curves.at(curves.grid) if return_array else curves.functions()
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "coef_")
+        return hasattr(self, "_record")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.string = True
+        tags.input_tags.string = tags.input_tags.sparse = True
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return plain_state(self.__dict__, self._parts)
+        published = self._attributes(self._record) if self.__sklearn_is_fitted__() else {}
+        return plain_state({k: v for k, v in vars(self).items() if k not in published})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(restore_state(state, self._parts))
+        options = inspect.signature(type(self)).parameters.values()
+        defaults = {o.name: o.default for o in options if o.default is not o.empty}
+        self.__dict__.update(restored_state(state, type(self).__name__, defaults))
+        if self.__sklearn_is_fitted__():
+            self.__dict__.update(self._attributes(self._record))
+
+
+def record_of(estimator: SurvivalModel) -> Record:
+    """The one way to an estimator's fit."""
+    if not estimator.__sklearn_is_fitted__():
+        raise NotFittedError(f"This {type(estimator).__name__} is not fitted yet. Call fit first.")
+    return estimator._record
+
+
+def exponent_attributes(record: Record) -> dict[str, Array]:
+    terms, own = record.terms, record.n_coef + np.arange(len(record.terms.bendable))
+    return {
+        "lambda_": terms.exponents.copy(),
+        "lambda_se_": np.sqrt(np.abs(record.covariance.diagonal()[own])),
+        "lambda_names_": np.array([block.label for block in terms.bendable], dtype=object),
+        "shift_": np.array([getattr(block, "shift", 0.0) for block in terms.bendable]),
+    }

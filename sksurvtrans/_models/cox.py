@@ -5,9 +5,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._data.sample import Sample
-from .._results import Table
-from .proportional import ProportionalHazards, read_alpha
-from .screening import screened_cox_fit
+from ..terms._build import read_terms
+from .proportional import ProportionalHazards, fit_cox, ridged_terms
+from .record import Record
 
 
 class CoxPH(ProportionalHazards):
@@ -15,6 +15,9 @@ class CoxPH(ProportionalHazards):
 
     Parameters
     ----------
+    terms : list, optional
+        Powers, splines, interactions, effects that change with time and offsets, from
+        :mod:`sksurvtrans.terms`. Other columns enter as lines or as levels.
     ties : {"breslow", "efron"}, default="breslow"
         How tied event times are handled. scikit-survival defaults to the first, R to the second.
     alpha : float or array-like of shape (n_coef,), default=0
@@ -30,11 +33,17 @@ class CoxPH(ProportionalHazards):
     Attributes
     ----------
     coef_, coef_se_, coef_names_ : ndarray of shape (n_coef,)
-        An entry per encoded column. A redundant column has coefficient 0 and standard error NaN.
+        An entry per encoded column, and then those that terms add. A redundant column has
+        coefficient 0 and standard error NaN.
     covariance_ : ndarray
-        Of the parameters, in the order of the rows of :meth:`summary`.
+        Of the coefficients, and then of any other parameters in :meth:`summary`.
+    lambda_, lambda_se_, shift_, lambda_names_ : ndarray
+        With a ``Power``; as for :class:`BoxCoxPH`.
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        The standard deviation of each column's part of the model; those of the strata rank first.
     log_likelihood_, aic_, bic_ : float
-        From the log partial likelihood without its penalty. BIC counts subjects.
+        From the log partial likelihood without its penalty. A penalised term counts by its
+        effective degrees of freedom, and BIC counts subjects.
     converged_ : bool
     n_iter_ : int
     unique_times_ : ndarray
@@ -51,11 +60,10 @@ class CoxPH(ProportionalHazards):
     0.692
     """
 
-    _uses_means = False
-
     def __init__(
         self,
         *,
+        terms: Any = None,
         ties: str = "breslow",
         alpha: ArrayLike = 0.0,
         strata: Any = None,
@@ -63,6 +71,7 @@ class CoxPH(ProportionalHazards):
         max_iter: int = 100,
         tol: float = 1e-10,
     ) -> None:
+        self.terms = terms
         self.ties = ties
         self.alpha = alpha
         self.strata = strata
@@ -70,15 +79,6 @@ class CoxPH(ProportionalHazards):
         self.max_iter = max_iter
         self.tol = tol
 
-    def _fit(self, sample: Sample) -> None:
-        scaling = sample.scaling
-        ridge = read_alpha(self.alpha, len(scaling.scale)) / scaling.scale**2
-        self._active, solution, separating = screened_cox_fit(
-            sample, sample.design.standard, ridge, max_iter=self.max_iter, tol=self.tol
-        )
-        reported = self._report_linear(solution.theta)
-        offset = float(reported.values @ scaling.center)
-        self._conclude(sample, solution, reported, separating=separating, offset=offset)
-
-    def _summary(self, confidence_level: float, ratio: str | None = None) -> Table:
-        return super()._summary(confidence_level, "hazard_ratio")
+    def _fit(self, sample: Sample, robust: bool) -> Record:
+        terms = ridged_terms(read_terms(self.terms), sample, self.alpha)
+        return fit_cox(sample, terms, robust=robust, max_iter=self.max_iter, tol=self.tol)

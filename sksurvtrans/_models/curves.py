@@ -22,11 +22,6 @@ from .._results import Interval
 from ..exceptions import InputError
 
 
-def _ordinate(law: ErrorLaw, x: Array, survival: bool) -> Array:
-    cumulative = law.cumulative(x)
-    return np.exp(-cumulative) if survival else cumulative
-
-
 class Curve(StepFunction):
     """One row's curve. It shares its stratum's baseline, and computes its values on demand."""
 
@@ -80,17 +75,17 @@ class Curves:
         own = self._slots_of(0 if self.stratum is None else self.stratum[row])
         passed = np.searchsorted(self.baseline.time[own], reach(times), side="right")
         level = np.where(passed > 0, self.baseline.level[own.start + passed - 1], -np.inf)
-        return _ordinate(self.law, self.eta[row] + level, self.survival)
+        return self._ordinate(self.eta[row] + level)
 
     def at(self, times: Array) -> Array:
         result = self._allocate(times, 1)
         for rows in blocks(len(result), len(times), 2**18):
             stratum = None if self.stratum is None else self.stratum[rows]
             x = self.eta[rows, None] + self.baseline.levels(stratum, times)
-            result[rows] = _ordinate(self.law, x, self.survival)
+            result[rows] = self._ordinate(x)
         return result
 
-    def quantile(self, q: float) -> Array:
+    def quantile(self, q: float | Array) -> Array:
         target = self.law.inverse(-np.log1p(-np.array(q)))
         return self.baseline.first_time_reaching(self.stratum, target - self.eta)
 
@@ -107,7 +102,7 @@ class Curves:
     def interval(
         self,
         times: Array,
-        jacobian: Array,
+        jacobian: Any,
         covariance: Array,
         confidence_level: float,
         band: dict[str, Any] | None,
@@ -118,16 +113,18 @@ class Curves:
             band = band | {"random_state": seed_sequence(band["random_state"])}
         for stratum, rows in self._by_stratum():
             wanted = self.baseline.slots(np.array([stratum]), times)[0]
-            slots, column = np.unique(wanted[wanted >= 0], return_inverse=True)
             low[rows], high[rows] = 1.0, 1.0
-            for part in blocks(len(rows) if len(slots) else 0, max(len(slots), 1024), 2**20):
-                x = self.eta[rows[part], None] + self.baseline.level[slots]
-                own, reshaping = jacobian[rows[part]], None
-                if isinstance(self.law, OddsRate) and len(covariance) > own.shape[1]:  # r too
-                    cumulative, hazard = self.law.hazards(np.clip(x, -100.0, 100.0))
-                    reshaping = self.law.r_derivatives(cumulative, hazard)[0] / hazard
-                    own = np.column_stack([own, np.zeros(len(own))])
-                error = CurveError(self.baseline, covariance, slots, own, reshaping)
+            early, own = (wanted < 0) & (times > 0), self._slots_of(stratum)
+            if early.any() and own.stop > own.start:
+                # No event yet is no proof of no risk: the first event's lower end bounds it.
+                wanted = np.where(early, own.start, wanted)
+            else:
+                low[np.ix_(rows, early)] = 0.0
+            slots, column = np.unique(wanted[wanted >= 0], return_inverse=True)
+            work = self._work(len(slots), len(covariance))
+            for part in blocks(len(rows) if len(slots) else 0, work, 2**20):
+                x = self._levels(rows[part], slots)
+                error = self._error(rows[part], slots, x, jacobian, covariance)
                 if band is None:
                     critical = special.ndtri(0.5 + confidence_level / 2)
                 else:
@@ -137,7 +134,28 @@ class Curves:
                 cells = np.ix_(rows[part], wanted >= 0)
                 for bound, shift in ((low, margin), (high, -margin)):
                     bound[cells] = np.exp(-np.exp(np.minimum(centre + shift, 700.0)))[:, column]
+            high[np.ix_(rows, early)] = 1.0
         return Interval(low, high)
+
+    def _ordinate(self, x: Array) -> Array:
+        cumulative = self.law.cumulative(x)
+        return np.exp(-cumulative) if self.survival else cumulative
+
+    def _levels(self, rows: Array, slots: Array) -> Array:
+        """``eta + H``, by row and slot of one stratum."""
+        return self.eta[rows, None] + self.baseline.level[slots]
+
+    def _error(self, rows: Array, slots: Array, x: Array, jacobian: Any, covariance: Array) -> Any:
+        own, reshaping = jacobian[rows], None
+        if isinstance(self.law, OddsRate) and len(covariance) > own.shape[1]:  # r too
+            cumulative, hazard = self.law.hazards(np.clip(x, -100.0, 100.0))
+            reshaping = self.law.r_derivatives(cumulative, hazard)[0] / hazard
+            own = np.column_stack([own, np.zeros(len(own))])
+        return CurveError(self.baseline, covariance, slots, own, reshaping)
+
+    def _work(self, n_slots: int, n_parameters: int) -> int:
+        """The floats that a row's `_error` needs."""
+        return max(n_slots, 1024)
 
     def _gap(self, rows: Array, slots: Array) -> Array | float:
         if self.finer is None:
@@ -152,7 +170,7 @@ class Curves:
             values = eta[panel.rows]
             exact = len(values) <= panel.size
             points = values if exact else panel.nodes
-            found = np.array([_ordinate(self.law, x + level, True) @ width for x in points])
+            found = np.array([np.exp(-self.law.cumulative(x + level)) @ width for x in points])
             if not exact:
                 parts = blocks(len(values), 1)
                 found = np.concatenate([found @ panel.loadings(values[part]) for part in parts])
@@ -179,7 +197,7 @@ class Curves:
 
 
 def _band_width(
-    error: CurveError,
+    error: Any,
     confidence_level: float,
     *,
     n_resamples: int,

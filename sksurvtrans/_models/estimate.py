@@ -6,12 +6,14 @@ import numpy as np
 from scipy import special
 
 from .._base.checks import check_probability, warn
+from .._base.stored import stored
 from .._base.typing import Array
 from .._core.linalg import invert
-from .._results import Table
+from .._data.sample import Sample
 from ..exceptions import IdentifiabilityWarning
 
 
+@stored
 @dataclass(frozen=True)
 class Reported:
     """Parameters as users see them: the coefficients first, then any others."""
@@ -23,6 +25,37 @@ class Reported:
     notes: dict[str, str] = field(default_factory=dict)
 
 
+@stored
+@dataclass(frozen=True)
+class Smoothing:
+    """The priors whose variances a fit chose, and what that choice adds to the covariance.
+
+    ``precision`` is by working parameter, beside a likelihood that is ``inflation`` times too sure.
+    """
+
+    precision: Array
+    inflation: float
+    widening: Array
+
+
+@stored
+@dataclass(frozen=True)
+class Criteria:
+    log_likelihood: float
+    aic: float
+    bic: float
+
+    @classmethod
+    def of(cls, value: float, n_parameters: float, sample: Sample) -> "Criteria":
+        prices = 2.0, np.log(sample.subject_weight.sum())
+        return cls(float(value), *(float(price * n_parameters - 2 * value) for price in prices))
+
+    @property
+    def n_parameters(self) -> float:
+        return self.aic / 2 + self.log_likelihood
+
+
+@stored
 @dataclass(frozen=True)
 class Estimate:
     """The working parameters. Those that a bound holds are not ``free``, and have no variance."""
@@ -32,27 +65,11 @@ class Estimate:
     bread: Array  # takes a score to the change in theta that it causes
     covariance: Array
     robust: bool
+    smoothing: Smoothing | None = None
 
     def variances(self, gradient: Array) -> Array:
         """Of functions of the parameters, by the delta method: a row of ``gradient`` each."""
         return np.maximum(((gradient @ self.covariance) * gradient).sum(axis=1), 0.0)
-
-
-@dataclass(frozen=True)
-class Effects:
-    """For each estimated coefficient, how the rows' ``eta`` moves with it: what checks look at.
-
-    ``columns * units`` is the derivative in the reported coefficient, up to a constant.
-    """
-
-    columns: Array
-    units: Array
-    names: list[str]
-    terms: list[str]  # the column of X that each comes from
-
-    def groups(self) -> dict[str, Array]:
-        terms = np.array(self.terms, dtype=object)
-        return {term: np.flatnonzero(terms == term) for term in self.terms}
 
 
 def reported_covariance(estimate: Estimate, reported: Reported) -> Array:
@@ -87,16 +104,3 @@ def wald_columns(values: Array, se: Array, confidence_level: float) -> dict[str,
     z = np.divide(values, se, out=np.full(len(se), np.nan), where=se > 0)
     pvalue = 2 * special.ndtr(-np.abs(z))
     return {"se": se, "low": values - margin, "high": values + margin, "z": z, "pvalue": pvalue}
-
-
-def summary_table(
-    reported: Reported, covariance: Array, confidence_level: float, ratio: str | None
-) -> Table:
-    """The Wald table. ``ratio`` names what ``exp(coef)`` is, if it is anything."""
-    se = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-    columns = {"coef": reported.values} | wald_columns(reported.values, se, confidence_level)
-    if ratio is not None:
-        with np.errstate(over="ignore"):
-            for suffix, name in (("", "coef"), ("_low", "low"), ("_high", "high")):
-                columns[ratio + suffix] = np.exp(columns[name])
-    return Table(columns, index=reported.names)

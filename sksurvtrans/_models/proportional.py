@@ -1,79 +1,126 @@
-"""What the proportional hazards models share: from a maximum to a finished fit."""
+"""What the proportional hazards models share: from a maximum to a finished record."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_flag
+from .._base.checks import check_choice
 from .._base.typing import Array
 from .._core.baseline import breslow_baseline
+from .._core.error_laws import OddsRate
 from .._core.linalg import group_sums, pseudo_inverse, scale_rows
 from .._core.newton import Solution
 from .._core.predictor import Evaluation
 from .._data.sample import Sample
 from ..exceptions import InputError
+from ..terms._base import Term
+from ..terms._build import Refusal, build_blocks
+from ..terms._sum import TermSum
 from .base import SurvivalModel
-from .estimate import Estimate, Reported, invert_information
+from .estimate import Criteria, Estimate, Reported, Smoothing, invert_information
+from .fitting import fit_terms
+from .links import Link
+from .record import Record
+from .reporting import make_record, report_terms, written_constant
 from .screening import report_convergence
+
+RIDGE_REMEDY = "Set alpha > 0 for a ridge penalty, or merge rare levels."
 
 
 class ProportionalHazards(SurvivalModel):
     """A model fitted by maximising the partial likelihood of its predictor."""
 
     ties: str
-    strata: Any
-    robust: bool
-    _separation_remedy = "Set alpha > 0 for a ridge penalty, or merge rare levels."
 
     def _check_options(self) -> None:
         super()._check_options()
         check_choice("ties", self.ties, ("breslow", "efron"))
-        check_flag("robust", self.robust)
 
-    def _conclude(
-        self,
-        sample: Sample,
-        solution: Solution[Evaluation],
-        reported: Reported,
-        *,
-        separating: list[str],
-        offset: float = 0.0,
-        n_coef: int | None = None,
-        information: Array | None = None,
-    ) -> None:
-        """Report on the search, then derive the covariance and the baseline and store the fit."""
-        point, sets, cluster = solution.point, sample.risk_sets, sample.cluster
-        self.converged_ = report_convergence(solution, separating, self._separation_remedy)
-        self.n_iter_ = max(solution.n_iter, 1)
-        reported = replace(reported, notes=reported.notes | dict.fromkeys(separating, "infinite"))
-        information = point.information if information is None else information
-        covariance = bread = invert_information(information, solution.free)
-        influence = None
-        if self.robust or cluster is not None:
-            scores = point.likelihood.score_residuals(point.jacobian, point.means)
-            cluster = sample.units
-            influence = group_sums(scale_rows(scores, sets.weight) @ bread, cluster)
-            covariance = influence.T @ influence
 
-        n_parameters = effective_parameters(point)
-        self._publish_likelihood(point.likelihood.value, n_parameters, sample)
-        self._publish(
-            Estimate(solution.theta, solution.free, bread, covariance, influence is not None),
-            reported,
-            breslow_baseline(point.likelihood, point.means, cluster, influence),
-            len(sample.encoding.names) if n_coef is None else n_coef,
-            offset,
-        )
+def ridged_terms(
+    terms: list[Term], sample: Sample, alpha: Any, refusal: Refusal | None = None
+) -> TermSum:
+    """The sum of the terms at the start of a fit, with a ridge on its coefficients."""
+    blocks = build_blocks(
+        terms, sample, ridge=bool(np.any(np.asarray(alpha) != 0)), refusal=refusal
+    )
+    plain = TermSum.of(blocks, sample)
+    strength = read_alpha(alpha, len(plain.names))
+    return replace(plain, alpha=strength) if strength.any() else plain
+
+
+def fit_cox(sample: Sample, terms: TermSum, *, robust: bool, max_iter: int, tol: float) -> Record:
+    """The identity link under the partial likelihood."""
+    inflation = sample.weight_inflation if robust and terms.roughness.any() else 1.0
+    fit = fit_terms(sample, terms, max_iter=max_iter, tol=tol, inflation=inflation)
+    reported = report_terms(fit.terms, fit.solution.theta)
+    return conclude(
+        sample,
+        fit.terms,
+        Link(),
+        fit.solution,
+        reported,
+        robust=robust,
+        separating=fit.separating,
+        smoothing=fit.smoothing,
+        constant=written_constant(fit.terms, reported),
+    )
+
+
+def conclude(
+    sample: Sample,
+    terms: TermSum,
+    link: Link,
+    solution: Solution[Evaluation],
+    reported: Reported,
+    *,
+    robust: bool,
+    separating: list[str],
+    remedy: str = RIDGE_REMEDY,
+    information: Array | None = None,
+    smoothing: Smoothing | None = None,
+    **parts: Any,
+) -> Record:
+    """Report on the search, then derive the covariance and the baseline."""
+    point, sets = solution.point, sample.risk_sets
+    report_convergence(solution, separating, remedy)
+    information = point.information if information is None else information
+    covariance = bread = invert_information(information, solution.free)
+    cluster = influence = None
+    if robust:
+        scores = point.likelihood.score_residuals(point.jacobian, point.means)
+        cluster = sample.units
+        influence = group_sums(scale_rows(scores, sets.weight) @ bread, cluster)
+        covariance = influence.T @ influence
+        if smoothing is not None:  # the bias of the smoothing, as the inverse information has it
+            covariance += (bread * (smoothing.inflation * smoothing.precision)) @ bread
+    if smoothing is not None:
+        covariance = covariance + smoothing.widening
+    return make_record(
+        sample,
+        terms,
+        link,
+        solution,
+        Estimate(solution.theta, solution.free, bread, covariance, robust, smoothing),
+        reported,
+        information=point.expected_information,
+        separating=separating,
+        likelihood="partial",
+        law=OddsRate(0.0),
+        criteria=Criteria.of(point.likelihood.value, effective_parameters(point), sample),
+        baseline=breslow_baseline(point.likelihood, point.means, cluster, influence),
+        **parts,
+    )
 
 
 def effective_parameters(point: Evaluation) -> float:
     """The number of parameters, less what a penalty takes from them."""
     penalty = point.penalty_information
     if not np.any(penalty) or not np.isfinite(penalty).all():
-        return len(point.gradient)
+        return len(point.theta)
     taken = np.sum(pseudo_inverse(point.expected_information + penalty) * penalty)
-    return len(point.gradient) - float(np.clip(taken, 0, len(point.gradient)))
+    return len(point.theta) - float(np.clip(taken, 0, len(point.theta)))
 
 
 def read_alpha(alpha: Any, n_coef: int) -> Array:

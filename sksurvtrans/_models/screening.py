@@ -8,7 +8,6 @@ from .._base.checks import listing, warn
 from .._base.typing import Array
 from .._core.linalg import independent_columns
 from .._core.newton import Point, Solution
-from .._core.predictor import Evaluation, Objective, linear_predictor, ridge_penalty
 from .._data.sample import Sample
 from ..exceptions import (
     AssumptionWarning,
@@ -19,32 +18,7 @@ from ..exceptions import (
 )
 from .estimate import Estimate
 
-
-def screened_cox_fit(
-    sample: Sample, columns: Array, ridge: Array | float, *, max_iter: int, tol: float
-) -> tuple[Array, Solution[Evaluation], list[str]]:
-    """Fit a Cox model to those of the standardised columns that can take a coefficient.
-
-    Returns their mask, the solution, and the names of those that separate the events.
-    """
-    sets, names = sample.risk_sets, sample.encoding.names
-    ridge = ridge * np.ones(len(names))
-    objective = Objective(sets, linear_predictor(columns), ridge_penalty(ridge))
-    null = [objective(np.zeros(len(names)))]
-    if pooled := objective.is_large(len(names)) and sets.chained:
-        information = null[0].likelihood.pooled_information(columns)
-    else:
-        information = null[0].expected_information
-    active = estimable_columns(information, sets.total_deaths, names, ridge)
-    guess = (information + np.diag(ridge))[active][:, active] if pooled else None
-    if not active.all():
-        columns, null = columns.T[active].T, []
-        objective = Objective(sets, linear_predictor(columns), ridge_penalty(ridge[active]))
-    solution = objective.maximize(
-        np.zeros(active.sum()), max_iter=max_iter, tol=tol, known=null, guess=guess
-    )
-    runaway = runaway_parameters(solution, objective, columns)
-    return active, solution, np.array(names, dtype=object)[active][runaway].tolist()
+NO_RIDGE_REMEDY = "Merge rare levels, drop the column, or use CoxPH with alpha > 0."
 
 
 def estimable_columns(
@@ -76,16 +50,19 @@ def estimable_columns(
 
 
 def runaway_parameters(
-    solution: Solution, objective: Callable[[Array], Point], columns: Array
+    solution: Solution,
+    objective: Callable[[Array], Point],
+    columns: Callable[[], Array],
+    p: int | None = None,
 ) -> Array:
-    """Mark the leading parameters, one per column, that are on their way to infinity."""
-    p = columns.shape[1]
+    """Mark the leading parameters, ``p`` or all, that are on their way to infinity."""
+    p = len(solution.theta) if p is None else p
     theta, step = solution.theta[:p], solution.step[:p]
     # On the plateau of a monotone likelihood, Newton's steps stay long but gain nothing.
     moving = solution.converged & (np.abs(step) > np.maximum(1e-3 * np.abs(theta), 1e-8))
     if solution.converged and not moving.any() and np.abs(theta).max(initial=0.0) < 10:
         return moving
-    ranges = np.ptp(columns, axis=0)
+    ranges = np.ptp(columns(), axis=0)
     moving &= np.abs(step) * ranges > 0.01
 
     # Farther out the information drowns in rounding, and only the likelihood can tell.
@@ -102,8 +79,8 @@ def runaway_parameters(
     return large & keeps_rising(np.ones(p, dtype=bool))
 
 
-def report_convergence(solution: Solution, separating: list[str], remedy: str) -> bool:
-    """Warn of whatever kept the search from a finite maximum, and say if it found one."""
+def report_convergence(solution: Solution, separating: list[str], remedy: str) -> None:
+    """Warn of whatever kept the search from a finite maximum."""
     if not np.isfinite(solution.point.value):
         raise InputError("The model cannot be evaluated on these data, even at its starting point.")
     if separating:
@@ -119,11 +96,23 @@ def report_convergence(solution: Solution, separating: list[str], remedy: str) -
             "max_iter, or fit a simpler model.",
             ConvergenceWarning,
         )
-    return solution.converged and not separating
+
+
+def warn_of_fractional_weights(weight: Array, remedy: str) -> None:
+    if np.abs(weight / np.maximum(np.round(weight), 1.0) - 1).max() > 1e-6:
+        warn(
+            "sample_weight has values that are not whole numbers, but the standard errors and "
+            "p-values take a weight as a count of rows. For sampling or inverse-probability "
+            f"weights they are wrong. {remedy}",
+            AssumptionWarning,
+        )
 
 
 def warn_of_doubtful_units(sample: Sample, estimate: Estimate) -> None:
-    """A robust covariance needs many units, and independent ones."""
+    """A robust covariance needs many independent units, and any other needs whole weights."""
+    if not estimate.robust:
+        warn_of_fractional_weights(sample.risk_sets.weight, "Fit with robust=True.")
+        return
     count, n_parameters = sample.units.max() + 1, len(estimate.theta)
     if sample.cluster is not None and count <= max(n_parameters, 9):
         warn(
@@ -131,7 +120,7 @@ def warn_of_doubtful_units(sample: Sample, estimate: Estimate) -> None:
             "and p-values from so few are far too small. Consider strata= or a column instead.",
             AssumptionWarning,
         )
-    elif estimate.robust and sample.cluster is None and sample.subjects.max() + 1 < count:
+    elif sample.cluster is None and sample.subjects.max() + 1 < count:
         warn(
             "robust=True takes each row as independent, but some rows seem to continue others. "
             "For start/stop rows, pass the subject as cluster=.",

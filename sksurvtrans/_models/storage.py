@@ -1,34 +1,48 @@
 """The pickled form of an estimator: arrays, builtins and a format number.
 
-Private classes are stored as dicts of their fields, so they may move or be renamed. A change
-to those fields, or to the meaning of a private attribute, needs a new format number and a step
-in `restore_state` that upgrades the older ones.
+Private classes are stored as dicts of their name and fields, so they may move. A new field needs
+a default. Any other change to one needs a new format number, and a step here that upgrades.
 """
 
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import Any
 
+from .._base.stored import STORED
 from ..exceptions import InputError
+from .format_1 import upgraded
 
-FORMAT = 1
-
-
-def plain_state(attributes: dict[str, Any], parts: dict[str, type]) -> dict[str, Any]:
-    state: dict[str, Any] = dict(attributes, _format=FORMAT)
-    for name in parts.keys() & state.keys():
-        if (part := state[name]) is not None:
-            state[name] = {field.name: getattr(part, field.name) for field in fields(part)}
-    return state
+FORMAT = 2
+_KIND = "_stored_as"
 
 
-def restore_state(state: dict[str, Any], parts: dict[str, type]) -> dict[str, Any]:
-    attributes = dict(state)
-    if (found := attributes.pop("_format", None)) != FORMAT:
+def plain_state(attributes: dict[str, Any]) -> dict[str, Any]:
+    state = dict(attributes, _format=FORMAT)
+    return state | {"_record": _plain(state["_record"])} if "_record" in state else state
+
+
+def restored_state(state: dict[str, Any], owner: str, defaults: dict[str, Any]) -> dict[str, Any]:
+    """``defaults`` are for the options that an earlier release did not have."""
+    attributes = defaults | state
+    if (found := attributes.pop("_format", None)) == 1:
+        return upgraded(attributes, owner, defaults)
+    if found != FORMAT:
         raise InputError(
             f"This model was stored in format {found}, but this release of sksurvtrans reads "
-            f"format {FORMAT}. Upgrade sksurvtrans."
+            f"formats up to {FORMAT}. Upgrade sksurvtrans."
         )
-    for name in parts.keys() & attributes.keys():
-        if attributes[name] is not None:
-            attributes[name] = parts[name](**attributes[name])
+    if "_record" in attributes:
+        attributes["_record"] = _restored(attributes["_record"])
     return attributes
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value) and STORED.get(name := type(value).__name__) is type(value):
+        return {_KIND: name} | {f.name: _plain(getattr(value, f.name)) for f in fields(value)}
+    return [_plain(item) for item in value] if type(value) is list else value
+
+
+def _restored(value: Any) -> Any:
+    if type(value) is dict and _KIND in value:
+        parts = {name: _restored(item) for name, item in value.items() if name != _KIND}
+        return STORED[value[_KIND]](**parts)
+    return [_restored(item) for item in value] if type(value) is list else value

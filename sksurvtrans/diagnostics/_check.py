@@ -7,18 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import Fitted, restore_unpenalised
+from .._analysis.fitted import ANY, Fitted, missing_maximum, restore_unpenalised
 from .._base.checks import check_integer, check_probability, warn
 from .._base.typing import Array, Seed
 from .._core.product_limit import weighted_quantiles
 from .._core.resampling import seed_sequence
-from .._core.score_test import AddedColumns, Nuisance
-from .._models.base import SurvivalModel
-from .._models.box_cox.estimator import BoxCoxPH
-from .._models.proportional import ProportionalHazards
+from .._core.score_test import AddedColumns
 from .._results import Table
 from ..exceptions import ResamplingWarning
-from ._cumulative import cumulative_test, index_of
+from ._cumulative import cumulative_test
 from ._noise import TransformationNoise
 from ._schoenfeld import trend, trend_tests
 
@@ -74,13 +71,15 @@ def check_model(
         ``pvalue``, Holm's ``adjusted_pvalue``, ``failed``, and ``advice`` for a failure.
     """
     level = check_probability("significance_level", significance_level)
-    fit = restore_unpenalised(model, X, y, sample_weight, cluster, SurvivalModel, "check_model")
+    fit = restore_unpenalised(model, X, y, sample_weight, cluster, ANY, "check_model")
     with np.errstate(all="ignore"):
-        if isinstance(fit.model, ProportionalHazards):
+        if fit.record.partial:
             findings = _score_checks(fit)
         else:
             options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
             findings = _simulated_checks(fit, level, random_state, options)
+    if fault := missing_maximum(fit.record):
+        findings.append(_Finding("maximum", "all columns", np.nan, np.nan, 0.0, fault, np.inf))
     findings.sort(key=lambda finding: (finding.pvalue, -finding.strength))
     columns = ["check", "term", "statistic", "df", "pvalue"]
     table = Table([[getattr(row, name) for name in columns] for row in findings], columns=columns)
@@ -93,8 +92,8 @@ def check_model(
     return table
 
 
-def _score_checks(fit: Fitted[Any]) -> list[_Finding]:
-    nuisance, findings = Nuisance(fit.likelihood, fit.nuisance), []
+def _score_checks(fit: Fitted) -> list[_Finding]:
+    nuisance, findings = fit.nuisance, []
 
     def record(check: str, term: str, test: Array, advice: str) -> None:
         statistic, df, pvalue = test
@@ -107,7 +106,12 @@ def _score_checks(fit: Fitted[Any]) -> list[_Finding]:
 
     curved = _numeric_columns(fit)
     for term, result in trend_tests(fit, nuisance, "km", terms=True)[:-1]:
-        record("proportional hazards", term, result, _stratify(fit, term, curved))
+        record(
+            "proportional hazards",
+            term,
+            result,
+            f"Let the effect of {term!r} change with time, by a Varying term.",
+        )
     for name, values in curved.items():
         added = AddedColumns(nuisance, _curves(values, fit.sample.subject_weight))
         record("functional form", name, test(added), _transform(fit, name))
@@ -120,17 +124,17 @@ def _score_checks(fit: Fitted[Any]) -> list[_Finding]:
     advice = (
         "Try proportional odds: TransformationModel(r=1), or r='auto' with method='npmle'."
         if fading.score[0] < 0
-        else "The hazard ratios grow with time: split follow-up into start/stop rows."
+        else "The hazard ratios grow with time: give the strongest columns Varying terms."
     )
     record("proportional hazards", "all columns", test(fading), advice)
-    if not getattr(fit.model, "n_knots_", 0):
-        added = AddedColumns(nuisance, _curves(index_of(fit), fit.sample.subject_weight))
+    if not fit.record.link.n_knots:
+        added = AddedColumns(nuisance, _curves(fit.index, fit.sample.subject_weight))
         record("link", "index", test(added), "Free the link: SplineLinkPH().")
     return findings
 
 
 def _simulated_checks(
-    fit: Fitted[SurvivalModel], level: float, random_state: Seed, options: dict[str, Any]
+    fit: Fitted, level: float, random_state: Seed, options: dict[str, Any]
 ) -> list[_Finding]:
     noise, findings, curved = TransformationNoise(fit), [], _numeric_columns(fit)
     encoding, groups = fit.sample.encoding, fit.effects.groups()
@@ -139,17 +143,17 @@ def _simulated_checks(
             "constant effect",
             term,
             "time",
-            [fit.effects.names[j] for j in group],
+            term,
             f"Let the data choose r (r='auto', method='npmle'), or stratify a CoxPH on {term!r}.",
         )
-        for term, group in groups.items()
+        for term in groups
     ]
     checks += [
         ("functional form", name, encoding.input_names.index(name), None,
          f"Transform {name!r} in a pipeline; BoxCoxPH(columns={[name]}) suggests the power.")
         for name in curved
     ]  # fmt: skip
-    if len(fit.effects.names) > 1 and len(np.unique(index_of(fit).round(9))) >= _FEWEST_VALUES:
+    if len(fit.effects.names) > 1 and len(np.unique(fit.index.round(9))) >= _FEWEST_VALUES:
         checks.append(("link", "index", "link", None, "Free the link: SplineLinkPH()."))
     if len(checks) / (check_integer("n_resamples", options["n_resamples"]) + 1) > level:
         warn(
@@ -168,15 +172,20 @@ def _simulated_checks(
     return findings
 
 
-def _numeric_columns(fit: Fitted[SurvivalModel]) -> dict[str, Array]:
+def _numeric_columns(fit: Fitted) -> dict[str, Array]:
     """Those of the model that have enough values for a curve."""
     encoding, standard = fit.sample.encoding, fit.sample.design.standard
-    used = set(fit.effects.names) if set(fit.effects.names) <= set(encoding.names) else None
+    terms, inputs = fit.record.terms, fit.effects.inputs
+    used = {j for own in inputs for j in own} if all(inputs) else None
+    smooth = {
+        b.inputs[0] for b in terms.blocks if b.roughness is not None and b.label in encoding.names
+    }
     return {
         name: standard[:, j]
         for j, name in enumerate(encoding.names)
         if encoding.is_numeric(j)
-        and (used is None or name in used)
+        and (used is None or j in used)
+        and j not in smooth
         and len(np.unique(standard[:, j].round(12))) >= _FEWEST_VALUES
     }
 
@@ -197,15 +206,8 @@ def _curves(values: Array, weight: Array) -> Array:
     return np.asfortranarray(columns - columns.mean(axis=0))
 
 
-def _stratify(fit: Fitted[SurvivalModel], term: str, numeric: dict[str, Array]) -> str:
-    if term in numeric and len(np.unique(numeric[term])) > 10:
-        return f"Stratify on groups of {term!r}, or let its effect vary over start/stop rows."
-    strata = [fit.sample.encoding.input_names[j] for j in fit.sample.encoding.strata]
-    return f"Stratify on {term!r}: strata={[*strata, term]}."
-
-
-def _transform(fit: Fitted[SurvivalModel], name: str) -> str:
-    done = list(fit.model.lambda_names_) if isinstance(fit.model, BoxCoxPH) else []
+def _transform(fit: Fitted, name: str) -> str:
+    done = [block.label for block in fit.record.terms.bendable]
     if name in done:
-        return f"Transform {name!r} more freely: widen lambda_prior, or use a SplineTransformer."
+        return f"Transform {name!r} more freely: give it a Spline."
     return f"Transform {name!r}: BoxCoxPH(columns={[*done, name]})."

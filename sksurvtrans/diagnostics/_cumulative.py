@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import Fitted, restore_unpenalised
+from .._analysis.fitted import ANY, Fitted, restore_unpenalised
 from .._analysis.processes import largest_size, multiplier_test
-from .._base.checks import listing
 from .._base.config import require_memory
 from .._base.typing import Array, Seed
 from .._core.product_limit import weighted_quantiles
 from .._core.subjects import signature
-from .._models.base import SurvivalModel
-from .._models.spline_link.estimator import SplineLinkPH
 from .._results import Path, ProcessResult
 from ..exceptions import InputError, InputTypeError
 from ._noise import CoxNoise, TransformationNoise, noise_of
@@ -60,9 +57,7 @@ def cumulative_residual_test(
     ProcessResult
         Its ``paths`` are in the data's units, and its ``table`` has a p-value per column.
     """
-    fit = restore_unpenalised(
-        model, X, y, sample_weight, cluster, SurvivalModel, "cumulative_residual_test"
-    )
+    fit = restore_unpenalised(model, X, y, sample_weight, cluster, ANY, "cumulative_residual_test")
     if columns is not None and against != "time":
         raise InputError("columns has a meaning only with against='time'.")
     options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
@@ -71,7 +66,7 @@ def cumulative_residual_test(
 
 
 def cumulative_test(
-    fit: Fitted[SurvivalModel],
+    fit: Fitted,
     noise: CoxNoise | TransformationNoise,
     against: str | int,
     columns: Any,
@@ -120,7 +115,7 @@ def cumulative_test(
 
 
 def _over_time(
-    fit: Fitted[SurvivalModel], noise: CoxNoise | TransformationNoise, columns: Any
+    fit: Fitted, noise: CoxNoise | TransformationNoise, columns: Any
 ) -> tuple[list[Process], Array, Array]:
     """The score processes, their standard deviations, and the factors to the users' units."""
     effects, chosen = fit.effects, chosen_effects(fit, columns, "columns")
@@ -136,34 +131,35 @@ def _over_time(
     return processes, scales[chosen], effects.units[chosen]
 
 
-def chosen_effects(fit: Fitted[SurvivalModel], columns: Any, option: str) -> list[int]:
+def chosen_effects(fit: Fitted, columns: Any, option: str) -> list[int]:
     """The places of some columns among the fit's effects; None means all."""
-    names, encoding = fit.effects.names, fit.sample.encoding
+    effects, encoding = fit.effects, fit.sample.encoding
     if columns is None:
-        return list(range(len(names)))
-    wanted = [encoding.names[j] for j in encoding.locate(columns, option)]
-    if chosen := [names.index(name) for name in wanted if name in names]:
-        return chosen
-    raise InputError(f"{option} names {listing(wanted)}, which has no coefficient in this fit.")
+        return list(range(len(effects.names)))
+    chosen = []
+    for item in columns if np.iterable(columns) and not isinstance(columns, str) else [columns]:
+        if isinstance(item, str) and item in effects.terms:
+            chosen += list(effects.groups()[item])
+        elif isinstance(item, str) and item in effects.names:
+            chosen.append(effects.names.index(item))
+        else:
+            wanted = set(encoding.locate([item], option))
+            chosen += [k for k, own in enumerate(effects.inputs) if own and wanted >= set(own)]
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"{option} names a column twice: {columns!r}.")
+    if not chosen:
+        raise InputError(f"{option} names {columns!r}, which has no coefficient in this fit.")
+    return chosen
 
 
-def index_of(fit: Fitted[SurvivalModel]) -> Array:
-    """What a link would be applied to."""
-    if isinstance(fit.model, SplineLinkPH):
-        return fit.sample.design.raw() @ fit.model.coef_
-    return fit.prediction.eta + fit.model._offset
-
-
-def _variable(fit: Fitted[SurvivalModel], against: str | int) -> tuple[str, Array]:
+def _variable(fit: Fitted, against: str | int) -> tuple[str, Array]:
     if against == "link":
-        return "index", index_of(fit)
+        return "index", fit.index
     j = fit.sample.encoding.locate_numeric(against, "against")
     return fit.sample.encoding.names[j], fit.sample.design.raw(j)
 
 
-def _omnibus(
-    fit: Fitted[SurvivalModel], noise: CoxNoise | TransformationNoise
-) -> tuple[Process, str]:
+def _omnibus(fit: Fitted, noise: CoxNoise | TransformationNoise) -> tuple[Process, str]:
     if not isinstance(noise, CoxNoise):
         raise InputTypeError("against='omnibus' needs a proportional hazards model.")
     sets, columns = noise.sets, fit.sample.design.standard

@@ -5,6 +5,7 @@ import numpy as np
 from .._base.typing import Array
 from .._core.linalg import blocks, scale_rows
 from .._core.score_test import Nuisance
+from .._core.timed import Timed, period_of
 from ._paths import Axis
 
 
@@ -27,18 +28,27 @@ class Innovation:
         )
         kept = values > 1e-6
         whiten = vectors[:, kept] * np.sqrt(values[kept]) / nuisance.sizes[:, None]
-        columns, means = (whiten.T @ nuisance.columns.T).T, (whiten.T @ nuisance.means.T).T
         axis, p = Axis(sets.slot_time), int(kept.sum())
 
         def from_then_on(by_slot: Array) -> Array:
             return np.cumsum(axis.steps(by_slot)[::-1], axis=0)[::-1]
 
         remaining = np.empty((len(axis.grid), p, p))
-        for j in range(p):
-            tail = from_then_on(
-                likelihood.slot_covariance(columns[:, j:], means[:, j:], columns[:, j])
-            )
-            remaining[:, j, j:] = remaining[:, j:, j] = tail
+        if isinstance(timed := nuisance.columns, Timed):
+            remaining[:] = 0.0
+            for k, column in enumerate(timed.values.T):
+                own = timed.source == k
+                loadings = (
+                    timed.timing[period_of(timed.periods.breaks, axis.grid)][:, own] @ whiten[own]
+                )
+                shared = axis.steps(likelihood.slot_covariance(timed, nuisance.means, column))
+                remaining += loadings[:, :, None] * (shared @ whiten)[:, None]
+            remaining = np.cumsum(remaining[::-1], axis=0)[::-1]
+        else:
+            columns, means = (whiten.T @ timed.T).T, (whiten.T @ nuisance.means.T).T
+            for j in range(p):
+                shared = likelihood.slot_covariance(columns[:, j:], means[:, j:], columns[:, j])
+                remaining[:, j, j:] = remaining[:, j:, j] = from_then_on(shared)
         # Over the last events zeta is singular. What it is applied to on either side lies in its
         # range, so all generalised inverses agree, and a ridge above the rounding gives one.
         ridge = np.eye(p) * (1e-13 + 1e-9 / len(sets.event_rows) + steadying / sets.total_deaths)

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._analysis.fitted import Fitted, fitted_model, restore_unpenalised
+from .._analysis.fitted import PARTIAL, Fitted, fitted_model, restore_unpenalised
 from .._analysis.processes import largest_size, multiplier_test
 from .._base.checks import check_choice, check_number, warn
 from .._base.typing import Array, Seed
 from .._core.limit_laws import brownian_sf, largest_of
 from .._data.table import InputTable, locate
 from .._data.target import read_groups, read_weights
-from .._models.proportional import ProportionalHazards
+from .._models.base import record_of
 from .._results import Path, ProcessResult, Table
 from ..exceptions import CollinearityWarning, InputError, InputTypeError, SurvivalWarning
 from ._martingale_process import MartingaleProcess, Specification
@@ -98,9 +98,7 @@ def martingale_test(
     """
     check_choice("method", method, _METHODS)
     spec = _specification(phi, time_weight, statistic, power, alternative, until, method)
-    fit = restore_unpenalised(
-        model, X, y, sample_weight, cluster, ProportionalHazards, "martingale_test"
-    )
+    fit = restore_unpenalised(model, X, y, sample_weight, cluster, PARTIAL, "martingale_test")
     _check_robust(fit, method, phi)
     with np.errstate(all="ignore"):
         parts = [
@@ -164,11 +162,9 @@ def multistate_test(
         raise InputError("A dict for phi must have the transitions as its keys.")
     parts = []
     for label, (model, X, y) in transitions.items():
-        if fitted_model(model, ProportionalHazards, "multistate_test")._estimate.robust:
+        if record_of(fitted_model(model, PARTIAL, "multistate_test")).estimate.robust:
             raise InputError("multistate_test does not cover a fit with robust=True or cluster=.")
-        fit = restore_unpenalised(
-            model, X, y, weights.get(label), None, ProportionalHazards, "multistate_test"
-        )
+        fit = restore_unpenalised(model, X, y, weights.get(label), None, PARTIAL, "multistate_test")
         own = phi[label] if isinstance(phi, Mapping) else phi
         spec = _specification(own, time_weight, statistic, power, None, None, "khmaladze")
         with np.errstate(all="ignore"):
@@ -200,7 +196,7 @@ def _specification(
     return Specification(phi, time_weight, power, alternative, until, method == "bridge")
 
 
-def _check_robust(fit: Fitted[ProportionalHazards], method: str, phi: Any) -> None:
+def _check_robust(fit: Fitted, method: str, phi: Any) -> None:
     if fit.units is not None and method != "multiplier":
         raise InputError(
             f"method={method!r} assumes independent rows, and does not cover a fit with "
@@ -211,13 +207,13 @@ def _check_robust(fit: Fitted[ProportionalHazards], method: str, phi: Any) -> No
 
 
 def _parts(
-    fit: Fitted[ProportionalHazards],
+    fit: Fitted,
     y: Any,
     sample_weight: Any,
     cluster: Any,
     partition: Any,
     robust_weight: Any,
-) -> Iterator[tuple[str, Fitted[ProportionalHazards]]]:
+) -> Iterator[tuple[str, Fitted]]:
     """The fit itself; or a new fit for each part, without the rows that ``w`` drops."""
     if partition is None and robust_weight is None:
         yield "", fit
@@ -242,7 +238,7 @@ def _parts(
             raise InputError("partition must keep the rows of each cluster= together.")
     for code in np.unique(codes[weight > 0]) if weight.any() else [0]:
         own, label = weight * (codes == code), labels[code]
-        model = type(fit.model)(**fit.model._options)
+        model = fit.estimator()
         try:
             with warnings.catch_warnings():
                 # A part is often constant in the column that defines it.
@@ -253,9 +249,7 @@ def _parts(
                 "after robust_weight" if partition is None else f"in part {label!r} of partition"
             )
             raise InputError(f"The model cannot be fitted {where}. {error}") from error
-        part = restore_unpenalised(
-            model, X, y, own, cluster, ProportionalHazards, "martingale_test"
-        )
+        part = restore_unpenalised(model, X, y, own, cluster, PARTIAL, "martingale_test")
         yield "" if partition is None else f"{label}: ", part
 
 

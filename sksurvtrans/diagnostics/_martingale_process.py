@@ -11,7 +11,6 @@ from .._core.linalg import scale_rows
 from .._core.product_limit import weighted_quantiles
 from .._core.score_test import chi_squared
 from .._core.times import reach
-from .._models.base import SurvivalModel
 from ..exceptions import InputError
 from ._khmaladze import Innovation
 from ._noise import CoxNoise
@@ -35,10 +34,10 @@ class Specification:
 class MartingaleProcess:
     """The components of ``psi``, each scaled so that its variance ``A`` ends at 1."""
 
-    def __init__(self, fit: Fitted[SurvivalModel], spec: Specification, prefix: str) -> None:
+    def __init__(self, fit: Fitted, spec: Specification, prefix: str) -> None:
         self.sets = sets = fit.sample.risk_sets
         # A few rows carry all the information on a spline's end pieces, and it runs out early.
-        self._steadying = 3.0 if getattr(fit.model, "n_knots_", 0) else 0.0
+        self._steadying = 3.0 if fit.record.link.n_knots else 0.0
         phi, time_weight = read_phi(spec.phi, fit), spec.time_weight
         if isinstance(time_weight, str) and time_weight == "auto":
             time_weight = (
@@ -49,7 +48,7 @@ class MartingaleProcess:
         if alternative is not None and len(alternative.names) != 1:
             raise InputError("alternative must give one number for each row.")
         marks = phi.values(float(sets.slot_time[0]))
-        self.noise = CoxNoise(fit, None if phi.in_model else marks)
+        self.noise = CoxNoise(fit, fit.unsmoothed_nuisance, None if phi.in_model else marks)
         nuisance, self._columns = self.noise.nuisance, phi.fixed
         found = moments(fit, nuisance, phi, alternative if time_weight == "pitman" else None)
 

@@ -7,21 +7,19 @@ first order. Arrays here have a row per resample.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from .._analysis.equations import equations_of
 from .._analysis.fitted import Fitted
 from .._base.typing import Array
 from .._core.linalg import recurrence, scale_rows
 from .._core.risk_sets import RiskSets
 from .._core.score_test import Nuisance
 from .._core.subjects import distinct_events, signature
-from .._models.base import SurvivalModel
-from .._models.proportional import ProportionalHazards
-from .._models.transformation.equations import Equations
 from ..exceptions import InputError
 
 
@@ -67,9 +65,9 @@ def _in_data_order(units: Array, sets: RiskSets, marks: Array) -> Array:
 class CoxNoise:
     """For a proportional hazards model. ``marks`` are further columns that tell events apart."""
 
-    def __init__(self, fit: Fitted[SurvivalModel], marks: Array | None = None) -> None:
+    def __init__(self, fit: Fitted, nuisance: Nuisance, marks: Array | None = None) -> None:
         self.likelihood, self.sets = fit.likelihood, fit.sample.risk_sets
-        self.nuisance = nuisance = Nuisance(fit.likelihood, fit.nuisance)
+        self.nuisance = nuisance
         standard = fit.sample.design.standard
         marks = standard if marks is None else np.column_stack([standard, marks])
         self.multipliers = Multipliers(self.sets, fit.units, marks)
@@ -77,9 +75,16 @@ class CoxNoise:
         if fit.units is not None:
             scores = scale_rows(nuisance.scores, 1 / self.sets.weight)
         self._influence = scores @ nuisance.inverse
+        # A smoothed parameter is also off by what its prior holds back, with a multiplier for that.
+        variance = nuisance.prior_variance
+        self._held_back = scale_rows(nuisance.inverse, np.sqrt(variance))[variance > 0]
+        self.count = self.multipliers.count + len(self._held_back)
 
     def shock(self, normals: Array) -> Shock:
-        return self.multipliers.shock(normals, self._influence)
+        shock = self.multipliers.shock(normals, self._influence)
+        return replace(
+            shock, theta=shock.theta + normals[:, self.multipliers.count :] @ self._held_back
+        )
 
     def row_process(self, until: float = np.inf) -> tuple[Array, Callable[[Shock], Array]]:
         """The rows' weighted residuals up to a time, and their values under a shock."""
@@ -88,7 +93,7 @@ class CoxNoise:
         inside = (sets.slot_time <= until)[term_slot].astype(float)
         counted = sets.time[sets.event_rows] <= until
         expected = likelihood.exposure(inside)
-        drift = scale_rows(nuisance.columns, expected)
+        drift = likelihood.exposed(nuisance.columns, inside)
         drift -= likelihood.exposure(scale_rows(nuisance.means, inside))
         drift = scale_rows(drift, sets.weight)
         observed = -sets.weight * expected - drift @ nuisance.step
@@ -141,15 +146,15 @@ class TransformationNoise:
     residuals, and r is taken as known.
     """
 
-    def __init__(self, fit: Fitted[SurvivalModel]) -> None:
-        self.sets, self._columns = fit.sample.risk_sets, fit.jacobian
-        equations = Equations(self.sets, self._columns, fit.model._law)
-        solved = equations(fit.model._estimate.theta[: self._columns.shape[1]])
+    def __init__(self, fit: Fitted) -> None:
+        self.sets = fit.sample.risk_sets
+        equations, theta = equations_of(fit)
+        solved = equations(theta)
         if solved is None or not np.isfinite(solved.sensitivity).all():
             raise InputError("This fit is too extreme to be checked: see its warnings.")
-        self.solved, self._ends = solved, equations.ends
+        self.solved, self._ends, self._columns = solved, equations.ends, solved.columns
         self.multipliers = Multipliers(self.sets, fit.units, fit.sample.design.standard)
-        bread = np.linalg.pinv(solved.sensitivity)
+        self.count, bread = self.multipliers.count, np.linalg.pinv(solved.sensitivity)
         if fit.units is None:
             scores = self._columns[self.sets.event_rows] - solved.centre[self.sets.event_slot]
         else:
@@ -164,7 +169,7 @@ class TransformationNoise:
         sets, solved, ends = self.sets, self.solved, self._ends
 
         def refitted(theta: Array, level: Array) -> Array:
-            moved = theta @ solved.equations.end_columns + level.take(ends.slot, axis=1)
+            moved = theta @ solved.end_columns + level.take(ends.slot, axis=1)
             return (self._to_rows @ (moved * solved.end_rate).T).T
 
         def shocked(shock: Shock) -> Array:
@@ -218,5 +223,5 @@ class TransformationNoise:
         return sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))), shape=shape)
 
 
-def noise_of(fit: Fitted[SurvivalModel]) -> CoxNoise | TransformationNoise:
-    return CoxNoise(fit) if isinstance(fit.model, ProportionalHazards) else TransformationNoise(fit)
+def noise_of(fit: Fitted) -> CoxNoise | TransformationNoise:
+    return CoxNoise(fit, fit.nuisance) if fit.record.partial else TransformationNoise(fit)

@@ -13,7 +13,6 @@ from .._core.product_limit import weighted_quantiles
 from .._core.score_test import Nuisance
 from .._data.table import InputTable
 from .._data.target import check_length
-from .._models.base import SurvivalModel
 from ..exceptions import InputError
 from ._cumulative import chosen_effects
 
@@ -30,7 +29,7 @@ class Phi:
     at: Callable[[float], Array] | None = None
     in_model: bool = False
 
-    def periods(self, fit: Fitted[SurvivalModel]) -> list[tuple[Array | slice, float]]:
+    def periods(self, fit: Fitted) -> list[tuple[Array | slice, float]]:
         """The slots over which a function of time is held, and the time at which it is taken.
 
         Every event time is its own period if they are few. Otherwise a step function stands in,
@@ -52,7 +51,7 @@ class Phi:
         return values
 
 
-def read_phi(phi: Any, fit: Fitted[SurvivalModel], option: str = "phi") -> Phi:
+def read_phi(phi: Any, fit: Fitted, option: str = "phi") -> Phi:
     if callable(phi):
         names = _read_rows(phi(fit.X, float(fit.sample.risk_sets.slot_time[0])), fit, option)[0]
         return Phi(names, None, lambda time: _read_rows(phi(fit.X, time), fit, option)[1])
@@ -69,7 +68,7 @@ def read_phi(phi: Any, fit: Fitted[SurvivalModel], option: str = "phi") -> Phi:
     return Phi(*_read_rows(phi, fit, option))
 
 
-def names_columns(value: Any, fit: Fitted[SurvivalModel]) -> bool:
+def names_columns(value: Any, fit: Fitted) -> bool:
     """Whether this is one or a few names or positions, and not a value for each row."""
     if isinstance(value, str | int | np.integer):
         return True
@@ -78,7 +77,7 @@ def names_columns(value: Any, fit: Fitted[SurvivalModel]) -> bool:
     ) and len(value) <= len(fit.sample.encoding.input_names)  # fmt: skip
 
 
-def _read_rows(values: Any, fit: Fitted[SurvivalModel], option: str) -> tuple[list[str], Array]:
+def _read_rows(values: Any, fit: Fitted, option: str) -> tuple[list[str], Array]:
     """A value or several for each row given, as columns by sorted row."""
     name = getattr(values, "name", None)
     table = InputTable(np.asarray(values)[:, None] if np.ndim(values) == 1 else values)
@@ -114,7 +113,7 @@ class Moments:
         return np.where(variance > 1e-13 * self.size, variance, 0.0)
 
 
-def moments(fit: Fitted[SurvivalModel], nuisance: Nuisance, phi: Phi, other: Phi | None) -> Moments:
+def moments(fit: Fitted, nuisance: Nuisance, phi: Phi, other: Phi | None) -> Moments:
     likelihood, sets = fit.likelihood, fit.sample.risk_sets
     n_slots, q, p = sets.n_slots, len(phi.names), nuisance.columns.shape[1]
     require_memory(n_slots * (q + p) ** 2, "martingale_test", "Choose fewer columns with phi=")

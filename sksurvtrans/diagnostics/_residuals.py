@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import Fitted, restore
+from .._analysis.fitted import ANY, Fitted, restore
 from .._base.checks import check_choice
 from .._base.typing import Array
 from .._core.linalg import scale_rows
-from .._models.base import SurvivalModel
-from .._models.proportional import ProportionalHazards
 from .._results import Table
 from ..exceptions import InputTypeError
 
@@ -44,16 +42,16 @@ def residuals(
     Returns
     -------
     ndarray or DataFrame
-        A vector for the first two kinds. Otherwise a column per row of ``summary()``, NaN where
+        A vector for the first two kinds. Otherwise a column per row of ``covariance_``, NaN where
         that was not estimated, indexed by position in ``X``; the Schoenfeld kinds have only the
         rows with an event.
     """
     check_choice("kind", kind, _KINDS)
-    fit = restore(model, X, y, sample_weight, cluster, SurvivalModel, "residuals")
+    fit = restore(model, X, y, sample_weight, cluster, ANY, "residuals")
     with np.errstate(all="ignore"):
         if kind in ("martingale", "deviance"):
             return _in_given_order(fit, _by_row(fit, kind))
-        if not isinstance(fit.model, ProportionalHazards):
+        if not fit.record.partial:
             raise InputTypeError(
                 f"kind={kind!r} needs a proportional hazards model; a TransformationModel has "
                 "'martingale' and 'deviance' residuals."
@@ -61,14 +59,17 @@ def residuals(
         return by_parameter(fit, kind)
 
 
-def _by_row(fit: Fitted[SurvivalModel], kind: str) -> Array:
-    sets, model = fit.sample.risk_sets, fit.model
-    if isinstance(model, ProportionalHazards):
+def _by_row(fit: Fitted, kind: str) -> Array:
+    sets, record = fit.sample.risk_sets, fit.record
+    if record.partial:
         expected = fit.likelihood.expected
     else:
-        level = np.append(-np.inf, model._baseline.level)
-        until, since = (fit.prediction.eta + level[end] for end in (sets.stop, sets.start))
-        expected = model._law.cumulative(until) - model._law.cumulative(since)
+        level, first = record.baseline.level, np.searchsorted(sets.slot_stratum, sets.stratum)
+        until, since = (
+            fit.prediction.eta + np.where(end > first, level[end - 1], -np.inf)
+            for end in (sets.stop, sets.start)
+        )
+        expected = record.law.cumulative(until) - record.law.cumulative(since)
     martingale = sets.event - expected
     if kind == "martingale":
         return martingale
@@ -76,9 +77,9 @@ def _by_row(fit: Fitted[SurvivalModel], kind: str) -> Array:
     return np.sign(martingale) * np.sqrt(np.maximum(deviance, 0.0))
 
 
-def by_parameter(fit: Fitted[SurvivalModel], kind: str) -> Table:
-    sets, reported = fit.sample.risk_sets, fit.model._reported
-    influence = fit.model._estimate.bread @ reported.jacobian.T
+def by_parameter(fit: Fitted, kind: str) -> Table:
+    sets, reported = fit.sample.risk_sets, fit.record.reported
+    influence = fit.record.estimate.bread @ reported.jacobian.T
     if kind in ("score", "dfbeta"):
         scores, rows = fit.likelihood.score_residuals(fit.jacobian), None
     else:
@@ -100,7 +101,7 @@ def by_parameter(fit: Fitted[SurvivalModel], kind: str) -> Table:
     return Table(values[order], index=rows[order], columns=reported.names)
 
 
-def _in_given_order(fit: Fitted[SurvivalModel], values: Array) -> Array:
+def _in_given_order(fit: Fitted, values: Array) -> Array:
     result = np.zeros((fit.sample.n_given, *values.shape[1:]))
     result[fit.sample.rows] = values
     return result

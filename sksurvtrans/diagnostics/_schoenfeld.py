@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import Fitted, restore_unpenalised
+from .._analysis.fitted import PARTIAL, Fitted, restore_unpenalised
 from .._base.checks import check_choice
 from .._base.typing import Array
 from .._core.product_limit import ProductLimit
 from .._core.risk_sets import RiskSets
 from .._core.score_test import AddedColumns, Nuisance
-from .._models.proportional import ProportionalHazards
 from .._results import Table
 from ..exceptions import InputError
 
@@ -41,26 +40,25 @@ def schoenfeld_test(
         "km" is one minus the Kaplan-Meier curve just before each event. "rank" ranks the times
         of all rows, so it alone changes when a row is cut into intervals.
     terms : bool, default=True
-        Test the levels of a categorical column together.
+        Test the levels of a categorical column, or the parts of a spline, together.
 
     Returns
     -------
     DataFrame
         A row per term and then ``GLOBAL``: ``statistic``, ``df`` and ``pvalue``. A term that the
-        data cannot test has 0 degrees of freedom and a p-value of 1.
+        data cannot test has 0 degrees of freedom and a p-value of NaN.
     """
-    fit = restore_unpenalised(
-        model, X, y, sample_weight, cluster, ProportionalHazards, "schoenfeld_test"
-    )
+    fit = restore_unpenalised(model, X, y, sample_weight, cluster, PARTIAL, "schoenfeld_test")
     with np.errstate(all="ignore"):
-        rows = trend_tests(fit, Nuisance(fit.likelihood, fit.nuisance), transform, terms)
+        rows = trend_tests(fit, fit.nuisance, transform, terms)
     table = pd.DataFrame([row for _, row in rows], index=[name for name, _ in rows])
     table.columns = ["statistic", "df", "pvalue"]
+    table.loc[table["df"] == 0, "pvalue"] = np.nan
     return Table(table.astype({"df": int}))
 
 
 def trend_tests(
-    fit: Fitted[ProportionalHazards], nuisance: Nuisance, transform: Any, terms: bool
+    fit: Fitted, nuisance: Nuisance, transform: Any, terms: bool
 ) -> list[tuple[str, Array]]:
     """By term, and then for all: the statistic, degrees of freedom and p-value."""
     effects, time = fit.effects, trend(fit.sample.risk_sets, transform)

@@ -10,7 +10,7 @@ from .._core.likelihood import PartialLikelihood
 from .._core.linalg import scale_rows
 from .._core.product_limit import ProductLimit
 from .._core.score_test import Nuisance
-from .._models.base import SurvivalModel
+from .._core.timed import Timed, period_of, steady
 from ..exceptions import InputError
 from ._khmaladze import Innovation
 from ._phi import Moments, Phi, moments
@@ -18,7 +18,7 @@ from ._phi import Moments, Phi, moments
 TIME_WEIGHTS = ("auto", "constant", "gehan", "remaining", "pitman", "bahadur")
 
 
-def plain_weight(fit: Fitted[SurvivalModel], time_weight: Any, power: float, q: int) -> Array:
+def plain_weight(fit: Fitted, time_weight: Any, power: float, q: int) -> Array:
     """By slot: one column, or the user's one for each of the ``q`` components."""
     sets = fit.sample.risk_sets
     if callable(time_weight):
@@ -43,7 +43,7 @@ def plain_weight(fit: Fitted[SurvivalModel], time_weight: Any, power: float, q: 
 
 
 def pitman_weight(
-    fit: Fitted[SurvivalModel], nuisance: Nuisance, phi: Moments, direction: Phi, inside: Array
+    fit: Fitted, nuisance: Nuisance, phi: Moments, direction: Phi, inside: Array
 ) -> Array:
     """The best for the chi-squared test against a small step in ``direction``: (15) and (16)."""
     shared = moments(fit, nuisance, direction, None).with_model[0].sum(axis=0)
@@ -63,7 +63,7 @@ def pitman_weight(
 
 
 def bahadur_weight(
-    fit: Fitted[SurvivalModel], nuisance: Nuisance, phi: Phi, found: Moments, log_risk: Phi
+    fit: Fitted, nuisance: Nuisance, phi: Phi, found: Moments, log_risk: Phi
 ) -> Array:
     """The best for the transformed supremum if the log relative risk is ``log_risk``: after (19).
 
@@ -74,10 +74,12 @@ def bahadur_weight(
     q = len(phi.names)
     shift = np.empty((sets.n_slots, q + nuisance.columns.shape[1]))
     for slots, time in (log_risk if log_risk.at else phi).periods(fit):
-        columns = np.column_stack([phi.values(time), nuisance.columns])
+        columns = np.column_stack([phi.values(time), steady(nuisance.columns)])
         true = PartialLikelihood(sets, log_risk.values(time)[:, 0])
         gap = scale_rows(true.means(columns) - fitted.means(columns), sets.term_weight)
         shift[slots] = fitted.by_slot(gap)[slots]
+    if isinstance(timed := nuisance.columns, Timed):
+        shift[:, q:] *= timed.timing[period_of(timed.periods.breaks, sets.slot_time)]
     innovation = Innovation(nuisance, shift[:, q:])
     drift = shift[:, :q] - np.column_stack([innovation.of(part) for part in found.with_model])
     variance = found.variance

@@ -11,6 +11,7 @@ from ._empirical import (
     empirical_likelihood_region,
     empirical_likelihood_test,
 )
+from ._hazard_ratio import hazard_ratio
 from ._link import link_test
 from ._profile import ProfileLikelihood, profile_interval, profile_likelihood
 from ._reading import ColumnContrast, average_effects, column_contrast, cox_angle
@@ -27,6 +28,7 @@ __all__ = [
     "empirical_likelihood_interval",
     "empirical_likelihood_region",
     "empirical_likelihood_test",
+    "hazard_ratio",
     "link_test",
     "profile_interval",
     "profile_likelihood",

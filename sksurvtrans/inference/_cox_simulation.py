@@ -8,11 +8,14 @@ import numpy as np
 from .._base.config import require_memory
 from .._base.typing import Array
 from .._core.linalg import log_cumulative_sum
-from .._core.predictor import Evaluation, Objective, linear_predictor
+from .._core.newton import Solution
+from .._core.predictor import Evaluation, Objective
 from .._core.risk_sets import RiskSets
 from .._core.subjects import signature
 from .._core.times import search_within
+from .._models.exponents import best_maximum, fit_coefficients
 from ..exceptions import InputError
+from ..terms._additive import Additive
 
 
 @dataclass(frozen=True)
@@ -47,23 +50,26 @@ class CoxSimulation:
     There is a row per subject and unit of weight, in an order that the data alone decide.
     """
 
-    columns: Array
+    terms: Additive
     eta: Array
     sets: RiskSets
     dying: _Hazard
     leaving: _Hazard
 
     @classmethod
-    def fitted_to(cls, sets: RiskSets, columns: Array, subjects: Array) -> "CoxSimulation":
-        sets, columns = _whole_subjects(sets, columns, subjects)
-        point = _shrunken_fit(sets, columns)
+    def fitted_to(cls, sets: RiskSets, terms: Additive, subjects: Array) -> "CoxSimulation":
+        marks = (
+            terms.matrix if terms.offset is None else np.column_stack([terms.matrix, terms.offset])
+        )
+        sets, rows = _whole_subjects(sets, marks, subjects)
+        point = _shrunken_fit(sets, terms := terms.take(rows))
         entry = np.full(len(sets), -1.0) if sets.entry is None else sets.entry
         dying = _Hazard.of(sets, point.likelihood.hazard_shares()[0], sets.stratum, entry)
         reverse = RiskSets(sets.time, ~sets.event, entry=sets.entry, stratum=sets.stratum)
         share = np.minimum(reverse.deaths / reverse.sums(reverse.weight), 1 - 1e-12)
         just_before = np.nextafter(sets.time, -np.inf)
         leaving = _Hazard.of(reverse, np.log(-np.log1p(-share)), sets.stratum, just_before)
-        return cls(columns, point.prediction.eta, sets, dying, leaving)
+        return cls(terms, point.prediction.eta, sets, dying, leaving)
 
     def draw(self, rng: np.random.Generator) -> RiskSets:
         sets, n = self.sets, len(self.sets)
@@ -94,16 +100,24 @@ class CoxSimulation:
         return level + np.log1p(-np.exp(earlier - level))
 
 
-def _shrunken_fit(sets: RiskSets, columns: Array) -> Evaluation:
+def cox_fit(sets: RiskSets, terms: Additive) -> Solution[Evaluation]:
+    exponents = np.array([prior.start() for prior in terms.priors])
+    linear = fit_coefficients(terms, sets, exponents, tol=1e-10)
+    if not terms.priors:
+        return linear
+    return best_maximum(terms, sets, np.append(linear.theta, exponents), max_iter=100, tol=1e-10)
+
+
+def _shrunken_fit(sets: RiskSets, terms: Additive) -> Evaluation:
     """Cox's fit, with its coefficients times ``1 - p / (its likelihood-ratio statistic)``.
 
     A fit overstates the spread of the risks. Under a stronger signal a search finds fewer
     spurious curves, so a bootstrap from the fit itself would reject too often.
     """
-    objective, zero = Objective(sets, linear_predictor(columns)), np.zeros(columns.shape[1])
-    fit = objective.maximize(zero)
-    statistic = 2 * (fit.point.value - objective(zero).value)
-    return objective(fit.theta * (1 - len(zero) / max(statistic, len(zero))))
+    objective, fit = Objective(sets, terms), cox_fit(sets, terms)
+    coef, count = np.arange(len(fit.theta)) < len(terms.factor), len(fit.theta)
+    statistic = 2 * (fit.point.likelihood.value - objective(fit.theta * ~coef).value)
+    return objective(fit.theta * (1 - coef * count / max(statistic, count)))
 
 
 def _whole_subjects(sets: RiskSets, columns: Array, subjects: Array) -> tuple[RiskSets, Array]:
@@ -129,4 +143,4 @@ def _whole_subjects(sets: RiskSets, columns: Array, subjects: Array) -> tuple[Ri
         stratum=sets.stratum[rows],
         ties=sets.ties,
     )
-    return whole, columns[rows[whole.order]]
+    return whole, rows[whole.order]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from .._analysis.fitted import Fitted, restore
+from .._analysis.fitted import POWERS, Fitted, restore_maximum
 from .._base.checks import check_choice, check_integer, is_number, listing, warn
 from .._base.config import require_memory
 from .._base.typing import Array, Seed
@@ -17,13 +17,14 @@ from .._core.newton import Solution
 from .._core.predictor import Evaluation
 from .._core.resampling import resample, run_tasks, simulated_pvalue
 from .._core.score_test import AddedColumns, Nuisance
-from .._models.box_cox.columns import by_column
-from .._models.box_cox.estimator import BoxCoxPH
-from .._models.box_cox.predictor import BoxCoxProblem, Shapes
-from .._models.box_cox.priors import Prior, read_prior
-from .._models.box_cox.search import best_maximum
+from .._core.timed import extended, select
+from .._models.exponents import best_maximum
 from .._results import HypothesisResult
 from ..exceptions import ConvergenceWarning, InputError
+from ..terms._additive import Additive
+from ..terms._power import by_column
+from ..terms._priors import Prior, read_prior
+from ..terms._shapes import Shapes
 
 _LARGEST_PRODUCT = 41**2
 
@@ -81,7 +82,8 @@ def effect_test(
     Parameters
     ----------
     model, X, y, sample_weight, cluster
-        A fitted :class:`~sksurvtrans.BoxCoxPH` without ``alpha``, and the data of its fit.
+        A fitted :class:`~sksurvtrans.BoxCoxPH` or a ``CoxPH`` with a ``Power``, without ``alpha``,
+        and the data of its fit. Other columns may have any terms, whose smoothness is held.
     columns : str, int or list
         Several are tested jointly. One that the model does not transform enters as it is.
     prior : optional
@@ -103,23 +105,29 @@ def effect_test(
     -------
     EffectTestResult
     """
-    fit = restore(model, X, y, sample_weight, cluster, BoxCoxPH, "effect_test")
+    fit = restore_maximum(model, X, y, sample_weight, cluster, POWERS, "effect_test")
     check_choice("statistic", statistic, ("score", "wald", "lr"))
     check_choice("combine", combine, ("exp", "sup"))
     if not (is_number(c) and c >= 0):
         raise InputError(f"c must be a number from 0 to infinity; got {c!r}.")
     if combine == "sup" and c != 1:
         raise InputError("c has no meaning with combine='sup'.")
-    if np.any(fit.model._options["alpha"]):
+    if fit.record.terms.alpha.any():
         raise InputError("effect_test does not cover a fit with alpha > 0. Refit without it.")
     tested = _tested_columns(fit, columns)
-    names = [fit.sample.encoding.names[j] for j in tested]
+    names = [fit.record.terms.names[j] for j in tested]
 
     with np.errstate(all="ignore"):
-        shapes = fit.model._shapes(fit.sample.design)
-        grid = _Grid(fit, shapes, tested, prior, check_integer("n_grid", n_grid, 2))
-        problem, null = _fit_null(fit, shapes, tested)
-        nuisance = Nuisance(null.point.likelihood, null.point.jacobian.T[null.free].T)
+        grid = _Grid(fit, tested, prior, check_integer("n_grid", n_grid, 2))
+        problem, null = _fit_null(fit, tested)
+        precision = np.pad(problem.precision, (0, len(problem.priors)))[null.free]
+        nuisance = Nuisance(
+            null.point.likelihood,
+            select(null.point.jacobian, null.free),
+            precision,
+            precision * null.theta[null.free],
+            getattr(fit.record.estimate.smoothing, "inflation", 1.0),
+        )
         added = AddedColumns(nuisance, grid.columns)
         units = fit.units
         covariance = added.event_covariance() if units is None else added.cluster_covariance(units)
@@ -170,10 +178,19 @@ def effect_test(
     )
 
 
-def _tested_columns(fit: Fitted[BoxCoxPH], columns: Any) -> list[int]:
-    encoding = fit.sample.encoding
-    named = encoding.locate(columns, "columns")
-    if tested := [j for j in named if fit.model._active[j]]:
+def _tested_columns(fit: Fitted, columns: Any) -> list[int]:
+    """Their coefficients."""
+    encoding, terms = fit.sample.encoding, fit.record.terms
+    named, tested = encoding.locate(columns, "columns"), []
+    for j in named:
+        own = [k for k in range(len(terms.names)) if j in terms.inputs_of(k)]
+        if len(own) > 1 or terms.fixed[own].any() or terms.precision[own].any():
+            raise InputError(
+                f"effect_test covers a column that enters as a line or a Power alone, but "
+                f"{encoding.names[j]!r} has other terms: see their tests in summary()."
+            )
+        tested += [k for k in own if terms.active[k]]
+    if tested:
         return tested
     raise InputError(
         f"There is nothing to test: columns names {listing(encoding.names[j] for j in named)}, "
@@ -184,25 +201,27 @@ def _tested_columns(fit: Fitted[BoxCoxPH], columns: Any) -> list[int]:
 class _Grid:
     """Each tested column at each of its exponents; a point picks one of them for each column."""
 
-    def __init__(
-        self, fit: Fitted[BoxCoxPH], shapes: Shapes, tested: list[int], prior: Any, n_grid: int
-    ) -> None:
-        position, design = list(fit.model._domains.position), fit.sample.design
-        transformed = [j for j in tested if j in position]
-        if prior is not None and not transformed:
+    def __init__(self, fit: Fitted, tested: list[int], prior: Any, n_grid: int) -> None:
+        terms, design = fit.record.terms, fit.sample.design
+        blocks = {
+            j: block for j, block in zip(terms.bent, terms.bendable, strict=True) if j in tested
+        }
+        if prior is not None and not blocks:
             raise InputError("prior has no meaning here: the model transforms none of columns.")
-        own = by_column(prior, None, fit.sample.encoding, np.array(transformed), "prior")
-        fitted = fit.model._priors()
+        inputs = np.array([block.inputs[0] for block in blocks.values()])
+        own = by_column(prior, None, fit.sample.encoding, inputs, "prior")
         priors = {
-            j: fitted[position.index(j)] if item is None else read_prior(item, "prior")
-            for j, item in zip(transformed, own, strict=True)
+            j: block.prior if item is None else read_prior(item, "prior")
+            for (j, block), item in zip(blocks.items(), own, strict=True)
         }
         nodes = [_nodes(priors[j], n_grid) if j in priors else (np.full(1, np.nan), np.ones(1))
                  for j in tested]  # fmt: skip
         sizes = [len(exponents) for exponents, _ in nodes]
         require_memory(3 * sum(sizes) * len(design.standard), "This grid", "Lower n_grid")
         parts = [
-            shapes[[position.index(j)]].at(exponents)[0] if j in priors else design.standard.T[[j]]
+            Shapes.of([blocks[j]], design).at(exponents)[0]
+            if j in priors
+            else design.standard.T[terms.inputs_of(j)]
             for j, (exponents, _) in zip(tested, nodes, strict=True)
         ]
         self.columns = (np.vstack(parts) if len(parts) > 1 else parts[0]).T
@@ -230,16 +249,13 @@ def _nodes(prior: Prior, n_grid: int) -> tuple[Array, Array]:
     return exponents, np.diff(prior.cdf((exponents[1:] + exponents[:-1]) / 2), prepend=0, append=1)
 
 
-def _fit_null(
-    fit: Fitted[BoxCoxPH], shapes: Shapes, tested: list[int]
-) -> tuple[BoxCoxProblem, Solution[Evaluation]]:
-    model = fit.model
-    active = model._active.copy()
+def _fit_null(fit: Fitted, tested: list[int]) -> tuple[Additive, Solution[Evaluation]]:
+    terms = fit.record.terms
+    active = terms.active.copy()
     active[tested] = False
-    problem = model._problem(fit.sample.design, shapes, active)
-    kept = np.append(active[model._active], active[model._domains.position][model._varying])
-    start = model._estimate.theta[kept]
-    if not model.converged_ or np.abs(start[: active.sum()]).max(initial=0.0) > 20:
+    problem = replace(terms, active=active).bind(fit.sample.design)
+    start = fit.record.theta[np.append(active[terms.active], active[terms.bent][terms.free])]
+    if not fit.record.converged or np.abs(start[: active.sum()]).max(initial=0.0) > 20:
         start[: active.sum()] = 0.0
     null = best_maximum(problem, fit.sample.risk_sets, start, max_iter=100, tol=1e-8)
     if not null.converged:
@@ -301,7 +317,7 @@ class _Summary:
 class _Refit:
     """The Wald or likelihood-ratio statistic at one point, and whether its fit converged."""
 
-    null: BoxCoxProblem
+    null: Additive
     theta: Array
     value: float
     risk_sets: Any
@@ -309,18 +325,19 @@ class _Refit:
 
     @np.errstate(all="ignore")
     def __call__(self, columns: Array, point: Array) -> tuple[float, bool]:
-        d, predictor = len(point), self.null.predictor
-        joined = np.vstack([columns.T[point], predictor.columns.T]).T
+        d, null, p = len(point), self.null, len(self.null.factor)
         problem = replace(
-            self.null,
-            predictor=replace(predictor, columns=joined, varying=predictor.varying + d),
-            factor=np.append(np.ones(d), self.null.factor),
-            alpha=np.zeros(joined.shape[1]),
+            null,
+            columns=extended(null.columns, columns.T[point]),
+            factor=np.append(null.factor, np.ones(d)),
+            alpha=np.zeros(p + d),
+            precision=np.append(null.precision, np.zeros(d)),
         )
-        start = np.append(np.zeros(d), self.theta)
+        start, own = np.insert(self.theta, p, np.zeros(d)), slice(p, p + d)
         found = best_maximum(problem, self.risk_sets, start, max_iter=100, tol=1e-8)
         if self.statistic == "lr":
             return max(2 * (found.point.value - self.value), 0.0), found.converged
-        information = found.point.expected_information[np.ix_(found.free, found.free)]
-        precision = pseudo_inverse(pseudo_inverse(information)[:d, :d])
-        return float(found.theta[:d] @ precision @ found.theta[:d]), found.converged
+        information = found.point.expected_information.copy()
+        information[:p, :p] += np.diag(null.precision)
+        precision = pseudo_inverse(pseudo_inverse(information[found.free][:, found.free])[own, own])
+        return float(found.theta[own] @ precision @ found.theta[own]), found.converged

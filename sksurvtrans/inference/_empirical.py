@@ -8,14 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from .._analysis.fitted import Fitted, restore
+from .._analysis.fitted import TRANSFORMATION, Fitted, restore
 from .._base.checks import check_choice, check_integer, check_probability, listing
 from .._base.typing import Array
 from .._core.limit_laws import weighted_chi_squared_sf
 from .._core.linalg import pseudo_inverse, scale_rows, square_root
 from .._core.newton import maximize
 from .._models.transformation.equations import Misfit
-from .._models.transformation.estimator import TransformationModel
 from .._results import HypothesisResult, Report, Table
 from ..exceptions import InputError
 from ._empirical_ratio import Ratio, log_ratio
@@ -69,7 +68,7 @@ def empirical_likelihood_test(
     value : float or array-like
         One for each tested coefficient, in the order of ``columns``; or one for all.
     columns : str, int or list, optional
-        By default, every coefficient.
+        Columns, terms or coefficients; by default every coefficient without an estimated exponent.
     method : {"chi2", "lu-liang", "wald"}, default="chi2"
         The ratio of Yu, Sun and Zheng (2011), which is chi-squared; Lu and Liang's, which is a
         weighted sum of chi-squares and depends on the columns' origins; or the Wald test.
@@ -83,7 +82,7 @@ def empirical_likelihood_test(
     fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_test")
     positions, chosen, scale = _choose(fit, columns)
     values = np.asarray(value)
-    if columns is None and values.shape == fit.model.coef_.shape:
+    if columns is None and values.shape == fit.record.coef.shape:
         values = values[positions]
     if (
         values.dtype.kind not in "iuf"
@@ -92,10 +91,10 @@ def empirical_likelihood_test(
     ):
         raise InputError(
             f"value must be a finite number, or one for each of "
-            f"{listing(fit.model.coef_names_[positions], 20)}; got {value!r}."
+            f"{listing(_names(fit)[positions], 20)}; got {value!r}."
         )
     values, df = values * scale, len(chosen)
-    subject = f"test of the coefficients of {', '.join(fit.model.coef_names_[positions])}"
+    subject = f"test of the coefficients of {', '.join(_names(fit)[positions])}"
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
         if method == "lu-liang":
@@ -132,7 +131,7 @@ def empirical_likelihood_interval(
     model, X, y, sample_weight, cluster
         A :class:`~sksurvtrans.TransformationModel` fitted by estimating equations, and its data.
     columns : str, int or list, optional
-        By default, every coefficient.
+        Columns, terms or coefficients; by default every coefficient without an estimated exponent.
     confidence_level : float, default=0.95
 
     Returns
@@ -153,7 +152,7 @@ def empirical_likelihood_interval(
             ]
             for j in chosen
         ]
-    names = list(fit.model.coef_names_[positions])
+    names = list(_names(fit)[positions])
     return Table(np.array(ends) / scale[:, None], index=names, columns=["low", "high"])
 
 
@@ -186,7 +185,7 @@ def empirical_likelihood_region(
     fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_region")
     level = check_probability("confidence_level", confidence_level)
     positions, chosen, scale = _choose(fit, columns)
-    names = fit.model.coef_names_[positions]
+    names = _names(fit)[positions]
     if len(chosen) != 2:
         raise InputError(f"columns must name two coefficients; got {listing(names)}.")
     angles = np.linspace(0, 2 * np.pi, check_integer("n_points", n_points, 3), endpoint=False)
@@ -199,47 +198,64 @@ def empirical_likelihood_region(
             boundary.append(ratio.estimate[chosen] + (length if length < np.inf else np.nan) * ray)
     return EmpiricalLikelihoodRegion(
         columns=(names[0], names[1]),
-        estimate=fit.model.coef_[positions],
+        estimate=fit.record.coef[positions],
         boundary=np.array(boundary) / scale,
         confidence_level=level,
     )
 
 
-def _restore(
-    model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, function: str
-) -> Fitted[TransformationModel]:
-    fit = restore(model, X, y, sample_weight, cluster, TransformationModel, function)
-    if fit.model._options["method"] == "npmle":
+def _restore(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, function: str) -> Fitted:
+    fit = restore(model, X, y, sample_weight, cluster, TRANSFORMATION, function)
+    if fit.record.options["method"] == "npmle":
         raise InputError(
             f"{function} is built on the estimating equations, and does not cover "
             "method='npmle'. Refit with method='estimating-equations'."
         )
-    if not (fit.model.converged_ and np.isfinite(fit.model._estimate.covariance).all()):
+    if not (fit.record.converged and np.isfinite(fit.record.estimate.covariance).all()):
         raise InputError(f"{function} needs a fit that converged and has standard errors.")
-    if fit.units is not None and fit.units.max() < len(fit.model._estimate.theta):
+    if fit.units is not None and fit.units.max() < len(fit.record.estimate.theta):
         raise InputError(f"{function} needs more clusters (cluster=) than coefficients.")
+    if any(prior.distribution is not None for prior in fit.additive.priors):
+        raise InputError(f"{function} does not cover a Power whose prior is a distribution.")
     return fit
 
 
-def _choose(fit: Fitted[TransformationModel], columns: Any) -> tuple[Array, Array, Array]:
+def _names(fit: Fitted) -> Array:
+    return np.array(fit.record.terms.names, dtype=object)
+
+
+def _choose(fit: Fitted, columns: Any) -> tuple[Array, Array, Array]:
     """Some coefficients' places in ``coef_`` and among the active ones, and their scales."""
-    active = fit.model._active
-    named = (
-        np.flatnonzero(active)
-        if columns is None
-        else fit.sample.encoding.locate(columns, "columns")
-    )
-    positions = np.array(named, dtype=int)
-    if not len(positions) or not active[positions].all():
+    terms, encoding = fit.record.terms, fit.sample.encoding
+    # The size of a coefficient whose exponent is estimated has no meaning by itself.
+    testable = terms.active & ~np.isin(np.arange(len(terms.names)), terms.bent[terms.free])
+    positions = np.flatnonzero(testable)
+    if columns is not None:
+        labels = np.array(terms.labels, dtype=object)
+        named: list[Any] = []
+        for item in columns if np.iterable(columns) and not isinstance(columns, str) else [columns]:
+            if isinstance(item, str) and item in terms.labels:
+                named += list(np.flatnonzero(labels == item))
+            elif isinstance(item, str) and item in terms.names:
+                named.append(terms.names.index(item))
+            else:
+                found = encoding.locate([item], "columns")
+                named += list(
+                    np.flatnonzero(labels == encoding.input_names[encoding.source[found[0]]])
+                )
+        if len(set(named)) < len(named):
+            raise InputError(f"columns names a column twice: {columns!r}.")
+        positions = np.array(named, dtype=int)
+    if not len(positions) or not testable[positions].all():
         raise InputError(
-            f"columns must name estimated coefficients, from "
-            f"{listing(fit.model.coef_names_[active], 20) or 'none'}; got {columns!r}."
+            f"columns must name estimated coefficients, without an estimated exponent, from "
+            f"{listing(_names(fit)[testable], 20) or 'none'}; got {columns!r}."
         )
-    return positions, np.cumsum(active)[positions] - 1, fit.sample.scaling.scale[positions]
+    return positions, np.cumsum(terms.active)[positions] - 1, 1 / terms.factor[positions]
 
 
 def _lu_liang(
-    fit: Fitted[TransformationModel], ratio: Ratio, positions: Array, chosen: Array, values: Array
+    fit: Fitted, ratio: Ratio, positions: Array, chosen: Array, values: Array
 ) -> tuple[float, float]:
     """The ratio of the uncentred scores; other coefficients solve their own equations."""
     theta = ratio.nearest(chosen, values)
@@ -249,11 +265,13 @@ def _lu_liang(
         theta[others] = free
         return Misfit(ratio.solve(theta.copy()), ratio.covariance[np.ix_(others, others)], others)
 
-    solved = maximize(misfit, theta[others], scale=1.0, tol=1e-8).point.solved
+    solved = maximize(
+        misfit, theta[others], scale=1.0, tol=1e-8, bounds=ratio.bounds_of(others)
+    ).point.solved
     if solved is None:
         return np.inf, 0.0
-    scaling, sensitivity = fit.sample.scaling, solved.sensitivity
-    columns = ratio.equations.columns[:, chosen] + (scaling.center / scaling.scale)[positions]
+    terms, sensitivity = fit.record.terms, solved.sensitivity
+    columns = solved.columns[:, chosen] + (terms.center * terms.factor)[positions]
     scores = ratio.by_unit(scale_rows(columns, solved.martingale))
     statistic = log_ratio(scores, ratio.weight)[0]
     contrast = np.eye(len(theta))[chosen]

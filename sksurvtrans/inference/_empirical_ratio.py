@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
+from .._analysis.equations import equations_of, free_parameters
 from .._analysis.fitted import Fitted
 from .._base.typing import Array
 from .._core.linalg import gram, group_sums, pseudo_inverse, scale_rows
 from .._core.newton import maximize
-from .._models.transformation.equations import Equations, Solved
-from .._models.transformation.estimator import TransformationModel
+from .._models.transformation.equations import Solved
 
 _DIFFERENCE = 1e-6  # of a standardised coefficient
 
@@ -51,10 +51,11 @@ def log_ratio(scores: Array, weight: Array) -> tuple[float, Array, _Dual]:
 class Ratio:
     """The statistic of Yu, Sun and Zheng as a function of the standardised coefficients."""
 
-    def __init__(self, fit: Fitted[TransformationModel]) -> None:
-        sets, model = fit.sample.risk_sets, fit.model
-        self.equations = Equations(sets, fit.sample.design.select(model._active), model._law)
-        self.estimate, self.covariance = model._estimate.theta, model._estimate.covariance
+    def __init__(self, fit: Fitted) -> None:
+        sets, matrix, bounds = fit.sample.risk_sets, free_parameters(fit), fit.additive.bounds
+        self.equations, self.estimate = equations_of(fit)
+        self.covariance = matrix @ fit.record.estimate.covariance @ matrix.T
+        self.bounds = None if bounds is None else np.array(bounds)[:, fit.free]
         self._latest: Solved | None = None
         # A unit is a cluster, with its rows' weights inside; or a subject, counted by its weight.
         self._unit, self._inner = fit.sample.subjects, np.ones(len(sets))
@@ -82,7 +83,7 @@ class Ratio:
         slope = self.covariance[:, chosen] @ pseudo_inverse(self.covariance[np.ix_(chosen, chosen)])
         moved = theta + slope @ (values - theta[chosen])
         moved[chosen] = values
-        return moved
+        return moved if self.bounds is None else np.clip(moved, *self.bounds)
 
     def profile(
         self, chosen: Array, values: Array, near: Array | None = None
@@ -117,6 +118,9 @@ class Ratio:
 
         return _first_root(excess, guess)
 
+    def bounds_of(self, others: Array) -> tuple[Array, Array] | None:
+        return None if self.bounds is None else (self.bounds[0, others], self.bounds[1, others])
+
     def _minimize(self, chosen: Array, start: Array) -> tuple[float, Array]:
         others = np.setdiff1d(np.arange(len(start)), chosen)
 
@@ -128,7 +132,15 @@ class Ratio:
         if not len(others):
             return -2 * point(start[others]).value, start
         reach = 3 * np.sqrt(self.covariance.diagonal()[others])
-        found = maximize(point, start[others], scale=1.0, max_iter=50, tol=3e-5, max_step=reach)
+        found = maximize(
+            point,
+            start[others],
+            scale=1.0,
+            max_iter=50,
+            tol=3e-5,
+            max_step=reach,
+            bounds=self.bounds_of(others),
+        )
         return -2 * found.point.value, found.point.theta
 
 

@@ -7,17 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._analysis.fitted import restore
+from .._analysis.fitted import SPLINE_LINK, restore_maximum
 from .._base.checks import check_choice
 from .._base.typing import Array, Seed
-from .._core.predictor import Objective, linear_predictor
 from .._core.resampling import resample, simulated_pvalue
 from .._core.risk_sets import RiskSets
-from .._models.spline_link.estimator import SplineLinkPH
-from .._models.spline_link.strategy import LinkSearch, whitening
+from .._models.spline_link.fitting import link_of
+from .._models.spline_link.strategy import LinkSearch
 from .._results import HypothesisResult
 from ..exceptions import InputError
-from ._cox_simulation import CoxSimulation
+from ._cox_simulation import CoxSimulation, cox_fit
 
 
 def link_test(
@@ -55,15 +54,15 @@ def link_test(
     -------
     HypothesisResult
     """
-    fit = restore(model, X, y, sample_weight, cluster, SplineLinkPH, "link_test")
+    fit = restore_maximum(model, X, y, sample_weight, cluster, SPLINE_LINK, "link_test")
     check_choice("method", method, ("bootstrap", "asymptotic"))
     if fit.units is not None:
         raise InputError("link_test does not cover a fit with robust=True or cluster=.")
-    if not fit.model._active.any():
+    if not fit.record.terms.active.any():
         raise InputError("There is no link to test: no column has a coefficient in this fit.")
-    statistic, n_knots = fit.model._likelihood_ratio
+    statistic, n_knots = (link := link_of(fit.record)).likelihood_ratio
     if method == "asymptotic":
-        if fit.model._options["smoothing"]:
+        if fit.record.options["smoothing"]:
             raise InputError("method='asymptotic' does not cover smoothing > 0. Use the bootstrap.")
         return HypothesisResult(
             name="Likelihood-ratio test of a straight link (chi-squared; liberal in small samples)",
@@ -71,11 +70,13 @@ def link_test(
             pvalue=float(special.chdtrc(n_knots, statistic)),
             df=n_knots,
         )
-    sets, columns = fit.sample.risk_sets, fit.sample.design.select(fit.model._active)
+    search = LinkSearch.of(fit.record.options, link.seed)
     with np.errstate(all="ignore"):
-        simulation = CoxSimulation.fitted_to(sets, columns, fit.sample.subjects)
+        simulation = CoxSimulation.fitted_to(
+            fit.sample.risk_sets, fit.additive, fit.sample.subjects
+        )
     null_distribution, n_failed = resample(
-        _Bootstrap(simulation, fit.model._search()).draw,
+        _Bootstrap(simulation, search).draw,
         n_resamples,
         floats_each=None,
         n_jobs=n_jobs,
@@ -104,11 +105,10 @@ class _Bootstrap:
     def _statistic(self, sets: RiskSets) -> float:
         if not sets.n_slots:
             return np.nan
-        columns = self.simulation.columns[sets.order]
-        whitened = whitening(columns, sets.weight) @ columns.T
-        cox = Objective(sets, linear_predictor(whitened.T)).maximize(np.zeros(len(whitened)))
-        if not cox.converged:
+        terms = self.simulation.terms.take(sets.order)
+        if not (cox := cox_fit(sets, terms)).converged:
             return np.nan
-        line, hills = self.search.run(self.search.surface(sets, whitened, sets.weight), cox.theta)
+        terms = terms.rebound(cox.theta)
+        line, hills = self.search.run(self.search.surface(sets, terms, sets.weight), cox.theta)
         statistic = 2 * (hills[0].log_likelihood - line.log_likelihood)
         return max(statistic, 0.0) if np.isfinite(statistic) else np.nan

@@ -8,15 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from .._analysis.fitted import Fitted, restore
+from .._analysis.fitted import POWERS, Fitted, restore_maximum
 from .._base.checks import check_integer, check_probability, listing
 from .._base.typing import Array
 from .._core.score_test import AddedColumns, Nuisance
-from .._models.box_cox.estimator import BoxCoxPH
-from .._models.box_cox.priors import Prior
-from .._models.box_cox.search import best_maximum, fit_coefficients
+from .._core.timed import select, steady
+from .._models.exponents import best_maximum, fit_coefficients
 from .._results import Report, Table
 from ..exceptions import InputError
+from ..terms._priors import Prior
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -75,7 +75,7 @@ def profile_likelihood(
     Parameters
     ----------
     model, X, y, sample_weight, cluster
-        A fitted :class:`~sksurvtrans.BoxCoxPH`, and the data of its fit.
+        A fitted :class:`~sksurvtrans.BoxCoxPH`, or a ``CoxPH`` with a ``Power``, and its data.
     column : str or int
         One whose exponent was estimated.
     confidence_level : float, default=0.95
@@ -85,7 +85,7 @@ def profile_likelihood(
     -------
     ProfileLikelihood
     """
-    fit = restore(model, X, y, sample_weight, cluster, BoxCoxPH, "profile_likelihood")
+    fit = restore_maximum(model, X, y, sample_weight, cluster, POWERS, "profile_likelihood")
     which = _exponents(fit, [column])[0]
     return _profile(fit, which, confidence_level, check_integer("n_grid", n_grid, 2))
 
@@ -105,7 +105,7 @@ def profile_interval(
     Parameters
     ----------
     model, X, y, sample_weight, cluster
-        A fitted :class:`~sksurvtrans.BoxCoxPH`, and the data of its fit.
+        A fitted :class:`~sksurvtrans.BoxCoxPH`, or a ``CoxPH`` with a ``Power``, and its data.
     columns : str, int or list, optional
         By default, all whose exponents were estimated.
     confidence_level : float, default=0.95
@@ -116,7 +116,7 @@ def profile_interval(
         A row per column: ``lambda``, ``low`` and ``high``. An end that equals a bound of the
         prior means that the data do not limit the exponent on that side.
     """
-    fit = restore(model, X, y, sample_weight, cluster, BoxCoxPH, "profile_interval")
+    fit = restore_maximum(model, X, y, sample_weight, cluster, POWERS, "profile_interval")
     found = [_profile(fit, which, confidence_level, 17) for which in _exponents(fit, columns)]
     rows = [[profile.estimate, profile.low, profile.high] for profile in found]
     return Table(
@@ -124,9 +124,10 @@ def profile_interval(
     )
 
 
-def _exponents(fit: Fitted[BoxCoxPH], columns: Any) -> list[int]:
+def _exponents(fit: Fitted, columns: Any) -> list[int]:
     """The places, among the estimated exponents, of those of some columns."""
-    estimated, names = list(fit.model._domains.position[fit.model._varying]), fit.model.coef_names_
+    terms, names = fit.record.terms, np.array(fit.sample.encoding.names, dtype=object)
+    estimated = [terms.inputs_of(j)[0] for j in terms.bent[terms.free]]
     chosen = estimated if columns is None else fit.sample.encoding.locate(columns, "columns")
     if not chosen or not set(chosen) <= set(estimated):
         raise InputError(
@@ -137,11 +138,10 @@ def _exponents(fit: Fitted[BoxCoxPH], columns: Any) -> list[int]:
 
 
 @np.errstate(all="ignore")
-def _profile(fit: Fitted[BoxCoxPH], which: int, level: float, n_grid: int) -> ProfileLikelihood:
+def _profile(fit: Fitted, which: int, level: float, n_grid: int) -> ProfileLikelihood:
     level = check_probability("confidence_level", level)
-    model, sets, design = fit.model, fit.sample.risk_sets, fit.sample.design
-    problem = model._problem(design, model._shapes(design))
-    p, theta = len(problem.factor), model._estimate.theta
+    terms, sets, problem = fit.record.terms, fit.sample.risk_sets, fit.additive
+    p, theta = len(problem.factor), fit.record.theta
     low, high = problem.priors[which].span()
     low, high = min(low, theta[p + which]), max(high, theta[p + which])
 
@@ -170,7 +170,7 @@ def _profile(fit: Fitted[BoxCoxPH], which: int, level: float, n_grid: int) -> Pr
         return optimize.brentq(lambda x: max(at(x) - cutoff, -1e6), *bracket, xtol=1e-7)
 
     return ProfileLikelihood(
-        column=model.lambda_names_[model._varying][which],
+        column=terms.names[terms.bent[terms.free][which]],
         exponents=exponents,
         log_likelihood=values,
         estimate=float(exponents[values.argmax()]),
@@ -181,12 +181,12 @@ def _profile(fit: Fitted[BoxCoxPH], which: int, level: float, n_grid: int) -> Pr
     )
 
 
-def _inflation(fit: Fitted[BoxCoxPH], parameter: int) -> float:
+def _inflation(fit: Fitted, parameter: int) -> float:
     """The robust variance of a parameter's efficient score, over the model's."""
     if fit.units is None:
         return 1.0
-    others = fit.model._estimate.free & (np.arange(fit.jacobian.shape[1]) != parameter)
-    nuisance = Nuisance(fit.likelihood, fit.jacobian.T[others].T)
-    added = AddedColumns(nuisance, fit.jacobian[:, [parameter]])
+    own = np.arange(len(fit.free)) == parameter
+    nuisance = Nuisance(fit.likelihood, select(fit.jacobian, fit.free & ~own))
+    added = AddedColumns(nuisance, steady(select(fit.jacobian, own)))
     ratio = added.cluster_covariance(fit.units)[0, 0] / added.information[0, 0]
     return float(ratio) if 0 < ratio < np.inf else 1.0

@@ -8,12 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from .._analysis.fitted import Fitted, restore
+from .._analysis.fitted import SPLINE_LINK, Fitted, restore
 from .._base.checks import check_number
 from .._base.typing import Array
-from .._models.base import SurvivalModel
 from .._models.estimate import wald_columns
-from .._models.spline_link.estimator import SplineLinkPH
+from .._models.spline_link.fitting import link_of
 from .._results import Report, Table
 from ..exceptions import InputError
 
@@ -79,26 +78,31 @@ def average_effects(
     Returns
     -------
     DataFrame
-        A row per coefficient: ``effect``, ``se``, ``low``, ``high``, ``z`` and ``pvalue``.
+        A row per coefficient: ``effect``, ``se``, ``low``, ``high``, ``z`` and ``pvalue``. A column
+        with a power, a spline or an offset has none: see :func:`column_contrast`.
     """
     fit = _restore_link(model, X, y, sample_weight, cluster, "average_effects")
-    index, columns = fit.model._index, fit.sample.design.select(fit.model._active)
-    knots, m = index.predictor(columns), len(index.frame) - 1
-    splines, link = knots.derivatives(1), fit.model._estimate.theta[m:]
-    bend = link @ knots.derivatives(2)
-    slope, slope_variance = _population_mean(fit, link @ splines)
+    record, link, additive = fit.record, link_of(fit.record), fit.additive
+    terms, theta = record.terms, record.theta
+    inner, turns = link.inner(terms, theta), link.turns(terms)
+    index = additive.inner(inner)
+    splines, bend = (
+        link.derivatives(index.eta, 1),
+        link.coef(theta) @ link.derivatives(index.eta, 2),
+    )
+    slope, slope_variance = _population_mean(fit, link.coef(theta) @ splines)
     share = fit.sample.subject_weight / fit.sample.subject_weight.sum()
-    if (finer := fit.model._finer()) is not fit.model:
-        slopes = finer._estimate.theta[m:] @ finer._index.predictor(columns).derivatives(1)
-        slope_variance += (share @ slopes - slope) ** 2
+    if (finer := record.finer) is not None:
+        slope_variance += (share @ link_of(finer).slope(terms, additive, finer.theta) - slope) ** 2
 
-    linear = fit.model._report_linear(index.frame[:, 0])
-    gradient = np.outer(linear.values, np.append(knots.tangent @ (share * bend), splines @ share))
-    gradient[:, :m] += slope * linear.jacobian @ index.frame[:, 1:]
-    se = np.sqrt(fit.model._estimate.variances(gradient) + slope_variance * linear.values**2)
-    effect = slope * linear.values
-    wald = wald_columns(effect, np.where(linear.without_error, np.nan, se), confidence_level)
-    return Table({"effect": effect} | wald, index=linear.names)
+    coef, jacobian = terms.coefficients(inner)
+    gradient = np.outer(coef, np.append((share * bend) @ index.jacobian() @ turns, splines @ share))
+    gradient[:, : turns.shape[1]] += slope * jacobian @ turns
+    se = np.sqrt(record.estimate.variances(gradient) + slope_variance * coef**2)
+    wald = wald_columns(slope * coef, np.where(terms.active, se, np.nan), confidence_level)
+    shaped = {block.label for block in terms.blocks if block.replaces or not block.listed}
+    table = pd.DataFrame({"effect": slope * coef} | wald, index=terms.names)
+    return Table(table[[label not in shaped for label in terms.labels]])
 
 
 def column_contrast(
@@ -129,12 +133,12 @@ def column_contrast(
     ColumnContrast
     """
     fit = _restore_link(model, X, y, sample_weight, cluster, "column_contrast")
-    encoding, estimator = fit.sample.encoding, fit.model
+    encoding, record = fit.sample.encoding, fit.record
     j = encoding.locate_one(column, "column")
     if np.shape(values) != (2,) or not (encoding.is_numeric(j) or tuple(values) == (0, 1)):
         raise InputError(f"values must be two numbers, and (0, 1) for a level; got {values!r}.")
     before, after = (check_number("values", value) for value in values)
-    if not estimator._active[j]:
+    if not any(j in record.terms.inputs_of(k) for k in np.flatnonzero(record.terms.active)):
         raise InputError(f"Column {encoding.names[j]!r} has no coefficient in this fit.")
 
     def rows_at(value: float) -> Array:
@@ -144,22 +148,25 @@ def column_contrast(
         return raw
 
     start, end = rows_at(before), rows_at(after)
-    first, second = estimator._predict_design(start), estimator._predict_design(end)
+    first, second = record.predict(start), record.predict(end)
     ratios, gradient = second.eta - first.eta, second.jacobian() - first.jacobian()
     gap = np.zeros(len(ratios))
-    if (finer := estimator._finer()) is not estimator:
-        gap = finer._predict_design(end).eta - finer._predict_design(start).eta - ratios
-    se = np.sqrt(estimator._estimate.variances(gradient) + gap**2)
+    if (finer := record.finer) is not None:
+        gap = finer.predict(end).eta - finer.predict(start).eta - ratios
+    se = np.sqrt(record.estimate.variances(gradient) + gap**2)
     by_row = wald_columns(ratios, se, confidence_level)
     subjects = pd.DataFrame(
-        {"index": start @ estimator.coef_, "log_hazard_ratio": ratios}
+        {
+            "index": record.link.index(record.terms, record.design(start), record.theta),
+            "log_hazard_ratio": ratios,
+        }
         | {name: by_row[name] for name in ("se", "low", "high")},
         index=fit.sample.rows,
     )
     average, variance = _population_mean(fit, ratios)
     variance += _population_mean(fit, gap)[0] ** 2
     mean_gradient = np.average(gradient, axis=0, weights=fit.sample.subject_weight)
-    se = np.sqrt(fit.model._estimate.variances(mean_gradient[None]) + variance)
+    se = np.sqrt(fit.record.estimate.variances(mean_gradient[None]) + variance)
     overall = wald_columns(np.array([average]), se, confidence_level)
     return ColumnContrast(
         column=encoding.names[j],
@@ -191,21 +198,21 @@ def cox_angle(
         In degrees, from 0 to 90, as a direction's sign is arbitrary.
     """
     fit = _restore_link(model, X, y, sample_weight, cluster, "cox_angle")
-    cox = fit.cox_coef()
-    along = cox @ fit.model.coef_
-    return float(np.degrees(np.arctan2(linalg.norm(cox - along * fit.model.coef_), abs(along))))
+    cox, coef = (values * ~fit.record.terms.fixed for values in (fit.cox_coef(), fit.record.coef))
+    along = cox @ coef
+    return float(np.degrees(np.arctan2(linalg.norm(cox - along * coef), abs(along))))
 
 
 def _restore_link(
     model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, function: str
-) -> Fitted[SplineLinkPH]:
-    fit = restore(model, X, y, sample_weight, cluster, SplineLinkPH, function)
-    if not fit.model._active.any():
+) -> Fitted:
+    fit = restore(model, X, y, sample_weight, cluster, SPLINE_LINK, function)
+    if not fit.record.terms.active.any():
         raise InputError(f"{function} needs a direction, but no column has a coefficient.")
     return fit
 
 
-def _population_mean(fit: Fitted[SurvivalModel], values: Array) -> tuple[float, float]:
+def _population_mean(fit: Fitted, values: Array) -> tuple[float, float]:
     """The mean over subjects, and its variance from the sampling of the subjects."""
     weight = fit.sample.subject_weight
     mean = np.average(values, weights=weight)

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import restore
+from .._analysis.fitted import ANY, restore
 from .._base.checks import warn
 from .._base.typing import Array
 from .._core.product_limit import ProductLimit
 from .._data.times import read_times
-from .._models.base import SurvivalModel
-from .._models.curves import Curves
 from ..exceptions import InputError, UndefinedScoreWarning
 
 
@@ -40,15 +38,15 @@ def explained_variation(
     ndarray of shape (n_times,)
         0 before the first event; NaN, with a warning, once the Kaplan-Meier curve is 0.
     """
-    fit = restore(model, X, y, sample_weight, cluster, SurvivalModel, "explained_variation")
-    sets, estimator, times = fit.sample.risk_sets, fit.model, read_times(times)
-    if sets.entry is not None and (sets.entry == 0).sum() <= fit.sample.subjects.max():
+    fit = restore(model, X, y, sample_weight, cluster, ANY, "explained_variation")
+    sets, times = fit.sample.risk_sets, read_times(times)
+    if sets.entry is not None and (sets.entry <= 0).sum() <= fit.sample.subjects.max():
         raise InputError(
             "explained_variation averages over subjects followed from time 0, and does not cover "
             "delayed entry. For start/stop rows, fit with the subject as cluster=."
         )
     stratum = sets.stratum if fit.sample.encoding.strata else None
-    curves = Curves(estimator._baseline, estimator._law, times, fit.prediction.eta, stratum)
+    curves = fit.record.curves_at(fit.prediction, stratum)
     within = np.empty(len(times))
     for k in range(len(times)):
         survival = curves.at(times[k : k + 1])[:, 0]

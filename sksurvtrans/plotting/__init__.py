@@ -13,6 +13,7 @@ from ._effects import (
     plot_transformation,
 )
 from ._predictions import plot_calibration, plot_comparison, plot_explained_variation, plot_survival
+from ._terms import plot_terms
 from ._validation import plot_calibration_curve, plot_net_benefit
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "plot_region",
     "plot_schoenfeld",
     "plot_survival",
+    "plot_terms",
     "plot_transformation",
     "plot_two_sample",
 ]

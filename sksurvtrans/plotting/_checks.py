@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import restore
+from .._analysis.fitted import PARTIAL, restore
 from .._base.checks import check_choice, check_flag
-from .._models.proportional import ProportionalHazards
 from .._results import ProcessResult
 from ..diagnostics._residuals import by_parameter
 from ..diagnostics._schoenfeld import transformed_time
@@ -48,7 +47,11 @@ def plot_process(result: ProcessResult, path: str | None = None, *, ax: Axes | N
         faint = ax.step(thinned, simulated.T, where="post", color="0.72", linewidth=0.6)[:1]
     ax.axhline(0, **GUIDE)
     bold = ax.step(grid, observed, where="post", color=ORANGE, linewidth=1.8)
-    labels = [f"Observed, p = {result.table.loc[name, 'pvalue']:.2g}", "Simulated under the model"]
+    observed_label = f"Observed, p = {result.pvalue:.2g}"
+    if (count := len(result.table)) > 1:
+        own = result.table.loc[name, "pvalue"]
+        observed_label += f" for all {count} processes\n({own:.2g} for this one alone, unadjusted)"
+    labels = [observed_label, "Simulated under the model"]
     style.legend(ax, bold + faint, labels[: 1 + len(faint)])
     return ax
 
@@ -80,11 +83,27 @@ def plot_schoenfeld(
     -------
     Axes
     """
-    fit = restore(model, X, y, sample_weight, cluster, ProportionalHazards, "plot_schoenfeld")
+    fit = restore(model, X, y, sample_weight, cluster, PARTIAL, "plot_schoenfeld")
     sets, encoding = fit.sample.risk_sets, fit.sample.encoding
     name = encoding.names[encoding.locate_one(column, "column")]
-    if name not in fit.effects.names:
+    reported, source = fit.record.reported, encoding.source[encoding.names.index(name)]
+    own = [
+        k for k, j in enumerate(fit.effects.inputs) if {encoding.source[i] for i in j} == {source}
+    ]
+    if not own:
         raise InputError(f"Column {name!r} has no coefficient in this fit.")
+    terms = fit.record.terms
+    if (
+        name not in fit.effects.names
+        or name not in reported.names
+        or any(
+            not block.listed and encoding.names.index(name) in block.inputs
+            for block in terms.blocks
+        )
+    ):
+        raise InputError(
+            f"Column {name!r} has a spline or a drift, and not one coefficient. Use plot_terms."
+        )
     with np.errstate(all="ignore"):
         scaled = by_parameter(fit, "scaled-schoenfeld")[name]
     values = scaled.loc[fit.sample.rows[sets.event_rows]].to_numpy()
@@ -93,7 +112,7 @@ def plot_schoenfeld(
     ax.plot(place[sets.event_slot], values, ".", color=BLUE, alpha=0.35)
     trend = style.smooth(place[sets.event_slot], values, sets.event_weight, 0.6)
     lines = ax.plot(*trend, color=ORANGE, linewidth=2)
-    constant = ax.axhline(fit.model.summary().loc[name, "coef"], **GUIDE)
+    constant = ax.axhline(reported.values[reported.names.index(name)], **GUIDE)
     if transform != "identity":
         marks = np.abs(place - np.linspace(place.min(), place.max(), 6)[:, None]).argmin(axis=1)
         ax.set_xticks(place[marks], [f"{time:.4g}" for time in sets.slot_time[marks]])

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import fitted_model, restore
-from .._core.predictor import Objective, linear_predictor
-from .._models.base import SurvivalModel
-from .._models.box_cox.estimator import BoxCoxPH
-from .._models.spline_link.estimator import SplineLinkPH
-from ..diagnostics._cumulative import index_of
+from .._analysis.fitted import ANY, COX, SPLINE_LINK, fitted_model, restore
+from .._base.checks import check_flag
+from .._core.predictor import Objective, linear_predictor, shifted
+from .._models.base import record_of
+from .._models.contrasts import contrast
+from .._models.estimate import wald_columns
+from .._models.spline_link.fitting import link_interval, link_values
 from ..exceptions import InputError
 from ..inference import ColumnContrast, EmpiricalLikelihoodRegion, ProfileLikelihood
 from . import _style as style
@@ -39,7 +41,7 @@ def plot_transformation(
     Parameters
     ----------
     model, X, y, sample_weight, cluster
-        A fitted :class:`~sksurvtrans.BoxCoxPH`, and the data of its fit.
+        A fitted :class:`~sksurvtrans.BoxCoxPH` or ``CoxPH``, and the data of its fit.
     column : str or int
     confidence_level : float, default=0.95
     ax : Axes, optional
@@ -48,20 +50,29 @@ def plot_transformation(
     -------
     Axes
     """
-    fit = restore(model, X, y, sample_weight, cluster, BoxCoxPH, "plot_transformation")
+    fit = restore(model, X, y, sample_weight, cluster, COX, "plot_transformation")
     j = fit.sample.encoding.locate_numeric(column, "column")
     name, values = fit.sample.encoding.names[j], fit.sample.design.raw(j)
     shares = np.linspace(0, 1, 150)
     grid = np.union1d(np.quantile(values, shares), values.min() + np.ptp(values) * shares)
     median = float(np.median(values))
-    curve = fit.model.effect_curve(name, grid, reference=median, confidence_level=confidence_level)
+    rows, terms = np.tile(fit.sample.scaling.center, (len(grid) + 1, 1)), fit.record.terms
+    rows[:, j] = *grid, median
+    effect, se = contrast(fit.record, rows[:-1], rows[-1])
+    curve, scaling = wald_columns(effect, se, confidence_level), fit.sample.scaling
+    used = np.isin(np.arange(len(scaling.scale)), [i for own in fit.effects.inputs for i in own])
+    cox, slopes = linear_predictor(fit.sample.design.select(used)), np.zeros(len(used))
+    slopes[used] = Objective(fit.sample.risk_sets, cox).maximize(slopes[used]).theta
     ax = style.axes(ax, name, f"Log hazard ratio against {median:.4g}")
     ax.fill_between(grid, curve["low"], curve["high"], color=BLUE, **SHADE)
-    lines = ax.plot(grid, curve["effect"], color=BLUE)
-    lines += ax.plot(grid, fit.cox_coef()[j] * (grid - median), color=ORANGE, linestyle="--")
-    exponent = dict(zip(fit.model.lambda_names_, fit.model.lambda_, strict=True)).get(name, 1.0)
+    lines = ax.plot(grid, effect, color=BLUE)
+    lines += ax.plot(
+        grid, slopes[j] / scaling.scale[j] * (grid - median), color=ORANGE, linestyle="--"
+    )
+    exponent = dict(zip((b.label for b in terms.bendable), terms.exponents, strict=True)).get(name)
     style.rug(ax, values)
-    style.legend(ax, lines, [f"Fitted, exponent {exponent:.2f}", "Cox's straight line"])
+    label = "Fitted" if exponent is None else f"Fitted, exponent {exponent:.2f}"
+    style.legend(ax, lines, [label, "Cox's straight line"])
     return ax
 
 
@@ -111,15 +122,16 @@ def plot_link(
     -------
     Axes
     """
-    fit = restore(model, X, y, sample_weight, cluster, SplineLinkPH, "plot_link")
-    index, sets = index_of(fit), fit.sample.risk_sets
+    fit = restore(model, X, y, sample_weight, cluster, SPLINE_LINK, "plot_link")
+    index, sets = fit.index, fit.sample.risk_sets
     grid = np.linspace(index.min(), index.max(), 200)
-    interval = fit.model.link_interval(grid, confidence_level=confidence_level)
+    interval = link_interval(fit.record, grid, confidence_level)
     mean, unit = np.average(index, weights=sets.weight), index.std()
-    line = Objective(sets, linear_predictor((index[:, None] - mean) / unit)).maximize(np.zeros(1))
+    straight = shifted(linear_predictor((index[:, None] - mean) / unit), fit.additive.offset)
+    line = Objective(sets, straight).maximize(np.zeros(1))
     ax = style.axes(ax, "Index", "Log relative risk")
     ax.fill_between(grid, *interval, color=BLUE, **SHADE)
-    lines = ax.plot(grid, fit.model.link(grid), color=BLUE)
+    lines = ax.plot(grid, link_values(fit.record, grid), color=BLUE)
     lines += ax.plot(grid, line.theta * (grid - mean) / unit, color=ORANGE, linestyle="--")
     style.rug(ax, index)
     style.legend(ax, lines, ["Fitted link", "Straight line"])
@@ -181,7 +193,13 @@ def plot_region(*regions: EmpiricalLikelihoodRegion, ax: Axes | None = None) -> 
     return ax
 
 
-def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
+def plot_forest(
+    model: Any,
+    *,
+    confidence_level: float = 0.95,
+    ratios: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the coefficients with their intervals, as ratios where the model has them.
 
     A column whose exponent was estimated is left out: see :func:`plot_transformation`.
@@ -192,6 +210,9 @@ def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None =
         Or a table with the estimates first, and the columns ``low`` and ``high``.
     confidence_level : float, default=0.95
         For an estimator.
+    ratios : bool, optional
+        Whether a table holds ratios, whose null is 1. By default it does if its first column is
+        named like one, or if its intervals are symmetric on the log scale and not on their own.
     ax : Axes, optional
 
     Returns
@@ -200,22 +221,30 @@ def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None =
     """
     table, remark = model, ""
     if not isinstance(model, pd.DataFrame):
-        estimator = fitted_model(model, SurvivalModel, "plot_forest")
-        table = estimator.summary(confidence_level).iloc[: len(estimator.coef_)]
-        left_out = table["pvalue"].isna().sum()
-        remark = f"; {left_out} without a test left out" if left_out else ""
-        if isinstance(estimator, SplineLinkPH):
+        estimator = fitted_model(model, ANY, "plot_forest")
+        record, table = record_of(estimator), estimator.summary(confidence_level)
+        table = table.drop(index=record.reported.names[record.n_coef :])
+        # A row with a test of its own and no estimate only sums up others, unless it is a term's.
+        shown, terms = table["z"].notna(), set(record.terms.labels)
+        left_out = sum(~shown & (table["coef"].notna() | table.index.isin(terms)))
+        remark = f"; {left_out} without one coefficient to test left out" if left_out else ""
+        if SPLINE_LINK.met(record):
             remark += "; its effect depends on the link"
-        table = table[table["pvalue"].notna()]
+        table = table[shown]
     if table.empty or table.columns[0] == "low" or not {"low", "high"} <= set(table.columns):
         raise InputError("There is nothing to draw: no estimate has an interval and a test.")
-    ratio = next((name for name in ("hazard_ratio", "odds_ratio") if name in table), None)
-    columns = (
-        [ratio, f"{ratio}_low", f"{ratio}_high"] if ratio else [table.columns[0], "low", "high"]
-    )
+    ratio: Any = next((name for name in ("hazard_ratio", "odds_ratio") if name in table), None)
+    columns = [ratio, f"{ratio}_low", f"{ratio}_high"]
+    if not set(columns) <= set(table.columns):
+        columns = [table.columns[0], "low", "high"]
+        ratio = _holds_ratios(table) if ratios is None else check_flag("ratios", ratios)
+        if ratio and (table[columns] < 0).any(axis=None):
+            raise InputError("A ratio cannot be negative. For log ratios, pass ratios=False.")
+    elif ratios is not None and not check_flag("ratios", ratios):
+        columns, ratio = [table.columns[0], "low", "high"], None
     label = {"coef": "coefficient"}.get(columns[0], str(columns[0])).replace("_", " ")
     ax = style.axes(
-        ax, f"{label.capitalize()} and interval{remark}", "Column", 1.2 + 0.3 * len(table)
+        ax, f"{label[:1].upper()}{label[1:]} and interval{remark}", "Column", 1.2 + 0.3 * len(table)
     )
     values = table[columns].to_numpy().T
     if ratio:
@@ -227,6 +256,23 @@ def plot_forest(model: Any, *, confidence_level: float = 0.95, ax: Axes | None =
     style.intervals_by_row(ax, table.index, *values)
     ax.axvline(1 if ratio else 0, **GUIDE)
     return ax
+
+
+def _holds_ratios(table: pd.DataFrame) -> bool:
+    name = str(table.columns[0])
+    middle, low, high = table[[table.columns[0], "low", "high"]].dropna().to_numpy(dtype=float).T
+    if re.search(r"log|^ln", name, re.IGNORECASE) or (low < 0).any():
+        return False
+    if re.search(
+        r"ratio|relative|^exp\b|^exp_|^(a|c|s|cs|i)?(hr|or|rr)(\b|_)", name, re.IGNORECASE
+    ):
+        return True
+    width = high - low
+    skewed = np.abs((low + high) / 2 - middle) > 1e-6 * width
+    return bool(
+        skewed.any()
+        and (np.abs(np.sqrt(low * high) - middle) <= 0.02 * width * skewed + 1e-9 * high).all()
+    )
 
 
 def _minor_label(value: float, position: float) -> str:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import fitted_model
+from .._analysis.fitted import ANY, fitted_model
 from .._analysis.wrappers import final_step
 from .._base.checks import check_choice
 from .._base.typing import Seed
 from .._data.times import read_times
-from .._models.base import SurvivalModel
+from .._models.base import record_of
 from ..exceptions import InputError
 from . import _style as style
 from ._style import BLUE, GUIDE, SHADE
@@ -58,10 +58,13 @@ def plot_survival(
     -------
     Axes
     """
-    estimator, rows = fitted_model(model, SurvivalModel, "plot_survival"), final_step(model, X)[1]
+    estimator, rows = fitted_model(model, ANY, "plot_survival"), final_step(model, X)[1]
     if times is None:
         times = np.append(
-            0, np.quantile(estimator.unique_times_, np.linspace(0, 1, 1000), method="nearest")
+            0,
+            np.quantile(
+                record_of(estimator).unique_times, np.linspace(0, 1, 1000), method="nearest"
+            ),
         )
     grid = np.unique(read_times(times))
     if len(X) > _MOST_CURVES:

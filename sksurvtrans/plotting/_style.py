@@ -32,17 +32,32 @@ def text(label: Any) -> str:
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, height: float = 4.0) -> Axes:
     if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError(
-                "Plots need matplotlib. Install the extra 'plot': sksurvtrans[plot], which from a "
-                "checkout is `pip install '.[plot]'`."
-            ) from error
-        ax = pyplot.subplots(figsize=(6.0, height), layout="constrained")[1]
+        ax = _pyplot().subplots(figsize=(6.0, height), layout="constrained")[1]
     ax.set(xlabel=text(xlabel), ylabel=text(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def grid(count: int) -> Array:
+    """New axes for so many panels, about as many across as down."""
+    across = min(count, 3 if count != 4 else 2) if count < 13 else 4
+    down = -(-count // across)
+    size = max(3.6 * across, 6.0), 4.0 if count == 1 else 2.9 * down
+    every = _pyplot().subplots(down, across, figsize=size, layout="constrained", squeeze=False)[1]
+    for spare in every.flat[count:]:
+        spare.remove()
+    return every.ravel()[:count]
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install the extra 'plot': sksurvtrans[plot], which from a "
+            "checkout is `pip install '.[plot]'`."
+        ) from error
+    return pyplot
 
 
 def legend(ax: Axes, handles: list[Any], labels: list[Any]) -> None:

@@ -15,6 +15,7 @@ from .._core.linalg import scale_rows
 from .._core.subjects import shared_weight, subject_labels
 from .._data.alignment import warn_if_misaligned
 from .._data.target import read_groups, read_target, read_weights
+from .._models.screening import warn_of_fractional_weights
 from .._models.transformation.cautions import warn_of_late_entry
 from ..exceptions import InputError
 
@@ -64,6 +65,7 @@ class TwoSamples:
         pair = names[0], names[1]
         n_subjects = shared_weight(sets, subject_labels(sets, member * 1.0)).sum()
         warn_of_late_entry(sets, law)
+        warn_of_fractional_weights(sets.weight, "Use a regression model with robust=True.")
         return cls(pair, law, sets.slot_time, at_risk.T, deaths.T, n_subjects, ends_in_event)
 
     @cached_property

@@ -5,15 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sksurvtrans import BoxCoxPH, RelativeRiskPH, SplineLinkPH
-from sksurvtrans._analysis.fitted import restore
+from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, SplineLinkPH
+from sksurvtrans._analysis.fitted import ANY, restore
 from sksurvtrans._core.error_laws import Normal, OddsRate
 from sksurvtrans._core.predictor import Objective
-from sksurvtrans._models.base import SurvivalModel
 from sksurvtrans._models.spline_link.basis import uniform_basis
 from sksurvtrans._models.spline_link.predictor import MovingKnots
+from sksurvtrans._models.spline_link.strategy import LinkSearch
 from sksurvtrans._models.transformation.equations import Equations
 from sksurvtrans._models.transformation.npmle import ProfileLikelihood
+from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
 
 from ..helpers import ESTIMATORS, cox_family, differences, quiet, simulate, weights_for
 
@@ -23,7 +24,7 @@ pytestmark = quiet
 def fitted(model, strata=True):
     X, y = simulate(80, ties=True, entry=True, strata=strata)
     weight = weights_for(y)
-    return restore(model.fit(X, y, weight), X, y, weight, None, SurvivalModel, "test")
+    return restore(model.fit(X, y, weight), X, y, weight, None, ANY, "test")
 
 
 def check(objective, theta):
@@ -40,8 +41,8 @@ def check(objective, theta):
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 def test_fitted_predictors(make, ties):
     fit = fitted(make(ties=ties, strata="s"))
-    objective = Objective(fit.sample.risk_sets, fit.model._predictor(fit.sample.design))
-    check(objective, 0.7 * fit.model._estimate.theta + 0.01)
+    objective = Objective(fit.sample.risk_sets, fit.record.predictor(fit.sample.design))
+    check(objective, 0.7 * fit.record.theta + 0.01)
 
 
 @pytest.mark.parametrize("exponents", [(0.0, 1e-4), (0.011, -1.3), (2.0, 0.6)])
@@ -55,9 +56,9 @@ def test_fitted_predictors(make, ties):
 )
 def test_box_cox_with_penalties(options, exponents):
     fit = fitted(BoxCoxPH(strata="s", **options))
-    problem = fit.model._problem(fit.sample.design, fit.model._shapes(fit.sample.design))
+    problem = fit.additive
     theta = np.array([0.4, -0.3, 0.2, *exponents])
-    objective = Objective(fit.sample.risk_sets, problem.predictor, problem.penalty)
+    objective = Objective(fit.sample.risk_sets, problem, problem.penalty)
     point = objective(theta)
     assert_allclose(
         point.gradient, differences(lambda t: objective(t).value, theta), rtol=1e-5, atol=1e-6
@@ -69,16 +70,14 @@ def test_box_cox_with_penalties(options, exponents):
 
 
 @pytest.mark.parametrize("n_knots", [2, 5])
-def test_moving_knots_with_smoothing(n_knots):
-    fit = fitted(SplineLinkPH(n_knots=2, n_init=1, smoothing=0.3, strata="s"))
-    sets, columns, basis = (
-        fit.sample.risk_sets,
-        fit.sample.design.standard.T,
-        uniform_basis(n_knots),
-    )
-    predictor = MovingKnots(columns[0], columns[1:], basis, 0.2, np.arange(len(sets)))
-    penalty = fit.model._search().surface(sets, columns, sets.weight).penalty(basis, 2)
-    check(Objective(sets, predictor, penalty), np.random.default_rng(0).normal(size=n_knots + 3))
+@pytest.mark.parametrize("terms", [[], [Power("a", prior=stats.norm(1, 2))]])
+def test_moving_knots_with_smoothing(n_knots, terms):
+    fit = fitted(SplineLinkPH(terms=terms, n_knots=2, n_init=1, smoothing=0.3, strata="s"))
+    sets, basis = fit.sample.risk_sets, uniform_basis(n_knots)
+    predictor = MovingKnots(fit.additive.along(np.eye(3)), basis, 0.2, np.arange(len(sets)))
+    surface = LinkSearch.of(fit.record.options, 0).surface(sets, fit.additive, sets.weight)
+    theta = np.random.default_rng(0).normal(size=n_knots + 3 + len(terms))
+    check(Objective(sets, predictor, surface.penalty(basis, 2)), theta)
 
 
 def test_user_risk():
@@ -91,14 +90,41 @@ def test_user_risk():
         )
 
     fit = fitted(RelativeRiskPH(risk=risk, strata="s"))
-    check(Objective(fit.sample.risk_sets, fit.model._predictor(fit.sample.design)), np.full(3, 0.1))
+    check(Objective(fit.sample.risk_sets, fit.record.predictor(fit.sample.design)), np.full(3, 0.1))
 
 
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_drifts_beside_other_terms(ties):
+    terms = [
+        Power("a"),
+        Varying("a", breaks=[1.0]),
+        Spline("b"),
+        Varying("c"),
+        Interaction("b", "c"),
+    ]
+    fit = fitted(CoxPH(terms=terms, ties=ties, strata="s"))
+    theta = fit.record.theta + np.random.default_rng(0).normal(0, 0.1, len(fit.record.theta))
+    check(Objective(fit.sample.risk_sets, fit.additive), theta)
+
+
+@cox_family
+def test_a_power_and_an_offset_under_each_link(make):
+    fit = fitted(make(terms=[Power("a"), Offset("c")], strata="s"))
+    objective = Objective(fit.sample.risk_sets, fit.record.predictor(fit.sample.design))
+    check(objective, 0.7 * fit.record.theta + 0.01)
+
+
+TRANSFORMED = pytest.mark.parametrize(
+    "options", [{}, {"strata": "s", "terms": [Power("a"), Offset("c")]}], ids=["plain", "terms"]
+)
+
+
+@TRANSFORMED
 @pytest.mark.parametrize("law", [OddsRate(0.0), OddsRate(1.5), Normal()])
-def test_estimating_equations(law):
-    fit = fitted(ESTIMATORS["equations"](), strata=False)
+def test_estimating_equations(law, options):
+    fit = fitted(ESTIMATORS["equations"](**options), strata=bool(options))
     equations, theta = (
-        Equations(fit.sample.risk_sets, fit.jacobian, law),
+        Equations(fit.sample.risk_sets, fit.additive, law),
         np.array([0.5, -0.2, 0.3]),
     )
     solved = equations(theta)
@@ -110,7 +136,8 @@ def test_estimating_equations(law):
     )
 
 
+@TRANSFORMED
 @pytest.mark.parametrize("r, theta", [(0.8, [0.5, -0.2, 0.3]), (None, [0.5, -0.2, 0.3, 0.8])])
-def test_profile_likelihood(r, theta):
-    fit = fitted(ESTIMATORS["npmle"](), strata=False)
-    check(ProfileLikelihood(fit.sample.risk_sets, fit.jacobian, r), np.array(theta))
+def test_profile_likelihood(r, theta, options):
+    fit = fitted(ESTIMATORS["npmle"](**options), strata=bool(options))
+    check(ProfileLikelihood(fit.sample.risk_sets, fit.additive, r), np.array(theta))

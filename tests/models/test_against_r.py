@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from sksurvtrans import CoxPH, make_target
 from sksurvtrans.diagnostics import cumulative_residual_test, residuals, schoenfeld_test
 
+from ..helpers import quiet
 from ..reference.cases import CASES, TIMES, table
 
+pytestmark = quiet
 ANSWERS = json.loads((Path(__file__).parent.parent / "reference" / "answers.json").read_text())
 VETERANS = [name for name in CASES if name.startswith("veterans")]
 
@@ -46,7 +48,7 @@ def test_fit_and_curves(name):
     for end, values in model.predict_survival_interval(rows, TIMES)._asdict().items():
         expected = np.array([curve[end] for curve in answer["curves"]], dtype=float)
         close(values[survival < 1], expected[survival < 1])
-        assert (values[survival == 1] == 1).all()
+        assert ((values[survival == 1] == 1) == (end == "high")).all()
 
 
 @pytest.mark.parametrize("name", VETERANS)

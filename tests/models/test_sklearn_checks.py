@@ -22,6 +22,7 @@ LEFT_OUT = {
         "its 30 columns separate its 15 rows, so no estimate exists; test_invariance has the same "
         "check on data that have one"
     ),
+    "check_sample_weight_equivalence_on_sparse_data": "the same data, as a sparse matrix",
 }
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,8 +12,10 @@ from sklearn.base import clone
 from sksurv.datasets import load_veterans_lung_cancer
 
 from sksurvtrans import CoxPH, SplineLinkPH, datasets, make_target
-from sksurvtrans._analysis.fitted import restore
+from sksurvtrans._analysis.fitted import ANY, restore
 from sksurvtrans._core.product_limit import weighted_quantiles
+from sksurvtrans._models.base import record_of
+from sksurvtrans._models.spline_link.fitting import link_values
 from sksurvtrans.exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarning
 from sksurvtrans.inference import average_effects, column_contrast, cox_angle, link_test
 from sksurvtrans.inference._cox_simulation import CoxSimulation
@@ -123,7 +126,8 @@ def test_standard_errors_by_the_delta_method(model):
 def test_chosen_knots_widen_intervals_by_the_move_to_one_more_knot(knots):
     model = SplineLinkPH(knots=knots, n_init=4).fit(X, y)
     plain = copy.copy(model)
-    plain._finer_link = None
+    record = record_of(model)
+    plain._record = replace(record, link=replace(record.link, more_knots=None))
     index, eta = model.predict_index(X), model.predict(X)
     inner = np.linspace(index.min(), index.max(), model.n_knots_ + 1)[1:-1]
     if knots == "quantile":
@@ -172,10 +176,10 @@ def test_chosen_knots_widen_intervals_by_the_move_to_one_more_knot(knots):
     within = (np.minimum(before, after) >= index.min()) & (np.maximum(before, after) <= index.max())
     moves = (gap(after) - gap(before))[within]
     check(lambda m: column_contrast(m, X, y, "z1").subjects["se"][within], moves)
-    ends = [model._finer().predict(X.assign(z1=value)) for value in (0.0, 1.0)]
+    ends = [record.finer.predict(X.assign(z1=value).to_numpy()).eta for value in (0.0, 1.0)]
     move = np.mean(ends[1] - ends[0]) - column_contrast(model, X, y, "z1").average
     check(lambda m: column_contrast(m, X, y, "z1").se, move)
-    assert SplineLinkPH(n_knots=model.n_knots_, n_init=1).fit(X, y)._finer_link is None
+    assert record_of(SplineLinkPH(n_knots=model.n_knots_, n_init=1).fit(X, y)).finer is None
 
 
 @quiet
@@ -185,7 +189,7 @@ def test_the_widening_survives_another_form_of_the_data_and_a_pickle(options):
     model = SplineLinkPH(n_knots="aic", n_init=1, strata="s", **options)
     times = np.quantile(y["time"], [0.2, 0.6])
     expected = model.fit(frame, y, weight).predict_survival_interval(frame[:4], times)
-    assert np.abs(model._finer_link.shift).max() > 1e-4
+    assert np.abs(record_of(model).link.more_knots.shift).max() > 1e-4
     stored = pickle.loads(pickle.dumps(model))
     assert_array_equal(stored.predict_survival_interval(frame[:4], times), expected)
     rows = np.repeat(np.arange(200), weight.astype(int))[::-1]
@@ -203,7 +207,7 @@ def test_an_index_with_few_values_leaves_the_finer_link_near_the_fitted_one():
     model = SplineLinkPH().fit(x, make_target(time=time, event=np.ones(600, bool)))
     grid = np.linspace(0, 4, 41)
     assert model.n_knots_ == 3
-    assert np.abs(model._finer().link(grid) - model.link(grid)).max() < 0.1
+    assert np.abs(link_values(record_of(model).finer, grid) - model.link(grid)).max() < 0.1
 
 
 @pytest.mark.parametrize("n_init, least", [(40, -465.3), (300, -464.16)])
@@ -331,12 +335,12 @@ def test_bootstrap_data_follow_the_shrunken_cox_model(ties):
     X, y = simulate(300, ties=ties, entry=True, strata=True)
     weight = weights_for(y) if ties else None
     cox = CoxPH(strata="s", ties="efron").fit(X, y, weight)
-    fit = restore(cox, X, y, weight, None, CoxPH, "test")
-    simulation = CoxSimulation.fitted_to(fit.sample.risk_sets, fit.jacobian, fit.sample.subjects)
+    fit = restore(cox, X, y, weight, None, ANY, "test")
+    simulation = CoxSimulation.fitted_to(fit.sample.risk_sets, fit.additive, fit.sample.subjects)
     rng, refits, events, slots = np.random.default_rng(0), [], [], []
     for sets in (simulation.draw(rng) for _ in range(60)):
         target = make_target(time=sets.time, event=sets.event, entry=sets.entry)
-        Z = np.column_stack([simulation.columns[sets.order], sets.stratum])
+        Z = np.column_stack([simulation.terms.matrix[sets.order], sets.stratum])
         refits.append(CoxPH(strata=3, ties="efron").fit(Z, target).coef_)
         events.append(sets.total_deaths)
         slots.append(sets.n_slots)
@@ -344,8 +348,8 @@ def test_bootstrap_data_follow_the_shrunken_cox_model(ties):
     # Each copy of a row is simulated, and for Efron's method copies are not quite a weight.
     rows = np.repeat(np.arange(300), 1 if weight is None else weight.astype(int))
     free, null = (clone(cox).set_params(alpha=a).fit(X.iloc[rows], y[rows]) for a in (0, 1e14))
-    shrunken = free._estimate.theta * (1 - 3 / (2 * (free.log_likelihood_ - null.log_likelihood_)))
-    assert_allclose(simulation.eta, simulation.columns @ shrunken, atol=1e-8)
+    shrunken = record_of(free).theta * (1 - 3 / (2 * (free.log_likelihood_ - null.log_likelihood_)))
+    assert_allclose(simulation.eta, simulation.terms.matrix @ shrunken, atol=1e-8)
     assert (np.abs(np.mean(refits, axis=0) - shrunken) < 0.5 * se).all()
     assert_allclose(np.std(refits, axis=0), se, rtol=0.3)
     assert_allclose(np.mean(events), fit.sample.risk_sets.total_deaths, rtol=0.05)

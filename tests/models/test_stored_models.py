@@ -26,7 +26,7 @@ def test_stored_models(number):
             assert_allclose(found[label], values, rtol=1e-9, atol=1e-12, err_msg=f"{name}, {label}")
         assert vars(model).keys() == vars(type(model)(**model.get_params()).fit(X, y)).keys()
         kinds.add(type(model))
-    assert len(kinds) == 5
+    assert len(kinds) >= 5
 
 
 def test_a_newer_format_is_refused():

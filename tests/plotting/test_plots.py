@@ -56,6 +56,7 @@ PLOTS = {
     "profile_likelihood": lambda ax: plotting.plot_profile_likelihood(
         inference.profile_likelihood(*fit(BoxCoxPH()), MATH, n_grid=4), ax=ax
     ),
+    "terms": lambda ax: plotting.plot_terms(*fit(CoxPH()), columns=MATH, ax=ax)[0],
     "link": lambda ax: plotting.plot_link(*spline(), ax=ax),
     "contrast": lambda ax: plotting.plot_contrast(
         inference.column_contrast(*spline(), MATH, values=(1, 2)), ax=ax

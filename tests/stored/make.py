@@ -11,6 +11,7 @@ import numpy as np
 from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, SplineLinkPH, TransformationModel
 from sksurvtrans._models.storage import FORMAT
 from sksurvtrans.diagnostics import residuals
+from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
 
 from ..helpers import simulate
 
@@ -31,12 +32,19 @@ def outputs(model, X, y, cluster):
 if __name__ == "__main__":
     X, y = simulate(120, ties=True, entry=True, strata=True)
     pairs = np.arange(120) // 2
+    curved = Interaction(Spline("a", df=2), "c")
     models = {
         "cox": (CoxPH(ties="efron", strata="s"), pairs),
         "box-cox": (BoxCoxPH(lambda_prior={"b": 0.5}), None),
         "spline": (SplineLinkPH(n_knots=3, n_init=2, strata="s"), None),
         "chosen-knots": (SplineLinkPH(n_knots="aic", n_init=2), None),
         "linear-risk": (RelativeRiskPH(alpha=5.0), None),
+        "terms": (CoxPH(terms=[Spline("a"), Varying("b"), Interaction("a", "c")]), pairs),
+        "periods": (CoxPH(terms=[Power("a"), Varying("c", breaks=[1]), Offset("b")]), None),
+        "odds-terms": (
+            TransformationModel(terms=[curved], strata="s"),
+            None,
+        ),
         "equations": (TransformationModel(error="normal"), None),
         "npmle": (TransformationModel(r="auto", method="npmle"), None),
     }

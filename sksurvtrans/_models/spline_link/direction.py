@@ -7,27 +7,20 @@ entry is then near 1 or -1, with a tiny standard error, whether or not the colum
 import numpy as np
 
 from ..._base.typing import Array
-from ..._core.linalg import pseudo_inverse, square_root
-from ..estimate import Estimate, wald_columns
+from ..._core.linalg import square_root
+from ..estimate import wald_columns
 
 _STEADY_LENGTH = 0.2
 _N_DRAWS = 20_000
 
 
-def direction_columns(
-    frame: Array, estimate: Estimate, confidence_level: float
-) -> dict[str, Array]:
-    """Columns of the summary. ``frame`` holds the direction, and its moves with the angles.
+def direction_columns(coef: Array, covariance: Array, confidence_level: float) -> dict[str, Array]:
+    """Columns of the summary. ``covariance`` is that of the direction times the link's size.
 
-    The tests are of the direction times the link's size, which for a straight link are Cox's
-    coefficients. If that vector's length is too uncertain for the delta method, the intervals are
+    The tests are of that vector, which for a straight link is Cox's coefficients.
+    If that vector's length is too uncertain for the delta method, the intervals are
     the quantiles of its normal law, each draw brought to length 1.
     """
-    coef, m = frame[:, 0], frame.shape[1] - 1
-    link = estimate.theta[m:]
-    size = pseudo_inverse(estimate.covariance[m:, m:]) @ link
-    gradient = np.column_stack([frame[:, 1:], np.outer(coef, size / (size @ link or 1.0))])
-    covariance = gradient @ estimate.covariance @ gradient.T
     tests = wald_columns(coef, np.sqrt(np.abs(covariance.diagonal())), confidence_level)
     columns = {name: tests[name] for name in ("z", "pvalue")}
     if len(coef) > 1 and np.trace(covariance) > _STEADY_LENGTH**2:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._base.stored import stored
 from ..._base.typing import Array
 from ..._core.baseline import breslow_baseline
 from ..._core.likelihood import PartialLikelihood
@@ -16,6 +17,7 @@ from ..._core.linalg import pseudo_inverse
 from .search import Candidate, Surface
 
 
+@stored
 @dataclass(frozen=True)
 class FinerLink:
     knots: Array
@@ -28,8 +30,11 @@ class FinerLink:
 
         The likelihood's own maximum would often dive to minus infinity in a tail without events.
         """
-        index = fitted.direction @ surface.columns
-        u = (np.append(index, 0.0) - index.min()) / np.ptp(index)
+        index, offset = surface.index(fitted.direction, fitted.exponents), surface.terms.offset
+        eta = at.eta if offset is None else at.eta - offset
+        u = (np.append(index, np.average(index, weights=surface.weight)) - index.min()) / np.ptp(
+            index
+        )
         basis = surface.basis(len(fitted.basis.knots) + 1, u[:-1])
         functions = basis.functions(u)
         functions = (functions[:, :-1] - functions[:, -1:]).T
@@ -39,11 +44,11 @@ class FinerLink:
         link = fitted.coef @ fitted.basis.functions(grid)
         coef = np.linalg.lstsq(basis.functions(grid).T, link)[0]
 
-        joint = at.information(np.column_stack([functions, at.eta]))
+        joint = at.information(np.column_stack([functions, eta]))
         information = joint[:-1, :-1]
-        if penalty := surface.penalty(basis, 0):
+        if penalty := surface.roughness(basis):
             information = information + penalty(coef)[2]
         gradient = at.slope @ functions + joint[:-1, -1] - information @ coef
         coef += pseudo_inverse(information) @ gradient
-        change = (functions @ coef - at.eta)[:, None]
+        change = (functions @ coef - eta)[:, None]
         return cls(basis.knots, coef, breslow_baseline(at, at.means(change)).gradient[:, 0])

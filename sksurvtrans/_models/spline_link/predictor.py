@@ -1,8 +1,7 @@
 """The single-index predictor, with knots that are fixed or that follow the index's range.
 
-The direction moves in a flat chart: the index is ``base + tangent @ a``, where ``tangent``
-spans the directions orthogonal to that of ``base``. ``theta`` is ``a``, then the spline's
-coefficients.
+The direction moves in a flat chart, orthogonal to where it started. ``theta`` is the parameters of
+the ``index``, which are that chart's and any exponents, and then the spline's coefficients.
 """
 
 from collections.abc import Callable
@@ -11,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.typing import Array
-from ..._core.predictor import Prediction
+from ..._core.predictor import Prediction, Predictor
 from .basis import LinkBasis
 
 
@@ -60,28 +59,30 @@ def _linked(
 
 @dataclass(frozen=True)
 class FixedKnots:
-    """The boundary knots stay at ``low`` and ``high``; the link is 0 at an index of 0."""
+    """The boundary knots stay at ``low`` and ``high``; the link is 0 at the index ``anchor``."""
 
-    base: Array
-    tangent: Array  # a row per parameter
+    index: Predictor
     basis: LinkBasis
     low: float
     high: float
+    anchor: float
 
     def __call__(self, theta: Array) -> Prediction:
-        m, width = len(self.tangent), self.high - self.low
-        u = (self.base + theta[:m] @ self.tangent - self.low) / width
-        linked = _linked(self.basis, theta[m:], u, lambda: self.tangent / width)
-        anchor = np.append(np.zeros(m), self.basis.functions(np.array([-self.low / width])))
+        m, width = len(theta) - self.basis.size, self.high - self.low
+        index = self.index(theta[:m])
+        bend = index.curvature
+        linked = _linked(
+            self.basis,
+            theta[m:],
+            (index.eta - self.low) / width,
+            lambda: index.jacobian().T / width,
+            None if bend is None else lambda residual, moves: bend(residual / width),
+        )
+        at_anchor = self.basis.functions(np.array([(self.anchor - self.low) / width]))
+        anchor = np.append(np.zeros(m), at_anchor)
         return Prediction(
             linked.eta - anchor @ theta, lambda: linked.jacobian() - anchor, linked.curvature
         )
-
-    def derivatives(self, order: int) -> Array:
-        """Each basis function's first or second derivative at ``base``, within the end knots."""
-        width = self.high - self.low
-        where = self.basis.locate(np.clip((self.base - self.low) / width, 0.0, 1 - 1e-12))
-        return self.basis.evaluate(*where, derivative=order) / width**order
 
 
 @dataclass(frozen=True)
@@ -93,26 +94,26 @@ class MovingKnots:
     ``distinct`` count, so that repeating a row changes nothing.
     """
 
-    base: Array
-    tangent: Array
+    index: Predictor
     basis: LinkBasis
     softness: float
     distinct: Array
 
     def __call__(self, theta: Array) -> Prediction:
-        m = len(self.tangent)
-        index = self.base + theta[:m] @ self.tangent
+        m = len(theta) - self.basis.size
+        inner = self.index(theta[:m])
+        index, tangent = inner.eta, inner.jacobian().T
         candidates = index.take(self.distinct)
         high, high_rows, high_shares = self._soft_maximum(candidates)
         low, low_rows, low_shares = self._soft_maximum(-candidates)
         width = high + low
         u = (index + low) / width
-        at_high, at_low = self.tangent[:, high_rows], self.tangent[:, low_rows]
+        at_high, at_low = tangent[:, high_rows], tangent[:, low_rows]
         high_move, low_move = at_high @ high_shares, at_low @ low_shares
         widening = (high_move - low_move) / width
 
         def u_jacobian() -> Array:
-            return (self.tangent - low_move[:, None]) / width - widening[:, None] * u
+            return (tangent - low_move[:, None]) / width - widening[:, None] * u
 
         def u_curvature(residual: Array, moves: Array) -> Array:
             mixed = (moves @ residual)[:, None] * widening
@@ -120,7 +121,13 @@ class MovingKnots:
             high_bend = (at_high * high_shares) @ at_high.T - high_move[:, None] * high_move
             low_bend = (at_low * low_shares) @ at_low.T - low_move[:, None] * low_move
             ends = (residual.sum() - upper) * low_bend - upper * high_bend
-            return ends / (self.softness * width) - mixed - mixed.T
+            result = ends / (self.softness * width) - mixed - mixed.T
+            if inner.curvature is None:
+                return result
+            pull = residual.copy()
+            pull[low_rows] -= (residual.sum() - upper) * low_shares
+            pull[high_rows] -= upper * high_shares
+            return result + inner.curvature(pull / width)
 
         return _linked(self.basis, theta[m:], u, u_jacobian, u_curvature)
 

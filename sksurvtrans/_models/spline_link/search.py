@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.typing import Array
-from ..._core.predictor import Objective, Penalty, linear_predictor
+from ..._core.predictor import Objective, Penalty, Predictor, linear_predictor, shifted
 from ..._core.product_limit import weighted_quantiles
 from ..._core.resampling import run_tasks
 from ..._core.risk_sets import RiskSets
 from ..._core.subjects import signature
+from ...terms._additive import Additive
 from .basis import LinkBasis, quantile_basis, uniform_basis
 from .predictor import MovingKnots, tangent_basis
 
@@ -30,6 +31,7 @@ class Candidate:
     """A unit direction in whitened columns, with its best link and their penalised likelihood."""
 
     direction: Array
+    exponents: Array
     basis: LinkBasis
     coef: Array
     value: float
@@ -47,10 +49,11 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Surface:
-    """The likelihood over directions. ``columns`` are whitened, and have a row per column."""
+    """The likelihood over directions, which ``whiten`` turns into coefficients of the terms."""
 
     risk_sets: RiskSets
-    columns: Array
+    terms: Additive
+    whiten: Array
     weight: Array  # of each row among the subjects, for quantiles
     quantile_knots: bool
     monotone: bool
@@ -58,51 +61,61 @@ class Surface:
     max_iter: int
     tol: float
 
-    def settle(self, direction: Array, n_knots: int, coef: Array | None, tol: float) -> Candidate:
-        """Place the knots for a direction and fit the link, which is a concave problem."""
-        index = direction @ self.columns
+    def index(self, direction: Array, exponents: Array) -> Array:
+        return self.terms.inner(np.append(self.whiten @ direction, exponents)).eta
+
+    def objective(self, predictor: Predictor, penalty: Penalty | None) -> Objective:
+        return Objective(self.risk_sets, shifted(predictor, self.terms.offset), penalty)
+
+    def settle(
+        self, direction: Array, exponents: Array, n_knots: int, coef: Array | None, tol: float
+    ) -> Candidate:
+        """Place the knots for an index and fit the link, which is a concave problem."""
+        index = self.index(direction, exponents)
         u = (index - index.min()) / np.ptp(index)
         basis = self.basis(n_knots, u)
         functions = basis.functions(u)
         functions -= functions.mean(axis=1, keepdims=True)
-        objective = Objective(self.risk_sets, linear_predictor(functions.T), self.penalty(basis, 0))
+        objective = self.objective(linear_predictor(functions.T), self.roughness(basis))
         start = np.zeros(basis.size) if coef is None else coef
-        solution = objective.maximize(start, tol=tol, bounds=self.bounds(basis, 0))
-        point = solution.point
+        bounds = (np.zeros(basis.size), np.full(basis.size, np.inf)) if self.monotone else None
+        solution = objective.maximize(start, tol=tol, bounds=bounds)
+        point, coef = solution.point, solution.theta
         if not np.isfinite(point.value):
-            return Candidate(direction, basis, start, -np.inf, -np.inf, True)
-        bulk = np.ptp(weighted_quantiles(point.prediction.eta, self.weight, _BULK))
-        wild = np.ptp(solution.theta @ basis.on_grid) > _WIDEST_SWING + 3 * bulk
-        return Candidate(
-            direction, basis, solution.theta, point.value, point.likelihood.value, bool(wild)
-        )
+            return Candidate(direction, exponents, basis, start, -np.inf, -np.inf, True)
+        bulk = np.ptp(weighted_quantiles(coef @ functions, self.weight, _BULK))
+        wild = bool(np.ptp(coef @ basis.on_grid) > _WIDEST_SWING + 3 * bulk)
+        value = point.value + self.terms.log_prior(exponents)[0].sum()
+        return Candidate(direction, exponents, basis, coef, value, point.likelihood.value, wild)
 
     def climb(self, start: Candidate, softness: float, tol: float) -> Candidate:
         """Newton's method on direction and link together; the knots keep their spacing."""
         rough, left = softness == _SEARCH_SOFTNESS, self.max_iter - start.n_iter
         m, frame = len(start.direction) - 1, tangent_basis(start.direction)
-        base, tangent = start.direction @ self.columns, frame.T @ self.columns
-        predictor = MovingKnots(base, tangent, start.basis, softness, self._distinct)
-        solution = Objective(self.risk_sets, predictor, self.penalty(start.basis, m)).maximize(
-            np.append(np.zeros(m), start.coef),
+        index = self.terms.along(self.whiten @ np.column_stack([start.direction, frame]))
+        predictor = MovingKnots(index, start.basis, softness, self._distinct)
+        q, size = len(start.exponents), start.basis.size
+        solution = self.objective(predictor, self.penalty(start.basis, m)).maximize(
+            np.concatenate([np.zeros(m), start.exponents, start.coef]),
             max_iter=min(left, _SEARCH_ITERATIONS) if rough else left,
             tol=tol,
-            bounds=self.bounds(start.basis, m),
-            max_step=np.append(np.full(m, 0.5), np.full(start.basis.size, np.inf)),
+            bounds=self._bounds(m, size),
+            max_step=np.repeat([0.5, 1.0, np.inf], [m, q, size]),
         )
         direction = start.direction + frame @ solution.theta[:m]
         return replace(
             start,
             direction=direction / np.linalg.norm(direction),
-            coef=solution.theta[m:],
+            exponents=solution.theta[m : m + q],
+            coef=solution.theta[m + q :],
             value=solution.point.value,
             n_iter=start.n_iter + solution.n_iter,
             failure=solution.failure,
         )
 
-    def explore(self, direction: Array, n_knots: int) -> Candidate:
+    def explore(self, direction: Array, exponents: Array, n_knots: int) -> Candidate:
         """Climb roughly from one start."""
-        found = self.settle(direction, n_knots, None, 1e-1)
+        found = self.settle(direction, exponents, n_knots, None, 1e-1)
         for _ in range(2 if self.quantile_knots else 1):
             found = self._resettle(self.climb(found, _SEARCH_SOFTNESS, 1e-3), 1e-4)
         return found
@@ -129,11 +142,26 @@ class Surface:
         return uniform_basis(n_knots)
 
     def penalty(self, basis: LinkBasis, n_angles: int) -> Penalty | None:
+        """On the angles, the exponents and the link: its roughness, less their log priors."""
+        own = n_angles + np.arange(len(self.terms.priors))
+        roughness = self.roughness(basis, n_angles + len(own))
+        if all(prior.distribution is None for prior in self.terms.priors):
+            return roughness
+
+        def both(theta: Array) -> tuple[float, Array, Array]:
+            value, gradient, hessian = roughness(theta) if roughness else (0.0, 0.0, 0.0)
+            prior = np.zeros((3, len(theta)))
+            prior[:, own] = self.terms.log_prior(theta[own])
+            return value - prior[0].sum(), gradient - prior[1], hessian - np.diag(prior[2])
+
+        return both
+
+    def roughness(self, basis: LinkBasis, n_before: int = 0) -> Penalty | None:
         if not self.smoothing or basis.size == 1:
             return None
         # Past the cap the link is straight to rounding, and the information would lose its rank.
         strength = min(self.smoothing, 1e6 * self.risk_sets.total_deaths / basis.size**3)
-        root = np.pad(np.sqrt(strength) * basis.roughness(), ((0, 0), (n_angles, 0)))
+        root = np.pad(np.sqrt(strength) * basis.roughness(), ((0, 0), (n_before, 0)))
         hessian = root.T @ root
 
         def roughness(theta: Array) -> tuple[float, Array, Array]:
@@ -142,11 +170,12 @@ class Surface:
 
         return roughness
 
-    def bounds(self, basis: LinkBasis, n_angles: int) -> tuple[Array, Array] | None:
-        if not self.monotone:
+    def _bounds(self, n_angles: int, size: int) -> tuple[Array, Array] | None:
+        if not (self.monotone or self.terms.priors):
             return None
-        lower = np.append(np.full(n_angles, -np.inf), np.zeros(basis.size))
-        return lower, np.full(len(lower), np.inf)
+        ends = [(-np.inf, np.inf)] * n_angles + [(own.low, own.high) for own in self.terms.priors]
+        low, high = np.array(ends + [(0.0 if self.monotone else -np.inf, np.inf)] * size).T
+        return low, high
 
     @cached_property
     def screening(self) -> "Surface":
@@ -167,12 +196,12 @@ class Surface:
         if not sets.event[rows].any():
             return self
         subset = sets.subset(rows, sets.weight[rows] / np.minimum(rate[rows], 1.0))
-        columns = self.columns[:, rows[subset.order]]
-        return replace(self, risk_sets=subset, columns=columns, weight=subset.weight)
+        terms = self.terms.take(rows[subset.order])
+        return replace(self, risk_sets=subset, terms=terms, weight=subset.weight)
 
     @cached_property
     def _signature(self) -> Array:
-        return signature(self.columns.T)
+        return signature((self.whiten @ self.terms.matrix.T).T)
 
     @cached_property
     def _distinct(self) -> Array:
@@ -180,18 +209,24 @@ class Surface:
         return np.sort(order[np.diff(self._signature[order], prepend=-np.inf) > 1e-12])
 
     def _resettle(self, found: Candidate, tol: float) -> Candidate:
-        settled = self.settle(found.direction, len(found.basis.knots), found.coef, tol)
+        settled = self.settle(
+            found.direction, found.exponents, len(found.basis.knots), found.coef, tol
+        )
         return replace(settled, n_iter=found.n_iter, failure=found.failure, n_starts=found.n_starts)
 
 
 def explore_all(
-    surface: Surface, starts: Array, n_knots: int, n_jobs: int | None, progress: bool | None
+    surface: Surface,
+    starts: list[tuple[Array, Array]],
+    n_knots: int,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> list[Candidate]:
-    """The distinct hills reached from the starting directions, best first."""
+    """The distinct hills reached from the starting directions and exponents, best first."""
     screening = surface.screening
     found = run_tasks(
         screening.explore,
-        [(start, n_knots) for start in starts],
+        [(*start, n_knots) for start in starts],
         workers="processes",
         n_jobs=n_jobs,
         progress=progress,
@@ -201,7 +236,10 @@ def explore_all(
     if screening is surface:
         return hills
     rescored = [
-        replace(surface.settle(hill.direction, n_knots, None, 1e-3), n_starts=hill.n_starts)
+        replace(
+            surface.settle(hill.direction, hill.exponents, n_knots, None, 1e-3),
+            n_starts=hill.n_starts,
+        )
         for hill in hills[:3]
     ]
     return distinct_hills(rescored)

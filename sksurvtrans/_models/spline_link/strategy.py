@@ -1,13 +1,15 @@
 """From a Cox fit to the chosen link: the starts, and the number of knots."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..._base.typing import Array
 from ..._core.linalg import gram
-from ..._core.predictor import Objective, linear_predictor
+from ..._core.predictor import linear_predictor
 from ..._core.risk_sets import RiskSets
+from ...terms._additive import Additive
 from ..proportional import effective_parameters
 from .search import HANDICAP, Candidate, Surface, explore_all, polish_best
 
@@ -18,8 +20,10 @@ _PRICE_OF_ANGLE = 2.0
 
 
 def whitening(columns: Array, weight: Array) -> Array:
-    """The symmetric matrix that makes centred columns uncorrelated, with variance 1."""
-    values, vectors = np.linalg.eigh(gram(columns, weight / weight.sum()))
+    """The symmetric matrix that makes the columns uncorrelated, with variance 1."""
+    share = weight / weight.sum()
+    mean = share @ columns
+    values, vectors = np.linalg.eigh(gram(columns, share) - np.outer(mean, mean))
     return (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
 
 
@@ -39,11 +43,17 @@ class LinkSearch:
     n_jobs: int | None = None
     progress: bool | None = False
 
-    def surface(self, risk_sets: RiskSets, whitened: Array, weight: Array) -> Surface:
+    @classmethod
+    def of(cls, options: dict[str, Any], seed: int) -> "LinkSearch":
+        names = ("n_knots", "knots", "monotone", "smoothing", "n_init", "max_iter", "tol")
+        return cls(**{name: options[name] for name in names}, seed=seed)
+
+    def surface(self, risk_sets: RiskSets, terms: Additive, weight: Array) -> Surface:
         quantile = self.knots == "quantile"
         return Surface(
             risk_sets,
-            whitened,
+            terms,
+            whitening(terms.matrix, weight),
             weight,
             quantile,
             self.monotone,
@@ -52,15 +62,21 @@ class LinkSearch:
             self.tol,
         )
 
-    def run(self, surface: Surface, cox_coef: Array) -> tuple[Candidate, list[Candidate]]:
+    def run(self, surface: Surface, cox_theta: Array) -> tuple[Candidate, list[Candidate]]:
         """The Cox fit as a candidate, and the maxima at the best number of knots, best first."""
+        cox_coef, exponents = np.split(cox_theta, [len(surface.whiten)])
+        cox_coef = np.linalg.solve(surface.whiten, cox_coef)
         size = np.linalg.norm(cox_coef)
         direction = cox_coef / size if size > 0 else np.eye(len(cox_coef))[0]
-        slope = np.array([size * np.ptp(direction @ surface.columns)])
-        cox = surface.settle(direction, 0, slope, self.tol)
-        starts = self._starts(direction)
+        slope = np.array([size * np.ptp(surface.index(direction, exponents))])
+        cox = surface.settle(direction, exponents, 0, slope, self.tol)
+        # Under a link that turns round, Cox's exponents mean nothing; every second start has none.
+        neutral = np.array([prior.start() for prior in surface.terms.priors])
+        starts = [
+            (d, neutral if k % 2 else exponents) for k, d in enumerate(self._starts(direction))
+        ]
 
-        def explore(starts: Array, n_knots: int) -> list[Candidate]:
+        def explore(starts: list[tuple[Array, Array]], n_knots: int) -> list[Candidate]:
             return explore_all(surface, starts, n_knots, self.n_jobs, self.progress)
 
         if not isinstance(self.n_knots, str):
@@ -75,7 +91,9 @@ class LinkSearch:
                 break
             if n_knots not in found:
                 lent = found.get(n_knots - 1, found[_FIRST_KNOTS])[:3]
-                found[n_knots] = explore(np.array([hill.direction for hill in lent]), n_knots)
+                found[n_knots] = explore(
+                    [(hill.direction, hill.exponents) for hill in lent], n_knots
+                )
                 scores[n_knots] = self.criterion(surface, found[n_knots][0])
         chosen = min(scores, key=scores.__getitem__)
         hills = found[chosen]
@@ -92,17 +110,17 @@ class LinkSearch:
         """
         if self.n_knots != "bic":
             return False
-        price = _PRICE_OF_ANGLE * (len(line.direction) - 1)
+        price = _PRICE_OF_ANGLE * (len(line.direction) - 1 + len(line.exponents))
         gain = self.criterion(surface, line) - self.criterion(surface, spline)
         return not gain > price
 
     def criterion(self, surface: Surface, candidate: Candidate) -> float:
         """AIC or BIC, with the handicap of a degenerate link."""
         n_parameters = len(candidate.direction) - 1.0 + candidate.basis.size
-        if (penalty := surface.penalty(candidate.basis, 0)) and np.isfinite(candidate.value):
-            index = candidate.direction @ surface.columns
+        if (penalty := surface.roughness(candidate.basis)) and np.isfinite(candidate.value):
+            index = surface.index(candidate.direction, candidate.exponents)
             functions = candidate.basis.functions((index - index.min()) / np.ptp(index))
-            point = Objective(surface.risk_sets, linear_predictor(functions.T), penalty)
+            point = surface.objective(linear_predictor(functions.T), penalty)
             n_parameters += effective_parameters(point(candidate.coef)) - candidate.basis.size
         price = 2.0 if self.n_knots == "aic" else np.log(surface.weight.sum() / self.inflation)
         value = candidate.log_likelihood / self.inflation - HANDICAP * candidate.degenerate

@@ -11,6 +11,7 @@ from ..._core.cluster_variance import compensated_count_variance
 from ..._core.error_laws import ErrorLaw
 from ..._core.likelihood import PartialLikelihood
 from ..._core.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
+from ..._core.predictor import Prediction, Predictor
 from ..._core.risk_sets import RiskSets
 from .kernel import Ends, Kernel
 
@@ -20,7 +21,7 @@ _MOST_NODES = 1500
 def starting_level(risk_sets: RiskSets, eta: Array, law: ErrorLaw) -> Array:
     """Breslow's baseline, bent as the error distribution bends the pooled Nelson-Aalen one."""
     log_hazard = PartialLikelihood(risk_sets, eta).hazard_shares()[0]
-    pooled = np.cumsum(risk_sets.deaths / risk_sets.sums(risk_sets.weight))
+    pooled = risk_sets.cumulate(risk_sets.deaths / risk_sets.sums(risk_sets.weight))
     breslow = log_cumulative_sum(log_hazard, risk_sets.continues)
     return breslow + law.inverse(pooled) - np.log(pooled)
 
@@ -28,14 +29,13 @@ def starting_level(risk_sets: RiskSets, eta: Array, law: ErrorLaw) -> Array:
 class Equations:
     """The equations for some data; calling it solves (2) for ``H`` at given coefficients."""
 
-    def __init__(self, risk_sets: RiskSets, columns: Array, law: ErrorLaw) -> None:
-        self.risk_sets, self.columns, self.law = risk_sets, columns, law
+    def __init__(self, risk_sets: RiskSets, predictor: Predictor, law: ErrorLaw) -> None:
+        self.risk_sets, self.predictor, self.law = risk_sets, predictor, law
         self.ends = Ends.of(risk_sets)
-        self.end_columns = columns.T.take(self.ends.row, axis=1)  # a row per column
 
     def __call__(self, coef: Array, near: "Solved | None" = None) -> "Solved | None":
         """None where ``H`` cannot be found. A solution ``near`` by shortens the search."""
-        eta = self.columns @ coef
+        eta = (prediction := self.predictor(coef)).eta
         if not np.isfinite(eta).all():
             return None
         kernel = Kernel(self.ends, eta[self.ends.row], self.law)
@@ -49,7 +49,7 @@ class Equations:
         at_risk = list(kernel.at_risk())
         found = None if near is None else self._solve(kernel, at_risk, near.level_near(coef))
         found = found or self._solve(kernel, at_risk, starting_level(self.risk_sets, eta, self.law))
-        return None if found is None else Solved(self, coef, kernel, *found)
+        return None if found is None else Solved(self, coef, prediction, kernel, *found)
 
     def _solve(
         self, kernel: Kernel, at_risk: list[tuple[slice, Array]], level: Array
@@ -65,9 +65,9 @@ class Equations:
             for slots, table in at_risk:
                 cumulative, rate = kernel.hazards(level, slots)
                 after[slots] = np.einsum("mk,mk->k", table, cumulative[:, 1:])
-                before[slots] = np.einsum("mk,mk->k", table, cumulative[:, :-1])
+                before[slots] = np.einsum("mk,mk->k", table, kernel.earlier(cumulative, slots))
                 hazard[slots] = np.einsum("mk,mk->k", table, rate[:, 1:])
-                earlier[slots] = np.einsum("mk,mk->k", table, rate[:, :-1])
+                earlier[slots] = np.einsum("mk,mk->k", table, kernel.earlier(rate, slots))
             ratio = after / (before + sets.deaths)
             step = recurrence(ratio * earlier / hazard, -np.log(ratio) * after / hazard)
             if not np.isfinite(size := np.abs(step).max()):
@@ -95,20 +95,32 @@ class Solved:
         self,
         equations: Equations,
         coef: Array,
+        prediction: Prediction,
         kernel: Kernel,
         level: Array,
         hazard: Array,
         earlier: Array,
     ) -> None:
         self.equations, self.coef, self.kernel, self.level = equations, coef, kernel, level
-        self.hazard = hazard
+        self.hazard, self.prediction, self._earlier = hazard, prediction, earlier
+        self.columns = prediction.jacobian()
         self.carry = earlier / hazard  # how an error in H passes to the next slot: B-hat's factors
         sets, ends = equations.risk_sets, equations.ends
         cumulative, rate = equations.law.hazards(kernel.eta + level[ends.slot])
-        self.end_rate = rate * ends.weight
-        self.expected = np.bincount(ends.row, ends.sign * cumulative, len(sets))
+        self.end_rate = rate * (ends.weight * ends.real)
+        self.expected = np.bincount(ends.row, ends.sign * ends.real * cumulative, len(sets))
         self.martingale = sets.event - self.expected
-        self.score = (sets.weight * self.martingale) @ equations.columns  # equation (1)
+        self.score = (sets.weight * self.martingale) @ self.columns  # equation (1)
+
+    def widened(self, equations: Equations, coef: Array) -> "Solved":
+        """The same log risks, as a point of equations with more parameters."""
+        found = self.kernel, self.level, self.hazard, self._earlier
+        return Solved(equations, coef, equations.predictor(coef), *found)
+
+    @cached_property
+    def end_columns(self) -> Array:
+        """A row per column."""
+        return self.columns.T.take(self.equations.ends.row, axis=1)
 
     def level_near(self, coef: Array) -> Array:
         """A guess of ``H`` at other coefficients."""
@@ -128,13 +140,16 @@ class Solved:
     @cached_property
     def sensitivity(self) -> Array:
         """``A``: minus the derivative of the score in the coefficients, with ``H`` following."""
-        columns = self.equations.end_columns
-        return (columns * self.end_rate) @ columns.T - self.centre.T @ self._hazard_steps
+        columns = self.end_columns
+        result = (columns * self.end_rate) @ columns.T - self.centre.T @ self._hazard_steps
+        if self.prediction.curvature is not None:
+            result -= self.prediction.curvature(self.equations.risk_sets.weight * self.martingale)
+        return result
 
     @cached_property
     def variance(self) -> Array:
         """``V``: the predictable variation of the score."""
-        sets, columns = self.equations.risk_sets, self.equations.columns
+        sets, columns = self.equations.risk_sets, self.columns
         plain = (columns.T * (sets.weight * self.expected)) @ columns
         mixed = self.centre.T @ self._column_sums[1]
         return plain - mixed - mixed.T + (self.centre.T * sets.deaths) @ self.centre
@@ -142,7 +157,7 @@ class Solved:
     @cached_property
     def row_scores(self) -> Array:
         """``W-tilde``: each row's part of the score, allowing for the estimated ``H``."""
-        plain = scale_rows(self.equations.columns, self.martingale)
+        plain = scale_rows(self.columns, self.martingale)
         return plain - self.martingale_integrals(self.centre)
 
     def martingale_integrals(self, values: Array) -> Array:
@@ -164,7 +179,7 @@ class Solved:
     def baseline(self, bread: Array, cluster: Array | None, influence: Array | None) -> Baseline:
         """``H`` with its sampling error; robust, given each cluster's ``influence``."""
         sets, carry = self.equations.risk_sets, self.carry
-        decay = np.cumsum(np.log(np.append(1.0, np.maximum(carry[1:], 1e-300))))
+        decay = sets.cumulate(np.log(np.where(sets.continues, np.maximum(carry, 1e-300), 1.0)))
         if cluster is None or influence is None:
             variance = recurrence(carry**2, sets.deaths / self.hazard**2)
             shared = (self._column_sums[1] - scale_rows(self.centre, sets.deaths)) @ bread.T
@@ -175,7 +190,8 @@ class Solved:
             scale = np.exp(-decay) / self.hazard
             loadings = np.zeros((len(sets), len(self.kernel.nodes)))
             loadings[self.equations.ends.row] = self.kernel.loadings(slice(None)).T
-            steps = np.diff(self.kernel.hazards(self.level, slice(0, sets.n_slots))[0], axis=1)
+            every = slice(0, sets.n_slots)
+            steps = self.kernel.steps(self.kernel.hazards(self.level, every)[0], every)
             variance = np.exp(2 * decay) * compensated_count_variance(
                 sets, cluster, scale[sets.event_slot], loadings, (steps * scale).T
             )
@@ -183,7 +199,7 @@ class Solved:
         return Baseline(
             sets.slot_stratum,
             sets.slot_time,
-            np.maximum.accumulate(self.level),
+            _rising(self.level, sets.continues),
             self.level_gradient,
             variance,
             cross,
@@ -193,11 +209,11 @@ class Solved:
     @cached_property
     def _leaving(self) -> Array:
         """Minus the derivative of the score in each slot's ``H``."""
-        return self.equations.ends.slot_sums((self.equations.end_columns * self.end_rate).T)
+        return self.equations.ends.slot_sums((self.end_columns * self.end_rate).T)
 
     @cached_property
     def _column_sums(self) -> tuple[Array, Array]:
-        return self.compensator_sums(self.equations.columns)
+        return self.compensator_sums(self.columns)
 
     @cached_property
     def _hazard_steps(self) -> Array:
@@ -205,6 +221,14 @@ class Solved:
         steps = self._column_sums[0].copy()
         steps[1:] -= self._column_sums[0][:-1] - self._leaving[:-1]
         return steps
+
+
+def _rising(level: Array, continues: Array) -> Array:
+    """Take out any fall that rounding has left within a stratum."""
+    level = level.copy()
+    while len(falls := np.flatnonzero(continues[1:] & (level[1:] < level[:-1]))):
+        level[falls + 1] = level[falls]
+    return level
 
 
 class Misfit:

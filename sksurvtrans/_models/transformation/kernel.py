@@ -24,25 +24,32 @@ _TILE = 16
 class Ends:
     """Each row's time at risk, as a sum up to its last slot less a sum up to its entry.
 
-    Sorted by slot; ``weight`` is the row's, negated for an entry.
+    Sorted by slot; ``weight`` is the row's, negated for an entry. A row that is at risk from the
+    start of a later stratum enters at the last slot before it. That takes the row out of the sums
+    over earlier strata, but the end is not ``real``: it has no hazard of its own.
     """
 
     row: Array
     slot: Array
     sign: Array
     weight: Array
+    real: Array | float
+    continues: Array | None  # by slot, if there are strata
 
     @classmethod
-    def of(cls, sets: RiskSets) -> "Ends":
+    def of(cls, sets: RiskSets, *, only_real: bool = False) -> "Ends":
         row = np.flatnonzero(sets.stop > sets.start)
         slot, sign = sets.stop[row] - 1, np.ones(len(row))
         if sets.staggered:
-            late = row[sets.start[row] > 0]
+            late = row[sets.continues[sets.start[row]] if only_real else sets.start[row] > 0]
             slot = np.concatenate([slot, sets.start[late] - 1])
             order = np.argsort(slot, kind="stable")
             row, slot = np.concatenate([row, late])[order], slot[order]
             sign = np.append(sign, -np.ones(len(late)))[order]
-        return cls(row, slot, sign, sign * sets.weight[row])
+        if sets.continues[1:].all():
+            return cls(row, slot, sign, sign * sets.weight[row], 1.0, None)
+        real = (sign > 0) | sets.continues[sets.start[row]]
+        return cls(row, slot, sign, sign * sets.weight[row], real, sets.continues)
 
     @cached_property
     def first(self) -> Array:
@@ -99,6 +106,14 @@ class Kernel:
         nothing = np.zeros((len(self.nodes), 1))
         return np.hstack([nothing, cumulative]), np.hstack([nothing, hazard])
 
+    def earlier(self, table: Array, slots: slice) -> Array:
+        """From a table of `hazards`, each slot's at the one before; 0 where a stratum starts."""
+        continues = self.ends.continues
+        return table[:, :-1] if continues is None else table[:, :-1] * continues[slots]
+
+    def steps(self, cumulative: Array, slots: slice) -> Array:
+        return cumulative[:, 1:] - self.earlier(cumulative, slots)
+
     def at_risk(self) -> Iterator[tuple[slice, Array]]:
         """Risk-set sums of the weighted loadings, as (node, slot), in blocks of slots."""
         later = np.zeros(len(self.nodes))
@@ -127,7 +142,9 @@ class Kernel:
             cumulative, rate = self.hazards(level, slots)
             opens = ends.first[slots] - part.start
             own = np.maximum(ends.slot[part] - slots.start, 0)
-            for found, table in zip(result, (rate[:, 1:], np.diff(cumulative)), strict=True):
+            for found, table in zip(
+                result, (rate[:, 1:], self.steps(cumulative, slots)), strict=True
+            ):
                 at_end = _tiles(table.take(own, axis=1))
                 sums = tails[1:] @ at_end + weighted @ ((loadings @ at_end) * np.tri(_TILE))
                 found[:, slots] = sums.swapaxes(0, 1).reshape(len(values), len(sums) * _TILE)[
@@ -147,7 +164,7 @@ class Kernel:
         result, done = np.empty((len(values), len(self.eta))), 0
         for part in blocks(len(self.eta), earlier.size, 2 * _WORK_FLOATS):
             slots = slice(done, ends.slot[part.stop - 1] + 1)
-            steps = np.diff(self.hazards(level, slots)[0], axis=1)
+            steps = self.steps(self.hazards(level, slots)[0], slots)
             heads = np.concatenate([earlier, values[:, None, slots] * steps], axis=-1)
             np.add.accumulate(heads, axis=-1, out=heads)
             reached = heads.take(ends.slot[part] - done + 1, axis=-1)

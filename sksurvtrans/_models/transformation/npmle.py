@@ -19,7 +19,9 @@ from ..._core.cluster_variance import summed_squares
 from ..._core.error_laws import OddsRate
 from ..._core.linalg import group_sums, recurrence, scale_rows
 from ..._core.newton import maximize
+from ..._core.predictor import Prediction
 from ..._core.risk_sets import RiskSets
+from ...terms._additive import Additive
 from .equations import starting_level
 from .kernel import Ends
 
@@ -30,19 +32,18 @@ class ProfileLikelihood:
     A constant is dropped, so that at ``r = 0`` it is Breslow's partial likelihood.
     """
 
-    def __init__(self, risk_sets: RiskSets, columns: Array, r: float | None) -> None:
-        self.risk_sets, self.columns, self.r = risk_sets, columns, r
-        self.ends = ends = Ends.of(risk_sets)
-        self.end_columns = columns.T.take(ends.row, axis=1)
+    def __init__(self, risk_sets: RiskSets, terms: Additive, r: float | None) -> None:
+        self.risk_sets, self.terms, self.r = risk_sets, terms, r
+        self.ends = ends = Ends.of(risk_sets, only_real=True)
         self.died = risk_sets.event[ends.row] & (ends.sign > 0)
-        self.event_total = risk_sets.observed @ columns
+        self.opens = np.flatnonzero(~risk_sets.continues)  # each stratum's first slot
         self.constant = float((risk_sets.deaths * (1 - np.log(risk_sets.deaths))).sum())
         self.latest: Profiled | None = None  # the last point that the solver accepted
 
     def __call__(self, theta: Array) -> "Profiled":
-        coef = theta[: self.columns.shape[1]]
+        prediction = self.terms(theta[: len(theta) - (self.r is None)])
         law = OddsRate(float(theta[-1]) if self.r is None else self.r)
-        eta = coef @ self.end_columns
+        eta = prediction.eta.take(self.ends.row)
         weight = self.ends.weight * (1 + law.r * self.died)
 
         def climb(start: Array) -> "Profiled":
@@ -53,20 +54,21 @@ class ProfileLikelihood:
                 tol=1e-9,
                 max_step=np.full(len(start), 3.0),
             )
-            return Profiled(self, theta, found.point, found.converged)
+            return Profiled(self, theta, prediction, found.point, found.converged)
 
         if self.latest is not None:
             point = climb(self.latest.gaps_near(theta))
             if np.isfinite(point.value):
                 return point
-        level = starting_level(self.risk_sets, self.columns @ coef, law)
-        return climb(np.append(level[0], np.log(np.maximum(np.diff(level), 1e-12))))
+        level = starting_level(self.risk_sets, prediction.eta, law)
+        steps = np.log(np.maximum(np.diff(level, prepend=0.0), 1e-12))
+        return climb(np.where(self.risk_sets.continues, steps, level))
 
 
 class _AtLevel:
     """The part of the likelihood that has ``H`` in it.
 
-    Its parameters are the first ``H`` and the logs of the later steps, which keeps ``H`` rising.
+    Its parameters are each stratum's first ``H`` and the logs of its steps, which keeps it rising.
     """
 
     def __init__(
@@ -74,8 +76,9 @@ class _AtLevel:
     ) -> None:
         self.problem, self.law, self.weight, self.gaps = problem, law, weight, gaps
         self.steps = np.exp(gaps)
-        self.steps[0] = gaps[0]
-        self.level = np.cumsum(self.steps)
+        self.steps[problem.opens] = gaps[problem.opens]
+        self.level = problem.risk_sets.cumulate(self.steps)
+        self.steps[problem.opens] = np.inf  # exp(H) rises from 0
         self.cumulative, self.hazard = law.hazards(eta + self.level.take(problem.ends.slot))
         share = -np.expm1(-self.steps[1:])  # of each jump in the exp(H) that it leads to
         self.odds = np.exp(-self.steps[1:]) / share
@@ -102,9 +105,9 @@ class _AtLevel:
 
     @cached_property
     def gradient(self) -> Array:
-        gradient = np.cumsum(self.level_score[::-1])[::-1]
-        gradient[1:] *= self.steps[1:]
-        return gradient
+        continues = self.problem.risk_sets.continues
+        later = recurrence(np.append(0.0, continues[:0:-1]), self.level_score[::-1])[::-1]
+        return later * np.where(continues, self.steps, 1.0)
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:
@@ -133,19 +136,28 @@ class _AtLevel:
 
     def in_gaps(self, level_change: Array) -> Array:
         """A small change of ``H`` as a change of the parameters."""
-        return np.append(level_change[0], np.diff(level_change) / self.steps[1:])
+        steps = np.diff(level_change, prepend=0.0) / self.steps
+        return np.where(self.problem.risk_sets.continues, steps, level_change)
 
 
 class Profiled:
     """The profile likelihood at one point."""
 
     def __init__(
-        self, problem: ProfileLikelihood, theta: Array, inner: _AtLevel, converged: bool
+        self,
+        problem: ProfileLikelihood,
+        theta: Array,
+        prediction: Prediction,
+        inner: _AtLevel,
+        converged: bool,
     ) -> None:
-        self._problem, self._inner, self.theta = problem, inner, theta
-        coef = theta[: len(problem.event_total)]
-        value = inner.value + float(problem.event_total @ coef) + problem.constant
-        self.value = value if converged else -np.inf
+        self._problem, self._inner, self.theta, self._prediction = problem, inner, theta, prediction
+        self._own = slice(len(theta) - (problem.r is None))  # the predictor's parameters
+        penalty = problem.terms.penalty
+        self._penalty = (0.0, 0.0, 0.0) if penalty is None else penalty(theta[self._own])
+        observed = float(problem.risk_sets.observed @ prediction.eta)
+        self.log_likelihood = inner.value + observed + problem.constant
+        self.value = self.log_likelihood - self._penalty[0] if converged else -np.inf
 
     def gaps_near(self, theta: Array) -> Array:
         change = self._inner.in_gaps(self.level_gradient @ (theta - self.theta))
@@ -155,7 +167,7 @@ class Profiled:
     def gradient(self) -> Array:
         problem, inner = self._problem, self._inner
         problem.latest = self
-        gradient = problem.event_total - problem.end_columns @ (inner.weight * inner.hazard)
+        gradient = self._slope @ self._columns - self._penalty[1]
         if problem.r is None:
             gradient = np.append(gradient, self._r_parts[0].sum())
         # The last term corrects for what the search over H left undone.
@@ -164,7 +176,10 @@ class Profiled:
     @cached_property
     def information(self) -> Array:
         problem = self._problem
-        direct = self._mixed @ problem.end_columns.T
+        direct = self._mixed @ self._end_columns.T
+        direct[self._own] += self._penalty[2]
+        if self._prediction.curvature is not None:
+            direct[self._own] -= self._prediction.curvature(self._slope)
         if problem.r is None:
             direct = np.column_stack([direct, np.append(direct[-1], self._r_parts[2].sum())])
         return direct + self._coupling.T @ self.level_gradient
@@ -176,12 +191,12 @@ class Profiled:
     def row_scores(self) -> Array:
         """Each row's weighted efficient score."""
         problem, inner, sets = self._problem, self._inner, self._problem.risk_sets
-        by_end = problem.end_columns * -(inner.weight * inner.hazard)
+        by_end = self._end_columns * -(inner.weight * inner.hazard)
         if problem.r is None:
             by_end = np.vstack([by_end, self._r_parts[0]])
         row, slot, score = self._level_scores()
         scores = group_sums(by_end.T, problem.ends.row, len(sets))
-        scores[:, : problem.columns.shape[1]] += scale_rows(problem.columns, sets.observed)
+        scores[:, self._own] += scale_rows(self._columns, sets.observed)
         return scores + group_sums(scale_rows(self.level_gradient[slot], score), row, len(sets))
 
     def baseline(self, cluster: Array | None, influence: Array | None) -> Baseline:
@@ -190,7 +205,9 @@ class Profiled:
         pivots, lower = inner.factors
         carry = np.append(-lower[: sets.n_slots - 1], 0.0)
         variance = recurrence(carry[::-1] ** 2, 1 / pivots[::-1])[::-1]
-        passed = np.append(0.0, np.cumsum(np.log(np.maximum(carry[:-1], 1e-300))))
+        passed = sets.cumulate(
+            np.log(np.where(sets.continues, np.roll(carry, 1), 1.0).clip(1e-300))
+        )
         decay = np.log(variance) + passed
         parts = sets.slot_stratum, sets.slot_time, inner.level, self.level_gradient
         if cluster is None or influence is None:
@@ -200,11 +217,15 @@ class Profiled:
         row, slot, score = self._level_scores()
         owner = cluster[row]
         cross = inner.solve(group_sums(scale_rows(influence[owner], score), slot, sets.n_slots))
-        later = np.bincount(owner, score * falling[slot])
+        # A cluster's part starts, in each of its strata, from that of all its later scores.
+        n_strata, opens = len(self._problem.opens), self._problem.opens
+        stratum = np.searchsorted(opens, slot, side="right") - 1
+        units, unit = np.unique(owner * n_strata + stratum, return_inverse=True)
+        later = np.bincount(unit, score * falling[slot])
         variance = summed_squares(
             sets,
-            np.append(np.arange(len(later)), owner),
-            np.append(np.zeros(len(later), dtype=int), slot),
+            np.append(units // n_strata, owner),
+            np.append(opens[units % n_strata], slot),
             np.vstack(
                 [
                     np.column_stack([np.zeros(len(later)), later]),
@@ -214,6 +235,22 @@ class Profiled:
             np.column_stack([falling, rising]),
         )
         return Baseline(*parts, variance, cross, None)
+
+    @cached_property
+    def _columns(self) -> Array:
+        return self._prediction.jacobian()
+
+    @cached_property
+    def _end_columns(self) -> Array:
+        return self._columns.T.take(self._problem.ends.row, axis=1)
+
+    @cached_property
+    def _slope(self) -> Array:
+        """The derivative in each row's log risk."""
+        sets, inner = self._problem.risk_sets, self._inner
+        return sets.observed - np.bincount(
+            self._problem.ends.row, inner.weight * inner.hazard, len(sets)
+        )
 
     @cached_property
     def _r_parts(self) -> tuple[Array, Array, Array]:
@@ -229,7 +266,7 @@ class Profiled:
     @cached_property
     def _mixed(self) -> Array:
         """By parameter and end, minus the second derivative in it and in ``eta + H``."""
-        mixed = self._problem.end_columns * self._inner.bend
+        mixed = self._end_columns * self._inner.bend
         return mixed if self._problem.r is not None else np.vstack([mixed, self._r_parts[1]])
 
     @cached_property
@@ -244,6 +281,6 @@ class Profiled:
         push = weight * np.append(0.0, inner.odds)[slot]
         return (
             np.concatenate([ends.row, rows, rows]),
-            np.concatenate([ends.slot, slot, np.maximum(slot - 1, 0)]),
+            np.concatenate([ends.slot, slot, slot - sets.continues[slot]]),
             np.concatenate([-inner.weight * inner.hazard, weight + push, -push]),
         )

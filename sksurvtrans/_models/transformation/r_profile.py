@@ -1,8 +1,11 @@
 """Choosing the odds-rate parameter r, and its profile interval."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import interpolate, special
 
+from ..._base.stored import stored
 from ..._base.typing import Array
 from ..._core.newton import Solution, maximize
 from ..._results import Interval
@@ -10,6 +13,28 @@ from .npmle import Profiled, ProfileLikelihood
 
 LARGEST_R = 50.0
 _WIDEST_DEVIANCE = 20.0
+
+
+@stored
+@dataclass(frozen=True)
+class RProfile:
+    """Rows of r, the log-likelihood and its slope; and r's robust variance over the model's."""
+
+    points: Array
+    inflation: float
+
+    def interval(self, confidence_level: float) -> Interval:
+        """What the likelihood-ratio test accepts; infinite if no value above is refused."""
+        r, value, slope = self.points.T
+        cut = value.max() - self.inflation * special.chdtri(1, 1 - confidence_level) / 2
+        crossings = np.zeros(0)
+        if len(r) > 1:
+            spline = interpolate.CubicHermiteSpline(r, value, slope)
+            crossings = spline.solve(cut, extrapolate=False)
+        return Interval(
+            0.0 if value[0] >= cut else float(crossings.min()),
+            np.inf if value[-1] >= cut else float(crossings.max()),
+        )
 
 
 def maximize_over_r(
@@ -30,34 +55,20 @@ def maximize_over_r(
     return best, profile
 
 
-def profile_interval(profile: Array, confidence_level: float, inflation: float) -> Interval:
-    """The values of r that the likelihood-ratio test accepts; infinite if none above is refused.
-
-    ``inflation`` is the ratio of the robust variance of r to the model's.
-    """
-    r, value, slope = profile.T
-    cut = value.max() - inflation * special.chdtri(1, 1 - confidence_level) / 2
-    crossings = np.zeros(0)
-    if len(r) > 1:
-        crossings = interpolate.CubicHermiteSpline(r, value, slope).solve(cut, extrapolate=False)
-    return Interval(
-        0.0 if value[0] >= cut else float(crossings.min()),
-        np.inf if value[-1] >= cut else float(crossings.max()),
-    )
-
-
 def _climb(
     likelihood: ProfileLikelihood, start: Array, low: float, high: float, max_iter: int, tol: float
 ) -> Solution[Profiled]:
-    unbounded = np.full(len(start) - 1, np.inf)
+    unbounded, terms = np.full(len(start) - 1, np.inf), likelihood.terms
+    lower, upper = terms.bounds or (-unbounded, unbounded)
+    bounds = np.append(lower, low), np.append(upper, high)
     return maximize(
         likelihood,
-        start,
+        np.clip(start, *bounds),
         scale=likelihood.risk_sets.total_deaths,
         max_iter=max_iter,
         tol=tol,
-        bounds=(np.append(-unbounded, low), np.append(unbounded, high)),
-        max_step=np.append(unbounded, 5.0),
+        bounds=bounds,
+        max_step=np.append(unbounded if terms.max_step is None else terms.max_step, 5.0),
     )
 
 

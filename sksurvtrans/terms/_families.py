@@ -1,14 +1,15 @@
 """Families of transformations, with their derivatives in the exponent."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import factorial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._base.checks import check_choice
-from ..._base.typing import Array
-from ...exceptions import InputError
+from .._base.checks import check_choice
+from .._base.typing import Array
+from ..exceptions import InputError
 
 Family: TypeAlias = Callable[[Array, Array, int], list[Array]]
 """Takes rows of `prepare`d values, an exponent per row, and how many derivatives to add."""
@@ -16,7 +17,7 @@ Family: TypeAlias = Callable[[Array, Array, int], list[Array]]
 
 def read_family(family: Any) -> Family:
     if callable(family):
-        return lambda values, exponents, order: _user_family(family, values, exponents, order)
+        return _UserFamily(family)
     check_choice("family", family, ("box-cox", "yeo-johnson"))
     return _box_cox if family == "box-cox" else _yeo_johnson
 
@@ -60,19 +61,24 @@ def _yeo_johnson(signed_logs: Array, exponents: Array, order: int) -> list[Array
     return [up - (-1) ** k * down for k, (up, down) in enumerate(zip(above, below, strict=True))]
 
 
-def _user_family(family: Any, values: Array, exponents: Array, order: int) -> list[Array]:
-    results = np.empty((3, *values.shape))
-    for row, exponent in enumerate(exponents):
-        try:
-            returned = family(values[row].copy(), float(exponent))
-        except TypeError as error:
-            raise InputError(f"family cannot be called as family(z, exponent): {error}") from error
-        if not isinstance(returned, tuple | list) or (
-            [np.shape(part) for part in returned] != [values[row].shape] * 3
-        ):
-            raise InputError(
-                "family(z, exponent) must return three arrays shaped like z: the transformed "
-                "values, and their first and second derivatives in the exponent."
-            )
-        results[:, row] = returned
-    return list(results[: order + 1])
+@dataclass(frozen=True)
+class _UserFamily:
+    function: Callable[[Array, float], Any]
+
+    def __call__(self, values: Array, exponents: Array, order: int) -> list[Array]:
+        results = np.empty((3, *values.shape))
+        for row, exponent in enumerate(exponents):
+            try:
+                returned = self.function(values[row].copy(), float(exponent))
+            except TypeError as error:
+                message = f"family cannot be called as family(z, exponent): {error}"
+                raise InputError(message) from error
+            if not isinstance(returned, tuple | list) or (
+                [np.shape(part) for part in returned] != [values[row].shape] * 3
+            ):
+                raise InputError(
+                    "family(z, exponent) must return three arrays shaped like z: the transformed "
+                    "values, and their first and second derivatives in the exponent."
+                )
+            results[:, row] = returned
+        return list(results[: order + 1])

@@ -5,23 +5,28 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from ..._base.typing import Array
-from ..._core.linalg import pseudo_inverse, unit_diagonal
-from ..._core.newton import Solution
-from ..._core.predictor import Evaluation, Objective, linear_predictor, ridge_penalty
-from ..._core.risk_sets import RiskSets
-from .predictor import BoxCoxProblem
-from .priors import Prior
+from .._base.typing import Array
+from .._core.linalg import pseudo_inverse, unit_diagonal
+from .._core.newton import Solution
+from .._core.predictor import Evaluation, Objective
+from .._core.risk_sets import RiskSets
+from .._core.timed import extended, select, steady
+from ..terms._additive import Additive
+from ..terms._priors import Prior
+from .screening import runaway_parameters
 
 _MARGIN = 1.5  # of log-likelihood, allowed for the error of the scan's approximation
 _MOST_TRIALS = 3
+_PERFECT = -1e-3  # a log-likelihood above this leaves nothing to explain
 
 
 def best_maximum(
-    problem: BoxCoxProblem, risk_sets: RiskSets, start: Array, *, max_iter: int, tol: float
+    problem: Additive, risk_sets: RiskSets, start: Array, *, max_iter: int, tol: float
 ) -> Solution[Evaluation]:
     """Climb from ``start``, then from wherever a scan of the exponents shows another hill."""
     best = climb(problem, risk_sets, start, max_iter=max_iter, tol=tol)
+    if best.point.value > _PERFECT or runaway_coefficients(problem, risk_sets, best).any():
+        return best
     pairs = _related_pairs(problem, best)
     settled = turn = 0
     while settled < len(pairs) and turn < 10 * len(pairs) and np.isfinite(best.point.value):
@@ -37,30 +42,39 @@ def best_maximum(
 
 
 def climb(
-    problem: BoxCoxProblem, risk_sets: RiskSets, start: Array, *, max_iter: int, tol: float
+    problem: Additive, risk_sets: RiskSets, start: Array, *, max_iter: int, tol: float
 ) -> Solution[Evaluation]:
-    objective = Objective(risk_sets, problem.predictor, problem.penalty)
-    max_step = np.where(np.arange(len(start)) < len(problem.factor), np.inf, 1.0)
-    return objective.maximize(
-        start, max_iter=max_iter, tol=tol, bounds=problem.bounds, max_step=max_step
+    return Objective(risk_sets, problem, problem.penalty).maximize(
+        start,
+        max_iter=max_iter,
+        tol=tol,
+        bounds=problem.bounds,
+        max_step=problem.max_step,
+        enough=_PERFECT,
+    )
+
+
+def runaway_coefficients(
+    problem: Additive, risk_sets: RiskSets, solution: Solution[Evaluation]
+) -> Array:
+    objective, p = Objective(risk_sets, problem, problem.penalty), len(problem.factor)
+    return runaway_parameters(
+        solution, objective, lambda: steady(solution.point.jacobian)[:, :p], p
     )
 
 
 def fit_coefficients(
-    problem: BoxCoxProblem, risk_sets: RiskSets, exponents: Array, *, tol: float
+    problem: Additive, risk_sets: RiskSets, exponents: Array, *, tol: float
 ) -> Solution[Evaluation]:
     """The Cox fit at given exponents."""
-    ridge = (
-        problem.alpha * problem.factors(exponents) ** 2 if problem.alpha.any() else problem.alpha
-    )
-    predictor = linear_predictor(problem.predictor.columns_at(exponents))
-    objective = Objective(risk_sets, predictor, ridge_penalty(ridge))
-    return objective.maximize(np.zeros(len(ridge)), tol=tol)
+    linear = problem.held(exponents)
+    objective = Objective(risk_sets, linear, linear.penalty)
+    return objective.maximize(np.zeros(len(linear.factor)), tol=tol)
 
 
-def _related_pairs(problem: BoxCoxProblem, solution: Solution[Evaluation]) -> list[list[int]]:
+def _related_pairs(problem: Additive, solution: Solution[Evaluation]) -> list[list[int]]:
     """Pair off the exponents, the most correlated columns first: those can trade roles."""
-    varying = problem.predictor.varying
+    varying = problem.bent
     left = [j for j, prior in enumerate(problem.priors) if not prior.fixed]
     if len(left) <= 2 or not np.isfinite(solution.point.value):
         return [left] if left else []
@@ -81,11 +95,11 @@ def _grid(prior: Prior, n_rows: int) -> Array:
 
 
 def _other_hills(
-    problem: BoxCoxProblem, solution: Solution[Evaluation], pair: list[int]
+    problem: Additive, solution: Solution[Evaluation], pair: list[int]
 ) -> Iterator[Array]:
     """Exponents at the peaks of the approximate profile likelihood of one or two of them."""
     exponents = solution.theta[len(problem.factor) :]
-    n_rows = len(problem.predictor.columns)
+    n_rows = problem.columns.shape[0]
     grids = [np.union1d(_grid(problem.priors[j], n_rows), exponents[j]) for j in pair]
     profile = _approximate_profile(problem, solution, pair, grids)
     here = [np.searchsorted(grid, exponents[j]) for j, grid in zip(pair, grids, strict=True)]
@@ -99,32 +113,27 @@ def _other_hills(
 
 
 def _approximate_profile(
-    problem: BoxCoxProblem, solution: Solution[Evaluation], pair: list[int], grids: list[Array]
+    problem: Additive, solution: Solution[Evaluation], pair: list[int], grids: list[Array]
 ) -> Array:
     """The profile, up to a constant, of the likelihood's quadratic expansion in ``eta``.
 
     That is a least-squares problem, so one information matrix serves the whole grid.
     """
-    point, p, predictor = solution.point, len(problem.factor), problem.predictor
+    point, p = solution.point, len(problem.factor)
     sizes = [len(grid) for grid in grids]
-    starts = p + np.cumsum([0, *sizes])
-    columns, ridge = np.empty((starts[-1], len(predictor.columns))), np.zeros(starts[-1])
-    columns[:p] = point.jacobian.T[:p]
-    if problem.alpha.any():
-        ridge[:p] = problem.alpha * problem.factors(solution.theta[p:]) ** 2
-    for j, grid, start in zip(pair, grids, starts, strict=False):
-        shapes, own = predictor.shapes[[j]], slice(start, start + len(grid))
-        columns[own] = shapes.at(grid)[0]
-        if strength := problem.alpha[predictor.varying[j]]:
-            factor = np.exp(-grid * problem.log_unit[j]) / shapes.scales(grid, 0)[1]
-            ridge[own] = strength * factor**2
-    information = np.nan_to_num(point.likelihood.information(columns.T), posinf=0, neginf=0)
-    target = (
-        np.nan_to_num(columns @ point.likelihood.slope) + information[:, :p] @ solution.theta[:p]
-    )
-    information += np.diag(ridge)
+    ridge, rows = [problem.ridge(problem.factors(solution.theta[p:]))], []
+    for j, grid in zip(pair, grids, strict=True):
+        shapes, strength = problem.shapes[[j]], problem.alpha[problem.bent[j]]
+        rows.append(shapes.at(grid)[0])
+        ridge.append(strength * shapes.factors(grid) ** 2 if strength else np.zeros(len(grid)))
+    columns = extended(select(point.jacobian, np.arange(len(solution.theta)) < p), *rows)
+    del rows
+    information = np.nan_to_num(point.likelihood.information(columns), posinf=0, neginf=0)
+    target = np.nan_to_num(point.likelihood.score(columns))
+    target += information[:, :p] @ solution.theta[:p]
+    information += np.diag(np.concatenate(ridge))
 
-    kept = np.setdiff1d(np.arange(p), predictor.varying[pair])
+    kept = np.setdiff1d(np.arange(p), problem.bent[pair])
     projection = information[p:, kept] @ pseudo_inverse(information[np.ix_(kept, kept)])
     target = target[p:] - projection @ target[kept]
     floor = 1e-9 * information.diagonal()[p:] + 1e-300

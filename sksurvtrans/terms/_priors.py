@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import is_number
-from ..._base.typing import Array
-from ...exceptions import InputError
+from .._base.checks import is_number
+from .._base.typing import Array
+from ..exceptions import InputError
 
 DEFAULT_PRIOR = (-2.0, 2.0)
 
@@ -86,6 +86,6 @@ def read_prior(prior: Any, option: str) -> Prior:
         low, high = np.where(usable, ends, ends + margin).tolist()
         return Prior(low, high, prior)
     raise InputError(
-        f"{option} must be a finite number, a pair of bounds, a frozen continuous scipy.stats "
-        f"distribution such as norm(1, 0.5), or a dict of these by column; got {prior!r}."
+        f"{option} must be a finite number, a pair of bounds, or a frozen continuous scipy.stats "
+        f"distribution such as norm(1, 0.5); got {prior!r}."
     )

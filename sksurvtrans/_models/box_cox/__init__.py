@@ -1,1 +1,0 @@
-"""Proportional hazards with transformed columns (Fan, Fine and Jeong)."""

@@ -1,0 +1,35 @@
+"""Differences of log risk between rows, with their standard errors."""
+
+import numpy as np
+
+from .._base.typing import Array
+from .._core.timed import Timed
+from .record import Record
+
+
+def contrast(
+    record: Record, rows: Array, reference: Array, period: int | None = None
+) -> tuple[Array, Array]:
+    """Encoded rows against one such row. Under a drift: in a period, or averaged over events."""
+    both = np.vstack([rows, reference])
+    eta, jacobian = risks_in(record, both, period)
+    effect = eta[:-1] - eta[-1]
+    variance = record.estimate.variances(jacobian[:-1] - jacobian[-1])
+    if record.finer is not None:
+        finer = record.finer.predict(both).eta
+        variance += (finer[:-1] - finer[-1] - effect) ** 2
+    return effect, np.sqrt(variance)
+
+
+def risks_in(record: Record, rows: Array, period: int | None) -> tuple[Array, Array]:
+    """The log risks of encoded rows, and their Jacobian in all the working parameters."""
+    prediction = record.predict(rows)
+    with np.errstate(all="ignore"):
+        eta, jacobian = prediction.eta, prediction.jacobian()
+    if isinstance(jacobian, Timed) and prediction.drift is not None:
+        timing = jacobian.periods.shares @ jacobian.timing
+        if period is not None:
+            timing = jacobian.timing[period]
+            eta = eta + prediction.drift.carriers @ prediction.drift.coef[period]
+        jacobian = jacobian.values[:, jacobian.source] * timing
+    return eta, np.pad(jacobian, ((0, 0), (0, len(record.estimate.theta) - jacobian.shape[1])))

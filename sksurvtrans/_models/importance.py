@@ -1,0 +1,57 @@
+"""How much each column of ``X`` moves the sum of the terms: for feature selectors."""
+
+import numpy as np
+
+from .._base.typing import Array
+from .._core.linalg import gram
+from .._core.timed import period_of
+from .._data.encoding import Encoding
+from .._data.sample import Sample
+from ..terms._shapes import Bendable, Shapes
+from ..terms._sum import TermSum
+
+
+def importances(terms: TermSum, coef: Array, encoding: Encoding, sample: Sample | None) -> Array:
+    """The standard deviation of the parts of the sum that each column has a hand in.
+
+    ``coef`` are the active working coefficients. Without the ``sample``, blocks other than lines
+    count as uncorrelated columns of variance 1.
+    """
+    working = terms.fixed.astype(float)
+    working[terms.active] = coef
+    source, size = np.array(encoding.source, dtype=int), len(encoding.input_names)
+    variance, mean = np.zeros(size), np.zeros(size)
+    for k, (block, span) in enumerate(zip(terms.blocks, terms.spans, strict=True)):
+        own = working[span]
+        if block.lines:
+            columns, scaling = source[block.lines], terms.scalings[k]
+            # Of a column's indicators, exactly one or none is 1 in each row.
+            share = scaling.center * [encoding.levels[j] is not None for j in columns]
+            part = share * own / scaling.scale
+            variance += np.bincount(columns, own**2 + part**2, size)
+            mean += np.bincount(columns, part, size)
+        else:
+            spread = own @ own if sample is None else _variance(terms, k, own, sample)
+            variance[np.unique(source[block.inputs])] += spread
+    return with_strata(np.sqrt(np.maximum(variance - mean**2, 0.0)), encoding)
+
+
+def with_strata(values: Array, encoding: Encoding) -> Array:
+    """Rank the columns of the strata first, as the model cannot be fitted without them."""
+    values[encoding.strata] = 1.01 * values.max(initial=0.0) or 1.0
+    return values
+
+
+def _variance(terms: TermSum, k: int, coef: Array, sample: Sample) -> float:
+    block, share = terms.blocks[k], sample.subject_weight / sample.subject_weight.sum()
+    if isinstance(block, Bendable):
+        exponent = terms.exponents[[terms.bendable.index(block)]]
+        columns = Shapes.of([block], sample.design).at(exponent)[0].T
+    else:
+        columns = block.standard(sample.design, terms.scalings[k])
+    covariance = gram(columns - share @ columns, share)
+    if (timing := block.timing) is None or terms.periods is None:
+        return float(coef @ covariance @ coef)
+    values = timing.values[period_of(timing.breaks, np.append(terms.periods.breaks, np.inf))]
+    by_period = values @ coef.reshape(len(covariance), -1).T
+    return float(terms.periods.shares @ ((by_period @ covariance) * by_period).sum(axis=1))

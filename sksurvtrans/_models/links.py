@@ -1,0 +1,69 @@
+"""Links: from the sum of the terms to the log risk. The base class is the identity."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from .._base.stored import stored
+from .._base.typing import Array
+from .._core.predictor import Predictor
+from .._data.sample import Design
+from ..terms._additive import Additive
+from ..terms._sum import TermSum
+from .estimate import Estimate
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Link:
+    """``theta`` is what a fit estimates: here the sum's own parameters."""
+
+    identity: ClassVar[bool] = True
+    by_term: ClassVar[bool] = True  # whether the first reported parameters are the sum's
+    unit = 1.0  # the reported coefficients, over those of the sum
+
+    def __init_subclass__(cls) -> None:
+        stored(cls)
+
+    def predictor(self, terms: TermSum, design: Design) -> Predictor:
+        return terms.bind(design)
+
+    def inner(self, terms: TermSum, theta: Array) -> Array:
+        """The sum's parameters."""
+        return theta
+
+    def exponents(self, terms: TermSum) -> Array:
+        """The places of the sum's exponents in ``theta``."""
+        return terms.active.sum() + np.arange(terms.free.sum())
+
+    def tested(self, terms: TermSum, estimate: Estimate) -> tuple[Array, Array]:
+        """What is 0 where a working coefficient has no effect, and its gradient in ``theta``."""
+        p = terms.active.sum()
+        return estimate.theta[:p], np.eye(p, len(estimate.theta))
+
+    def slope(self, terms: TermSum, additive: Additive, theta: Array) -> Array | None:
+        """The derivative of the log risk in the working sum; None for 1."""
+        return None
+
+    def index(self, terms: TermSum, design: Design, theta: Array) -> Array | None:
+        """What users see as the link's argument, if it is not the log risk."""
+        return None
+
+    @property
+    def n_knots(self) -> int:
+        return 0
+
+    def irregular(self, terms: TermSum, design: Design, theta: Array) -> Array | None:
+        """Rows whose Jacobian is too large to be of use in a check."""
+        return None
+
+    def finer(self, theta: Array) -> tuple["Link", Array, Array] | None:
+        """A link with less bias, its parameters and its shift of the baseline."""
+        return None
+
+    def summary_columns(
+        self, terms: TermSum, estimate: Estimate, confidence_level: float
+    ) -> dict[str, Array]:
+        """What replaces the Wald table's entries for the active coefficients."""
+        return {}

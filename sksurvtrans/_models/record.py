@@ -1,0 +1,143 @@
+"""The frozen record in which every fit ends. Tests, scores and plots read this alone."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.stored import stored
+from .._base.typing import Array
+from .._core.baseline import Baseline
+from .._core.error_laws import ErrorLaw, OddsRate
+from .._core.predictor import Prediction, Predictor
+from .._data.encoding import Encoding
+from .._data.sample import Design, Scaling
+from .._data.table import InputTable
+from ..exceptions import InputError
+from ..terms._sum import TermSum
+from .curves import Curves
+from .drifting_curves import DriftingCurves
+from .estimate import Criteria, Estimate, Reported, reported_covariance
+from .links import Link
+from .transformation.r_profile import RProfile
+
+stored(Encoding)
+stored(Scaling)
+
+
+@stored
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """The three choices of a model, with what was estimated.
+
+    ``likelihood`` is "partial", "equations" or "npmle". The working log risk plus ``constant`` is
+    the model as it is written. ``options`` are the estimator's at the time of the fit.
+    """
+
+    terms: TermSum
+    link: Link
+    likelihood: str
+    law: ErrorLaw
+    ties: str
+    estimate: Estimate
+    reported: Reported
+    baseline: Baseline
+    constant: float
+    n_coef: int
+    converged: bool
+    n_iter: int
+    criteria: Criteria | None
+    importances: Array
+    encoding: Encoding
+    scaling: Scaling
+    fingerprint: Array
+    unique_times: Array
+    r_profile: RProfile | None = None
+    named: bool = False
+    owner: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def theta(self) -> Array:
+        """The predictor's parameters: all but an estimated r."""
+        return self.estimate.theta[: len(self.estimate.theta) - (self.r_profile is not None)]
+
+    @cached_property
+    def covariance(self) -> Array:
+        return reported_covariance(self.estimate, self.reported)
+
+    @property
+    def coef(self) -> Array:
+        return self.reported.values[: self.n_coef]
+
+    @property
+    def partial(self) -> bool:
+        return self.likelihood == "partial"
+
+    @property
+    def proportional(self) -> bool:
+        """Whether a difference of log risks is a log hazard ratio."""
+        return self.law == OddsRate(0.0)
+
+    @property
+    def ratio(self) -> str | None:
+        """What ``exp(coef)`` is, if it is anything."""
+        if not self.link.identity or self.r_profile is not None:
+            return None
+        names: dict[ErrorLaw, str] = {OddsRate(0.0): "hazard_ratio", OddsRate(1.0): "odds_ratio"}
+        return names.get(self.law)
+
+    @cached_property
+    def finer(self) -> "Record | None":
+        """A fit with less bias, good for point estimates only. Its distance widens intervals."""
+        if (found := self.link.finer(self.theta)) is None:
+            return None
+        link, theta, shift = found
+        return replace(
+            self,
+            link=link,
+            estimate=replace(self.estimate, theta=theta),
+            baseline=replace(self.baseline, level=self.baseline.level + shift),
+        )
+
+    def read(self, X: Any) -> InputTable:
+        return InputTable(X, like=(self.encoding.input_names, self.named, self.owner))
+
+    def design(self, encoded: Array) -> Design:
+        with np.errstate(all="ignore"):
+            return Design.unsorted(encoded, self.scaling)
+
+    def predictor(self, design: Design) -> Predictor:
+        return self.link.predictor(self.terms, design)
+
+    def predict(self, encoded: Array) -> Prediction:
+        """For rows of encoded columns."""
+        with np.errstate(all="ignore"):
+            prediction = self.predictor(self.design(encoded))(self.theta)
+            count = np.count_nonzero(~prediction.finite)
+        if count:
+            raise InputError(
+                f"The log relative risk of {count} row(s) is not finite: they lie too far "
+                "outside the data of the fit, or outside the model's domain."
+            )
+        return prediction
+
+    def curves(self, table: InputTable) -> Curves:
+        return self.curves_of(self.encoding.matrix(table), self.encoding.stratum(table))
+
+    def curves_of(self, encoded: Array, stratum: Array | None) -> Curves:
+        return self.curves_at(self.predict(encoded), stratum)
+
+    def curves_at(self, prediction: Prediction, stratum: Array | None) -> Curves:
+        parts = self.baseline, self.law, self.unique_times, prediction.eta, stratum
+        if prediction.drift is None:
+            return Curves(*parts)
+        return DriftingCurves(*parts, drift=prediction.drift)
+
+    def require_errors(self) -> None:
+        if not (
+            np.isfinite(self.estimate.covariance).all()
+            and np.isfinite(self.baseline.variance).all()
+        ):
+            raise InputError("This fit has no standard errors, so it gives no intervals.")

@@ -1,0 +1,1 @@
+"""Other forms of relative risk than the exponential."""

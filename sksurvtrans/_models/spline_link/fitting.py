@@ -1,0 +1,183 @@
+"""From the search's best maximum to the record of a spline link, and back to its link."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from ..._base.checks import warn
+from ..._base.typing import Array
+from ..._core.newton import Solution
+from ..._core.predictor import Objective
+from ..._data.sample import Sample
+from ..._results import Interval
+from ...exceptions import IdentifiabilityWarning, RivalMaximumWarning
+from ...terms._sum import TermSum
+from ..estimate import Reported, wald_columns
+from ..fitting import fit_terms
+from ..proportional import conclude
+from ..record import Record
+from ..reporting import report_terms
+from ..screening import NO_RIDGE_REMEDY
+from .finer import FinerLink
+from .link import SplineLink
+from .predictor import tangent_basis
+from .search import Candidate, Surface
+from .strategy import LinkSearch, whitening
+
+_RIVAL_ANGLE = 20.0  # degrees
+_RIVAL_GAP = 2.0  # of log-likelihood
+
+
+def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: bool) -> Record:
+    sets, cox = sample.risk_sets, fit_terms(sample, terms, tol=search.tol)
+    terms, constant = cox.terms, float(terms.center[terms.fixed].sum())
+    link = SplineLink(
+        frame=np.zeros((0, 1)),
+        knots=np.zeros(0),
+        low=-1.0,
+        high=1.0,
+        mean=0.0,
+        maxima=np.zeros((0, 4 + len(terms.names))),
+        likelihood_ratio=(0.0, 0),
+        seed=search.seed,
+    )
+    if not terms.active.any():
+        reported = report_terms(terms, cox.solution.theta)
+        return conclude(
+            sample,
+            terms,
+            link,
+            cox.solution,
+            reported,
+            robust=robust,
+            separating=[],
+            constant=constant,
+        )
+    additive = cox.additive.rebound(cox.solution.theta)
+    surface = search.surface(sets, additive, sample.subject_weight)
+    line, hills = search.run(surface, cox.solution.theta)
+    gain = max(hills[0].log_likelihood - line.log_likelihood, 0.0)
+    link = replace(link, likelihood_ratio=(2 * float(gain), len(hills[0].basis.knots)))
+    if search.keeps_line(surface, line, hills[0]):
+        hills = [replace(line, n_iter=cox.solution.n_iter, failure=cox.solution.failure)]
+    elif hills[0].degenerate:
+        warn(
+            "The link runs off to infinity, or swings wildly, where the index has few events: "
+            "do not rely on it there. Use fewer knots, knots='quantile' or smoothing > 0.",
+            IdentifiabilityWarning,
+        )
+    best, m = hills[0], len(surface.whiten) - 1
+    link = replace(_placed(link, terms, surface, best), maxima=_maxima(terms, surface, hills))
+    terms = terms.at(np.append(best.direction, best.exponents))
+
+    # Inference is conditional on the knots (section 2.3). With them fixed the score is not
+    # quite 0, so the information leaves out the curvature, which would depend on the chart.
+    theta = np.concatenate([np.zeros(m), best.exponents, best.coef])
+    predictor = link.predictor(terms, sample.design)
+    point = Objective(sets, predictor, surface.penalty(best.basis, m))(theta)
+    if isinstance(search.n_knots, str) and link.n_knots and np.isfinite(point.value):
+        link = replace(link, more_knots=FinerLink.near(best, surface, point.likelihood))
+    free = np.ones(len(theta), dtype=bool)
+    inside = zip(additive.priors, best.exponents, strict=True)
+    free[link.exponents(terms)] = [prior.low < value < prior.high for prior, value in inside]
+    return conclude(
+        sample,
+        terms,
+        link,
+        Solution(theta, point, best.n_iter, 0 * theta, free, best.failure),
+        _report(terms, link, theta),
+        robust=robust,
+        separating=cox.separating,
+        remedy=NO_RIDGE_REMEDY,
+        information=point.expected_information + point.penalty_information,
+        constant=constant,
+    )
+
+
+def link_of(record: Record) -> SplineLink:
+    assert isinstance(record.link, SplineLink)
+    return record.link
+
+
+def link_values(record: Record, index: Array) -> Array:
+    link = link_of(record)
+    return (link.coef(record.theta) @ link.functions(index.ravel())).reshape(index.shape)
+
+
+def link_interval(record: Record, index: Array, confidence_level: float) -> Interval:
+    values, functions = link_values(record, index.ravel()), link_of(record).functions(index.ravel())
+    covariance = record.estimate.covariance[-len(functions) :, -len(functions) :]
+    se = np.sqrt(np.maximum((functions * (covariance @ functions)).sum(axis=0), 0.0))
+    if record.finer is not None:
+        se = np.hypot(se, link_values(record.finer, index.ravel()) - values)
+    ends = wald_columns(values, se, confidence_level)
+    return Interval(ends["low"].reshape(index.shape), ends["high"].reshape(index.shape))
+
+
+def _placed(link: SplineLink, terms: TermSum, surface: Surface, best: Candidate) -> SplineLink:
+    """With the index of a candidate."""
+    whiten, direction = surface.whiten, best.direction
+    if len(best.exponents):  # the columns have moved since they were whitened
+        whiten = whitening(surface.terms.held(best.exponents).matrix, surface.weight)
+        direction = np.linalg.solve(whiten, surface.whiten @ direction)
+        direction /= np.linalg.norm(direction)
+    frame = whiten @ np.column_stack([direction, tangent_basis(direction)])
+    inner = np.append(frame[:, 0], best.exponents)
+    index, unit = surface.terms.inner(inner).eta, _unit_coefficients(terms, inner)[1]
+    anchor = float(np.average(index, weights=surface.weight))
+    return replace(
+        link,
+        frame=frame,
+        knots=best.basis.knots,
+        low=float(index.min()),
+        high=float(index.max()),
+        mean=unit * (terms.at(inner).origin(inner)[0] + anchor),
+        unit=unit,
+        anchor=anchor,
+    )
+
+
+def _unit_coefficients(terms: TermSum, inner: Array) -> tuple[Array, float]:
+    """A direction in the columns' units, and the factor that gave it its length and sign."""
+    coef = terms.at(inner).coefficients(inner)[0] * ~terms.fixed
+    unit = float(np.sign(coef[np.flatnonzero(coef)[0]]) / linalg.norm(coef))
+    return coef * unit + terms.fixed, unit
+
+
+def _report(terms: TermSum, link: SplineLink, theta: Array) -> Reported:
+    inner, size, p = link.inner(terms, theta), link.basis.size, len(terms.names)
+    linear, coef = report_terms(terms, inner), _unit_coefficients(terms, inner)[0]
+    turns, direction = linear.jacobian @ link.turns(terms), coef * ~terms.fixed
+    turns[:p] = link.unit * (turns[:p] - np.outer(direction, direction @ turns[:p]))
+    # If the users' index runs against the working one, so does the link.
+    mirror = np.eye(size)[:: int(np.sign(link.unit))] * np.sign(link.unit) / (link.high - link.low)
+    slopes = mirror @ link.coef(theta)
+    return Reported(
+        linear.names + [f"link[{j}]" for j in range(size)],
+        np.concatenate([coef, linear.values[p:], slopes]),
+        linalg.block_diag(turns, mirror),
+        np.append(linear.without_error, np.zeros(size, dtype=bool)),
+        dict.fromkeys(terms.names if (slopes <= 0).all() else (), "link falls") | linear.notes,
+    )
+
+
+def _maxima(terms: TermSum, surface: Surface, hills: list[Candidate]) -> Array:
+    """Tabulate the hills, and warn of a rival."""
+    best, rows = hills[0], []
+    for hill in hills:
+        angle = np.degrees(np.arccos(min(abs(float(hill.direction @ best.direction)), 1.0)))
+        coef = _unit_coefficients(terms, np.append(surface.whiten @ hill.direction, hill.exponents))
+        angle *= hill is not best
+        rows.append([hill.log_likelihood, angle, hill.n_starts, hill.degenerate, *coef[0]])
+    for hill, (_, angle, *_) in zip(hills, rows, strict=True):
+        gap = best.value - hill.value
+        if angle > _RIVAL_ANGLE and gap < _RIVAL_GAP and not hill.degenerate:
+            warn(
+                f"A direction {angle:.0f} degrees from the fitted one fits about as well (its "
+                f"log-likelihood is {gap:.2f} lower), so coef_ and its standard errors are not "
+                "to be relied on. See maxima_; try smoothing > 0 or monotone=True.",
+                RivalMaximumWarning,
+            )
+            break
+    return np.array(rows)

@@ -1,0 +1,161 @@
+"""From Cox's fit to the record of a transformation model, by either method."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import warn
+from ..._base.typing import Array
+from ..._core.error_laws import ErrorLaw, OddsRate
+from ..._core.linalg import group_sums, pseudo_inverse, scale_rows
+from ..._core.newton import Solution, maximize
+from ..._data.sample import Sample
+from ...exceptions import BoundaryWarning
+from ...terms._additive import Additive
+from ...terms._sum import TermSum
+from ..estimate import Criteria, Estimate, Reported, invert_information, warn_singular
+from ..fitting import fit_terms
+from ..links import Link
+from ..record import Record
+from ..reporting import make_record, report_terms, written_constant
+from ..screening import NO_RIDGE_REMEDY, report_convergence
+from .npmle import ProfileLikelihood
+from .r_profile import LARGEST_R, RProfile, maximize_over_r
+from .roots import solve
+
+
+@dataclass(frozen=True)
+class Start:
+    """Whatever is redundant or separating in Cox's model is so here, and its fit is a start.
+
+    ``metric`` is about the covariance of the coefficients.
+    """
+
+    terms: TermSum
+    additive: Additive
+    theta: Array
+    metric: Array
+    separating: list[str]
+    max_iter: int
+    tol: float
+
+    @classmethod
+    def from_cox(cls, sample: Sample, terms: TermSum, max_iter: int, tol: float) -> "Start":
+        cox = fit_terms(sample, terms, tol=1e-9)
+        theta, p = cox.solution.theta.copy(), len(cox.additive.factor)
+        if cox.solution.converged and not cox.separating and theta[:p].any():
+            metric = pseudo_inverse(cox.solution.point.expected_information[:p, :p])
+        else:
+            theta[:p], metric = 0.0, np.eye(p) / sample.risk_sets.total_deaths
+        max_iter = min(max_iter, 12) if cox.separating else max_iter
+        return cls(cox.terms, cox.additive, theta, metric, cox.separating, max_iter, tol)
+
+
+def fit_equations(sample: Sample, start: Start, law: ErrorLaw, robust: bool) -> Record:
+    sets, additive = sample.risk_sets, start.additive
+    solution, solved = solve(
+        sets, additive, law, start.theta, start.metric, start.max_iter, start.tol
+    )
+    report_convergence(solution, start.separating, NO_RIDGE_REMEDY)
+    assert solved is not None
+    prior = 0.0 if additive.penalty is None else additive.penalty(solution.theta)[2]
+    bread, free = np.zeros_like(solved.sensitivity), np.ix_(solution.free, solution.free)
+    slopes = (solved.sensitivity + prior)[free]
+    if np.isfinite(slopes).all() and (not len(slopes) or np.linalg.cond(slopes) < 1e14):
+        bread[free] = np.linalg.inv(slopes)
+    else:
+        warn_singular()
+        bread[:] = np.nan
+    cluster = influence = None
+    if robust:
+        cluster = sample.units
+        influence = group_sums(scale_rows(solved.row_scores, sets.weight), cluster) @ bread.T
+        covariance = influence.T @ influence
+    else:
+        covariance = bread @ (solved.variance + prior) @ bread.T
+    return _record(
+        sample,
+        start,
+        solution,
+        Estimate(solution.theta, solution.free, bread, covariance, robust),
+        information=solved.variance,
+        likelihood="equations",
+        law=law,
+        criteria=None,
+        baseline=solved.baseline(bread, cluster, influence),
+    )
+
+
+def fit_likelihood(sample: Sample, start: Start, r: float | None, robust: bool) -> Record:
+    """``r`` is estimated if it is None."""
+    sets, additive, profile = sample.risk_sets, start.additive, None
+    likelihood = ProfileLikelihood(sets, additive, r)
+    options: dict[str, Any] = {"max_iter": start.max_iter, "tol": start.tol}
+    if r is None:
+        solution, points = maximize_over_r(likelihood, start.theta, **options)
+    else:
+        options |= {"bounds": additive.bounds, "max_step": additive.max_step}
+        solution = maximize(likelihood, start.theta, scale=sets.total_deaths, **options)
+    report_convergence(solution, start.separating, NO_RIDGE_REMEDY)
+    point, cluster, influence, inflation = solution.point, None, None, 1.0
+    covariance = bread = invert_information(point.information, solution.free)
+    if robust:
+        cluster = sample.units
+        scores = group_sums(point.row_scores(), cluster)
+        influence = scores @ bread
+        covariance = influence.T @ influence
+        if r is None and (row := pseudo_inverse(point.information)[-1])[-1] > 0:
+            inflation = float(((scores @ row) ** 2).sum() / row[-1])
+    if r is None:
+        r, profile = float(solution.theta[-1]), RProfile(points, inflation)
+    return _record(
+        sample,
+        start,
+        solution,
+        Estimate(solution.theta, solution.free, bread, covariance, robust),
+        information=point.information,
+        likelihood="npmle",
+        law=OddsRate(r),
+        criteria=Criteria.of(point.log_likelihood, len(solution.theta), sample),
+        baseline=point.baseline(cluster, influence),
+        r_profile=profile,
+    )
+
+
+def _record(
+    sample: Sample, start: Start, solution: Solution[Any], estimate: Estimate, **parts: Any
+) -> Record:
+    terms = start.terms.at(estimate.theta)
+    reported = report_terms(terms, estimate.theta[: len(start.theta)])
+    if len(estimate.theta) > len(start.theta):
+        reported = _with_r(reported, float(estimate.theta[-1]), not estimate.free[-1])
+    return make_record(
+        sample,
+        terms,
+        Link(),
+        solution,
+        estimate,
+        reported,
+        separating=start.separating,
+        constant=written_constant(terms, reported),
+        **parts,
+    )
+
+
+def _with_r(reported: Reported, r: float, held: bool) -> Reported:
+    if held:
+        warn(
+            f"r ended on its bound {r:g} (its range is 0 to {LARGEST_R:g}), so it has no "
+            "standard error, and the others take it as known. See r_interval_.",
+            BoundaryWarning,
+        )
+    jacobian = np.pad(reported.jacobian, ((0, 1), (0, 1)))
+    jacobian[-1, -1] = 1.0
+    return Reported(
+        [*reported.names, "r"],
+        np.append(reported.values, r),
+        jacobian,
+        np.append(reported.without_error, held),
+        reported.notes | ({"r": "on its bound"} if held else {}),
+    )

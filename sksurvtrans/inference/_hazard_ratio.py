@@ -1,0 +1,131 @@
+"""The hazard of some rows against one row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._analysis.fitted import ANY, fitted_model
+from .._analysis.wrappers import final_step
+from .._base.config import require_memory
+from .._base.typing import Array
+from .._core.error_laws import OddsRate
+from .._core.timed import period_of
+from .._data.times import read_times
+from .._models.base import record_of
+from .._models.contrasts import contrast, risks_in
+from .._models.estimate import wald_columns
+from .._models.record import Record
+from .._results import Table
+from ..exceptions import InputError
+
+
+def hazard_ratio(
+    model: Any,
+    X: Any,
+    reference: Any,
+    *,
+    times: ArrayLike | None = None,
+    confidence_level: float = 0.95,
+) -> pd.DataFrame:
+    """Compare the hazard of each row with that of one reference row.
+
+    The intervals allow for all that was estimated: exponents, shapes, drifts and links.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator, or a pipeline or search that ends in one.
+    X : array-like or DataFrame of shape (n_rows, n_columns)
+    reference : array-like or DataFrame of shape (1, n_columns)
+        It must be in the same stratum as the rows, as strata have unrelated baselines.
+    times : array-like of shape (n_times,), optional
+        Needed where the ratio changes with time: under a ``Varying`` term, and in a
+        transformation model other than proportional hazards.
+    confidence_level : float, default=0.95
+
+    Returns
+    -------
+    DataFrame
+        A row per row of ``X``, and with ``times`` per row and then time: the ratio ``estimate``,
+        the standard error ``se`` of its logarithm, and the interval ``low`` to ``high``.
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_gbsg2
+    >>> X, y = load_gbsg2()
+    >>> model = CoxPH(terms=[Varying("pnodes", breaks=[730])]).fit(X, y)
+    >>> ratios = hazard_ratio(model, X[:1].assign(pnodes=13), X[:1], times=[365, 1095])
+    >>> ratios["estimate"].round(1).tolist()
+    [1.6, 1.9]
+    """
+    record = record_of(fitted_model(model, ANY, "hazard_ratio"))
+    if isinstance(reference, pd.Series):
+        reference = reference.to_frame().T.infer_objects()
+    elif np.ndim(reference) == 1:
+        reference = [list(reference)] if isinstance(reference, list | tuple) else reference[None]
+    tables = [record.read(final_step(model, rows)[1]) for rows in (X, reference)]
+    if (count := tables[1].shape[0]) != 1:
+        raise InputError(f"reference must be one row; got {count}. Select it, as in X.iloc[[0]].")
+    rows, base = (record.encoding.matrix(table) for table in tables)
+    own, stratum = (record.encoding.stratum(table) for table in tables)
+    if own is not None and (own != stratum).any():
+        raise InputError(
+            "Some rows are in another stratum than reference. Strata have unrelated baselines, so "
+            "the model gives no hazard ratio between them."
+        )
+    index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(rows))
+    if times is None and (record.terms.periods is not None or not record.proportional):
+        raise InputError("In this model a hazard ratio changes with time. Give times=.")
+    grid = np.zeros(1) if times is None else read_times(times)
+    require_memory(8 * len(rows) * len(grid), "These hazard ratios", "Ask for fewer with times=")
+    with np.errstate(all="ignore"):
+        if record.proportional and record.r_profile is None:
+            log, se = _by_period(record, rows, base, grid)
+        else:
+            log, se = _through_baseline(record, rows, base, stratum, grid)
+        ends = wald_columns(log.ravel(), se.ravel(), confidence_level)
+        ratios = np.exp([log.ravel(), ends["low"], ends["high"]])
+    if times is not None:
+        labels = index.to_flat_index()
+        index = pd.MultiIndex.from_product([labels, grid], names=[labels.name or "row", "time"])
+    return Table(
+        {"estimate": ratios[0], "se": se.ravel(), "low": ratios[1], "high": ratios[2]}, index=index
+    )
+
+
+def _by_period(record: Record, rows: Array, base: Array, times: Array) -> Array:
+    """The log ratios and their standard errors, by row and time."""
+    periods = record.terms.periods
+    period = np.zeros(len(times), int) if periods is None else period_of(periods.breaks, times)
+    result = np.empty((2, len(rows), len(times)))
+    for k in np.unique(period):
+        result[:, :, period == k] = np.array(contrast(record, rows, base, k))[..., None]
+    return result
+
+
+def _through_baseline(
+    record: Record, rows: Array, base: Array, stratum: Array | None, times: Array
+) -> Array:
+    """The same from the error's hazard at ``eta + H(t)``, with the error of ``H`` too."""
+    baseline, law, covariance = record.baseline, record.law, record.estimate.covariance
+    group = np.zeros(1, dtype=int) if stratum is None else stratum
+    if not len(own := np.flatnonzero(baseline.stratum == group)):
+        raise InputError("This stratum had no event in the fit, so it has no hazard.")
+    eta, jacobian = risks_in(record, np.vstack([rows, base]), None)
+    result = np.empty((2, len(rows), len(times)))
+    for k, slot in enumerate(baseline.slots(group, times)[0]):
+        # Before the first event the odds-rate ratio is at its limit. The normal's has none.
+        start = -40.0 * (slot < 0 and isinstance(law, OddsRate))
+        log, slope = law.log_hazard(eta + baseline.level[slot := max(slot, own[0])] + start)
+        gradient = (jacobian + baseline.gradient[slot]) * slope[:, None]
+        if record.r_profile is not None:
+            gradient[:, -1] -= np.exp(log)
+        gradient, noise = gradient[:-1] - gradient[-1], slope[:-1] - slope[-1]
+        variance = ((gradient @ covariance) * gradient).sum(axis=1)
+        variance += noise**2 * baseline.variance[slot]
+        if baseline.cross is not None:
+            variance += 2 * noise * (gradient @ baseline.cross[slot])
+        result[:, :, k] = log[:-1] - log[-1], np.sqrt(np.maximum(variance, 0.0))
+    return result

@@ -1,0 +1,17 @@
+"""How columns enter a model. Every estimator takes a list of these as ``terms=``.
+
+A column is a name or a position in ``X``. One that no term gives a shape enters as a line, or
+as levels.
+"""
+
+from ._interaction import Interaction
+from ._offset import Offset
+from ._power import Power
+from ._spline import Spline
+from ._varying import Varying
+
+__all__ = ["Interaction", "Offset", "Power", "Spline", "Varying"]
+
+# Pickles then name the public home of a term.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,0 +1,187 @@
+"""The sum of a model's terms, as a predictor for some rows.
+
+``theta`` is a coefficient for each standardised column, and then an exponent for each column
+that bends. This file knows no term's kind.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._base.typing import Array
+from .._core.predictor import (
+    Penalty,
+    Prediction,
+    Predictor,
+    linear_predictor,
+    reparametrised,
+    ridge_penalty,
+    shifted,
+)
+from .._core.timed import Columns, assign, extended
+from ._priors import Prior
+from ._shapes import Shapes
+
+
+@dataclass(frozen=True)
+class Additive:
+    """The columns at ``bent`` are replaced by ``shapes``, whose exponents have ``priors``.
+
+    A coefficient in its column's own units is the working one times ``factor``; for a bent column
+    that depends on the exponent. ``alpha`` is the ridge on those, and ``precision`` that of the
+    normal priors on the working ones.
+    """
+
+    columns: Columns
+    offset: Array | None
+    bent: Array
+    shapes: Shapes
+    priors: list[Prior]
+    factor: Array
+    alpha: Array
+    precision: Array
+
+    def __call__(self, theta: Array) -> Prediction:
+        return self.inner(theta) if self.offset is None else shifted(self.inner, self.offset)(theta)
+
+    def inner(self, theta: Array) -> Prediction:
+        """Without the offset: what a link is applied to."""
+        p, bent = len(self.factor), self.bent
+        if not len(bent):
+            return linear_predictor(self.columns)(theta)
+        coef, plain = theta[:p], theta[:p].copy()
+        plain[bent] = 0.0
+        shapes, first, second = self.shapes.at(theta[p:], 2)
+        straight = linear_predictor(self.columns)(plain)
+
+        def jacobian() -> Columns:
+            result = extended(self.columns, first * coef[bent, None])
+            assign(result, bent, shapes)
+            return result
+
+        def curvature(residual: Array) -> Array:
+            result, own = np.zeros((len(theta), len(theta))), np.arange(p, len(theta))
+            result[bent, own] = result[own, bent] = first @ residual
+            result[own, own] = coef[bent] * (second @ residual)
+            return result
+
+        return Prediction(straight.eta + coef[bent] @ shapes, jacobian, curvature, straight.drift)
+
+    def held(self, exponents: Array | None = None) -> "Additive":
+        """The linear model that has these exponents; by default, those it was bound with."""
+        if not len(self.bent):
+            return self
+        columns = self.columns
+        if exponents is not None:
+            columns = extended(columns)
+            assign(columns, self.bent, self.shapes.at(exponents)[0])
+        return replace(
+            self,
+            columns=columns,
+            bent=self.bent[:0],
+            shapes=self.shapes[self.bent[:0]],
+            priors=[],
+            factor=self.factor if exponents is None else self.factors(exponents),
+        )
+
+    def rebound(self, theta: Array) -> "Additive":
+        """The same model, with its bent columns as they are at these parameters."""
+        linear = self.held(theta[len(self.factor) :])
+        return replace(self, columns=linear.columns, factor=linear.factor)
+
+    def along(self, frame: Array) -> Predictor:
+        """`inner` with the coefficients ``frame @ (1, a)``, in ``a`` and then the exponents."""
+        m, q = frame.shape[1] - 1, len(self.bent)
+        if not q:
+            turned = frame.T @ self.matrix.T
+            return shifted(linear_predictor(turned[1:].T), turned[0])
+        matrix = np.block([[frame[:, 1:], np.zeros((len(frame), q))], [np.eye(q, m + q, m)]])
+        return reparametrised(self.inner, np.append(frame[:, 0], np.zeros(q)), matrix)
+
+    def take(self, rows: Array) -> "Additive":
+        return replace(
+            self,
+            columns=self.matrix.T[:, rows].T,
+            offset=None if self.offset is None else self.offset[rows],
+            shapes=self.shapes.take(rows),
+        )
+
+    @property
+    def matrix(self) -> Array:
+        """The columns, for a model that has refused drifts."""
+        assert isinstance(self.columns, np.ndarray)
+        return self.columns
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        if not self.priors:
+            return None
+        unbounded = np.full(len(self.factor), np.inf)
+        return (
+            np.concatenate([-unbounded, [prior.low for prior in self.priors]]),
+            np.concatenate([unbounded, [prior.high for prior in self.priors]]),
+        )
+
+    @property
+    def max_step(self) -> Array | None:
+        if not self.priors:
+            return None
+        return np.append(np.full(len(self.factor), np.inf), np.ones(len(self.priors)))
+
+    @property
+    def penalty(self) -> Penalty | None:
+        informative = any(prior.distribution is not None for prior in self.priors)
+        if informative or self.alpha[self.bent].any():
+            return self._penalty
+        return ridge_penalty(np.append(self.ridge(self.factor), np.zeros(len(self.priors))))
+
+    def ridge(self, factor: Array) -> Array:
+        """All the precision on the working coefficients."""
+        return self.precision + (self.alpha * factor**2 if self.alpha.any() else 0.0)
+
+    def factors(self, exponents: Array) -> Array:
+        factor = self.factor.copy()
+        if len(exponents):
+            factor[self.bent] = self.shapes.factors(exponents)
+        return factor
+
+    def coefficients(self, theta: Array) -> tuple[Array, Array, Array]:
+        """The coefficients in their own units, their Jacobian, and the log factors' curvature."""
+        p, bent = len(self.factor), self.bent
+        factor = self.factors(theta[p:])
+        coef, jacobian = theta[:p] * factor, np.eye(p, len(theta)) * factor[:, None]
+        if not len(bent):
+            return coef, jacobian, np.zeros(0)
+        _, _, slope, bend = self.shapes.scales(theta[p:])
+        jacobian[bent, np.arange(p, len(theta))] = -coef[bent] * (self.shapes.log_unit + slope)
+        return coef, jacobian, slope**2 - bend
+
+    def log_prior(self, exponents: Array) -> Array:
+        """A column per exponent: its log density, and the first two derivatives."""
+        result = np.zeros((3, len(exponents)))
+        for j, prior in enumerate(self.priors):
+            if prior.distribution is not None:
+                result[:, j] = prior.derivatives(exponents[j], self._steps[j])
+        return result
+
+    @cached_property
+    def _steps(self) -> list[float]:
+        return [1e-4 * np.ptp(prior.quantile(np.array([0.25, 0.75]))) for prior in self.priors]
+
+    def _penalty(self, theta: Array) -> tuple[float, Array, Array]:
+        p, bent = len(self.factor), self.bent
+        density, slope, bend = self.log_prior(theta[p:])
+        value = 0.5 * float(self.precision @ theta[:p] ** 2) - density.sum()
+        gradient = np.append(self.precision * theta[:p], -slope)
+        hessian = np.diag(np.append(self.precision, -bend))
+        if self.alpha.any():
+            coef, jacobian, log_bend = self.coefficients(theta)
+            pull, own = self.alpha * coef, np.arange(p, len(theta))
+            ridge = (jacobian.T * self.alpha) @ jacobian
+            mixed = (self.alpha * jacobian.diagonal())[bent] * jacobian[bent, own]
+            ridge[bent, own] += mixed
+            ridge[own, bent] += mixed
+            ridge[own, own] = 2 * ridge[own, own] + (pull * coef)[bent] * log_bend
+            return value + 0.5 * float(pull @ coef), gradient + pull @ jacobian, hessian + ridge
+        return value, gradient, hessian

@@ -1,0 +1,210 @@
+"""A term is what a user asks for; a block is what it builds for the data of a fit."""
+
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from .._base.stored import stored
+from .._base.typing import Array
+from .._data.sample import Design, Sample, Scaling
+from ..exceptions import InputError
+
+
+class Timing(NamedTuple):
+    """Functions of time, constant between ``breaks``: ``values`` has a row per period."""
+
+    breaks: Array
+    values: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Block:
+    """Columns that take coefficients, and the way to make them for any rows.
+
+    Blocks with one ``label`` are one term of the tables. ``inputs`` are the encoded columns that
+    they are made of, and ``names`` has an entry per coefficient. If a block ``replaces`` its
+    inputs, those get no straight line. With a ``roughness``, the coefficients have a normal prior
+    whose precisions are proportional to it, and whose variance the fit estimates.
+    """
+
+    label: str
+    inputs: list[int]
+    names: list[str]
+    replaces: bool = False
+    roughness: Array | None = None
+    listed: ClassVar[bool] = False  # whether each coefficient means something by itself
+    fixed: ClassVar[bool] = False  # whether the coefficients are 1, and outside any link
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("sksurvtrans."):
+            stored(cls)
+
+    def columns(self, design: Design) -> Array:
+        """A row per row, in the units of the coefficients."""
+        raise NotImplementedError
+
+    @property
+    def timing(self) -> Timing | None:
+        """If there is one, each column in turn has a coefficient for each of its functions."""
+        return None
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.label] * len(self.names)
+
+    @property
+    def lines(self) -> list[int]:
+        """The encoded columns of which its coefficients are the plain slopes."""
+        return []
+
+    def inputs_of(self, k: int) -> list[int]:
+        """The encoded columns behind one coefficient."""
+        return self.inputs
+
+    @property
+    def test(self) -> tuple[str, Array]:
+        """The name of the term's own test, and the contrasts that are 0 under its null."""
+        return self.label, np.eye(len(self.names))
+
+    def scaling(self, sample: Sample) -> Scaling:
+        """What brings the columns to a scale on which a solver can work."""
+        columns = np.array(self.columns(sample.design), dtype=float, order="F")
+        return Scaling.standardize(columns, sample.subject_weight)
+
+    def standard(self, design: Design, scaling: Scaling) -> Array:
+        return scaling.apply(np.array(self.columns(design), dtype=float, order="F"))
+
+    def written(self) -> tuple[Array, Array] | None:
+        """If the columns were centred for accuracy: what a unit of each coefficient then adds to
+        the slopes of the ``inputs`` (a row each), and to the constant."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Lines(Block):
+    """Adjacent encoded columns as they are. ``terms`` has the column of ``X`` behind each."""
+
+    terms: list[str]
+    listed = True
+
+    @property
+    def labels(self) -> list[str]:
+        return self.terms
+
+    @property
+    def lines(self) -> list[int]:
+        return self.inputs
+
+    def inputs_of(self, k: int) -> list[int]:
+        return [self.inputs[k]]
+
+    def columns(self, design: Design) -> Array:
+        return design.raw()[:, self._span]
+
+    def scaling(self, sample: Sample) -> Scaling:
+        return Scaling(sample.scaling.center[self._span], sample.scaling.scale[self._span])
+
+    def standard(self, design: Design, scaling: Scaling) -> Array:
+        return design.standard[:, self._span]
+
+    @property
+    def _span(self) -> slice:
+        return slice(self.inputs[0], self.inputs[-1] + 1)
+
+
+@dataclass(frozen=True)
+class Training:
+    """The data of a fit, as a term sees them. ``built`` are the blocks of earlier terms."""
+
+    sample: Sample
+    built: list[Block]
+    ridge: bool
+
+    def locate(self, column: Any) -> tuple[str, list[int]]:
+        """A column's name, and its encoded columns."""
+        if not isinstance(column, str | int | np.integer):
+            raise InputError(f"A column is one name or position; got {column!r}.")
+        encoding = self.sample.encoding
+        found = encoding.locate([column], "It")
+        whole = encoding.source.count(encoding.source[found[0]]) == len(found)
+        name = encoding.input_names[encoding.source[found[0]]]
+        return name if whole and column not in encoding.names else encoding.names[found[0]], found
+
+    def numeric(self, column: Any, fewest: int = 1) -> tuple[str, int, Array]:
+        """The name, place and values of a column of numbers with enough distinct ones."""
+        name, (j, *_) = self.locate(column)
+        if not self.sample.encoding.is_numeric(j):
+            raise InputError(f"It needs a numeric column, but {name!r} is categorical.")
+        values = self.sample.design.raw(j)
+        if (count := count_distinct(values, fewest)) < fewest:
+            raise InputError(
+                f"It needs at least {fewest} distinct values, but {name!r} has {count}."
+            )
+        return name, j, values
+
+    def has_line(self, j: int) -> bool:
+        return not any(block.replaces and j in block.inputs for block in self.built)
+
+
+def count_distinct(values: Array, enough: int) -> int:
+    """Exact if it is not ``enough``. The first rows usually settle it, without a full sort."""
+    count = len(np.unique(values[:200]))
+    return count if count >= enough else len(np.unique(values))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Term:
+    """A frozen value whose repr is the code that makes it. A subclass writes `build`.
+
+    A column can have one term of each ``role``. Terms are built in order of their ``stage``.
+    """
+
+    role: ClassVar[str] = "shape"
+    stage: ClassVar[int] = 0
+
+    def build(self, data: Training) -> list[Block]:
+        raise NotImplementedError
+
+    @property
+    def columns(self) -> tuple[Any, ...]:
+        """The columns of ``X`` that it names."""
+        return (getattr(self, fields(self)[0].name),)
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, list | range | np.ndarray) and np.ndim(value):
+                vars(self)[name] = tuple(np.array(value, dtype=object).tolist())
+
+    def __repr__(self) -> str:
+        parts = []
+        for field in fields(self):
+            text = code_of(value := getattr(self, field.name))
+            if field.default is MISSING or value != field.default:
+                parts.append(f"{field.name}={text}" if field.kw_only else text)
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Term) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(repr(type(self)) + repr(self.columns))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def _key(self) -> list[Any]:
+        own = [getattr(self, field.name) for field in fields(self)]
+        return [type(self), *(code_of(item) if hasattr(item, "dist") else item for item in own)]
+
+
+def code_of(value: Any) -> str:
+    """The code for an option's value, which may be a function or one of SciPy's distributions."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(code_of, value))}{',' * (len(value) == 1)})"
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        named = (f"{name}={code_of(item)}" for name, item in value.kwds.items())
+        return f"{value.dist.name}({', '.join([*map(code_of, value.args), *named])})"
+    if callable(value) and hasattr(value, "__name__"):
+        return value.__name__
+    return repr(value.item() if isinstance(value, np.generic) else value)

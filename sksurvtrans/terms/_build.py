@@ -1,0 +1,85 @@
+"""From the terms that a user lists to the blocks of a fit."""
+
+from collections import Counter
+from collections.abc import Callable
+from itertools import groupby, product
+from typing import Any
+
+from .._base.checks import listing
+from .._data.encoding import Encoding
+from .._data.sample import Sample
+from ..exceptions import InputError, InputTypeError
+from ._base import Block, Lines, Term, Training
+
+Refusal = Callable[[Block], str | None]
+"""Says why a model cannot fit a block, if it cannot."""
+
+
+def read_terms(terms: Any) -> list[Term]:
+    listed = [] if terms is None else [terms] if isinstance(terms, Term) else terms
+    if not isinstance(listed, list | tuple) or not all(isinstance(t, Term) for t in listed):
+        raise InputTypeError(
+            "terms must be a list of the terms in sksurvtrans.terms, such as "
+            f"[Spline('age'), Varying('grade')]; got {terms!r}."
+        )
+    return list(listed)
+
+
+def build_blocks(
+    terms: list[Term], sample: Sample, *, ridge: bool = False, refusal: Refusal | None = None
+) -> list[Block]:
+    """A line, or what replaces it, for each encoded column in turn; and then the other blocks."""
+    data = Training(sample, [], ridge)
+    taken: dict[tuple[Any, ...], tuple[int, Term]] = {}
+    for number, term in enumerate(sorted(terms, key=lambda term: term.stage)):
+        try:
+            for columns in product(*(data.locate(column)[1] for column in term.columns)):
+                if (key := (term.role, frozenset(columns))) in taken and taken[key][0] != number:
+                    raise InputError(
+                        f"That would give a column the same kind of term twice, as "
+                        f"{taken[key][1]!r} is there too. Keep one."
+                    )
+                taken[key] = number, term
+            blocks = term.build(data)
+            for block in blocks if refusal else ():
+                if refusal and (reason := refusal(block)):
+                    raise InputError(reason)
+        except InputError as error:
+            raise type(error)(f"The term {term!r} cannot be fitted. {error}") from error
+        data.built.extend(blocks)
+    blocks = with_lines(data.built, sample.encoding)
+    if terms:
+        counts = Counter(name for block in blocks for name in block.names)
+        if clashes := [name for name, count in counts.items() if count > 1]:
+            raise InputError(f"Two coefficients would be called {listing(clashes)}. Rename one.")
+    return blocks
+
+
+def with_lines(built: list[Block], encoding: Encoding) -> list[Block]:
+    replacing = {j: block for block in built if block.replaces for j in block.inputs}
+    blocks: list[Block] = []
+    for block, run in groupby(range(len(encoding.names)), replacing.get):
+        inputs = list(run)
+        blocks.append(
+            block
+            or Lines(
+                label="",
+                inputs=inputs,
+                names=encoding.names[inputs[0] : inputs[-1] + 1],
+                terms=[encoding.input_names[encoding.source[j]] for j in inputs],
+            )
+        )
+    return blocks + [block for block in built if not block.replaces]
+
+
+def plain_only(model: str) -> Refusal:
+    """For a model that has neither drifts nor priors with an estimated variance."""
+
+    def refusal(block: Block) -> str | None:
+        if block.timing is not None:
+            return f"{model} has no effects that change with time. Use CoxPH."
+        if block.roughness is not None:
+            return f"{model} cannot choose a term's smoothness. Give an integer df, or use CoxPH."
+        return None
+
+    return refusal

@@ -1,0 +1,135 @@
+"""Natural cubic splines: a column's straight line, and curves that are added to it."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.interpolate import CubicSpline
+
+from .._base.checks import check_choice, check_integer
+from .._base.typing import Array
+from .._core.linalg import gram
+from .._data.sample import Design, Sample
+from ..exceptions import InputError
+from ._base import Block, Term, Training
+
+_MOST_KNOTS = 10
+_SPACING_POWER = 1.5
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Spline(Term):
+    """A natural cubic spline: any smooth shape, straight beyond the range of the data.
+
+    Parameters
+    ----------
+    column : str or int
+    df : int or "auto", default="auto"
+        An integer gives that many parameters and no penalty, with the knots of R's ``ns(x, df)``.
+        "auto" has up to 10 knots and is penalised towards the straight line, by as much as the
+        marginal likelihood asks.
+    """
+
+    column: str | int
+    _: KW_ONLY
+    df: int | str = "auto"
+
+    def build(self, data: Training) -> list[Block]:
+        """Make the term's blocks for the ``data`` of a fit."""
+        if isinstance(self.df, str):
+            check_choice("df (unless an integer)", self.df, ("auto",))
+            name, j, values = data.numeric(self.column, 3)
+            knots = _spread_knots(values, _MOST_KNOTS)
+        else:
+            name, j, values = data.numeric(self.column, check_integer("df", self.df) + 1)
+            knots = _quantile_knots(values, _counts(data.sample), self.df + 1)
+        if len(knots) == 2:
+            return []
+        heights, roughness = _curves(knots, values, data.sample.subject_weight)
+        return [
+            Curves(
+                label=name,
+                inputs=[j],
+                names=[f"{name}[{k + 1}]" for k in range(len(roughness))],
+                roughness=roughness if self.df == "auto" else None,
+                knots=knots,
+                heights=heights,
+            )
+        ]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Curves(Block):
+    """Natural splines through ``heights``, which has a row per knot."""
+
+    knots: Array
+    heights: Array
+
+    def columns(self, design: Design) -> Array:
+        return natural_spline(self.knots, self.heights, design.raw(self.inputs[0]))
+
+
+def natural_spline(knots: Array, heights: Array, values: Array) -> Array:
+    u, spline = (values - knots[0]) / np.ptp(knots), _interpolant(knots, heights)
+    inside = np.clip(u, 0.0, 1.0)
+    result, beyond = spline(inside), np.flatnonzero(u != inside)
+    result[beyond] += (u - inside)[beyond, None] * spline(inside[beyond], 1)
+    return result
+
+
+def _interpolant(knots: Array, heights: Array) -> CubicSpline:
+    """On the knots' range rescaled to [0, 1]."""
+    return CubicSpline((knots - knots[0]) / np.ptp(knots), heights, bc_type="natural")
+
+
+def _curves(knots: Array, values: Array, weight: Array) -> tuple[Array, Array]:
+    """Splines that are orthonormal in the data and uncorrelated with the line, smoothest first.
+
+    Roughness is the integral of the squared second derivative, weighted by a power of the knots'
+    spacing, so that a skewed column may bend more sharply where its values are dense.
+    """
+    places, share = (knots - knots[0]) / np.ptp(knots), weight / weight.sum()
+    inner = gram(natural_spline(knots, np.eye(len(knots)), values), share)
+    curved = linalg.null_space(np.vstack([np.ones(len(knots)), places]) @ inner)
+    bend, gap = _interpolant(knots, curved)(places, 2), np.diff(places)
+    # The second derivative is linear between knots, so Simpson's rule is exact for its square.
+    points = np.vstack([bend[:-1], bend[:-1] + bend[1:], bend[1:]])
+    root = points * np.sqrt(np.tile(gap ** (1 + _SPACING_POWER), 3))[:, None]
+    sizes, vectors = np.linalg.eigh(curved.T @ inner @ curved)
+    if sizes.min() < 1e-13 * sizes.max():
+        raise InputError("Too few distinct values lie between its knots. Lower df.")
+    unit = vectors / np.sqrt(sizes)
+    _, singular, turn = np.linalg.svd(root @ unit, full_matrices=False)
+    heights = curved @ unit @ turn[::-1].T
+    return heights * np.copysign(1.0, heights[0]), (singular[::-1] / singular[-1]) ** 2
+
+
+def _counts(sample: Sample) -> Array:
+    """How many times each row counts in a quantile: whole weights repeat it, and others do not."""
+    weight = sample.risk_sets.weight
+    return sample.subject_weight / (1.0 if (weight == np.round(weight)).all() else weight)
+
+
+def _quantile_knots(values: Array, counts: Array, n_knots: int) -> Array:
+    """At R's default quantiles. One on a boundary moves an eighth of the way to the next."""
+    order = np.argsort(values)
+    reached, ascending = np.cumsum(counts[order]), values[order]
+    rank = np.linspace(0.0, reached[-1] - 1, n_knots)
+    whole = np.floor(rank + 1e-9)
+    below, above = (
+        ascending[np.minimum(np.searchsorted(reached, whole + step + 1e-9), len(values) - 1)]
+        for step in (0, 1)
+    )
+    knots = below + np.maximum(rank - whole, 0.0) * (above - below)
+    knots[[0, -1]] = ascending[[0, -1]]
+    if n_knots > 2:
+        for end, near, far in ((0, 1, 2), (-1, -2, -3)):
+            if knots[near] == knots[end]:
+                knots[near] += (knots[far] - knots[end]) / 8
+    return knots if (np.diff(knots) > 0).all() else _spread_knots(values, n_knots)
+
+
+def _spread_knots(values: Array, most: int) -> Array:
+    """At quantiles of the distinct values, which ties cannot bring together."""
+    distinct = np.unique(values)
+    return np.quantile(distinct, np.linspace(0.0, 1.0, min(most, len(distinct))))

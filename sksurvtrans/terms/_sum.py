@@ -1,0 +1,249 @@
+"""A model's blocks together: which coefficients they have, on what scale, and in what state."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from .._base.config import require_memory
+from .._base.stored import stored
+from .._base.typing import Array
+from .._core.timed import Columns, Periods, Timed, period_of, select
+from .._data.sample import Design, Sample, Scaling
+from ._additive import Additive
+from ._base import Block
+from ._shapes import Bendable, Shapes
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class TermSum:
+    """The fitted terms.
+
+    By block there is a scaling of its columns. By coefficient there are ``active``, false where it
+    is fixed or redundant, the ridge ``alpha`` and a prior's ``precision``. By block that bends,
+    there are its exponent and whether that is ``estimated``.
+    """
+
+    blocks: list[Block]
+    scalings: list[Scaling]
+    periods: Periods | None
+    active: Array
+    alpha: Array
+    precision: Array
+    exponents: Array
+    estimated: Array
+
+    @classmethod
+    def of(cls, blocks: list[Block], sample: Sample) -> "TermSum":
+        """At the start of a fit, with no ridge."""
+        sets, periods = sample.risk_sets, None
+        p = sum(len(block.names) for block in blocks)
+        require_memory(
+            3 * len(sets) * p + 6 * p * p, f"A fit with {p:,} coefficients", "Use fewer terms"
+        )
+        if breaks := [timing.breaks for block in blocks if (timing := block.timing)]:
+            periods = Periods.of_events(np.unique(np.hstack(breaks)), sets.slot_time, sets.deaths)
+        priors = [block.prior for block in blocks if isinstance(block, Bendable)]
+        return cls(
+            blocks,
+            [block.scaling(sample) for block in blocks],
+            periods,
+            np.array([not block.fixed for block in blocks for _ in block.names], dtype=bool),
+            np.zeros(p),
+            np.zeros(p),
+            np.array([prior.start() for prior in priors]),
+            np.array([not prior.fixed for prior in priors], dtype=bool),
+        )
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Each coefficient's term."""
+        return [label for block in self.blocks for label in block.labels]
+
+    @cached_property
+    def owner(self) -> Array:
+        """Each coefficient's block."""
+        return np.repeat(np.arange(len(self.blocks)), [len(block.names) for block in self.blocks])
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each block's coefficients."""
+        ends = np.cumsum([0, *(len(block.names) for block in self.blocks)]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    @cached_property
+    def fixed(self) -> Array:
+        return np.array([block.fixed for block in self.blocks], dtype=bool)[self.owner]
+
+    @cached_property
+    def bendable(self) -> list[Bendable]:
+        return [block for block in self.blocks if isinstance(block, Bendable)]
+
+    @cached_property
+    def bent(self) -> Array:
+        """The coefficients of the blocks that bend."""
+        bends = np.array([isinstance(block, Bendable) for block in self.blocks], dtype=bool)
+        return np.flatnonzero(bends[self.owner])
+
+    @property
+    def free(self) -> Array:
+        """Which exponents are among the parameters."""
+        return self.estimated & self.active[self.bent]
+
+    @cached_property
+    def roughness(self) -> Array:
+        """By working coefficient; 0 where it has no prior."""
+        result = np.zeros(len(self.active))
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            if block.roughness is not None:
+                result[span] = block.roughness * self.factor[span] ** 2
+        return result
+
+    @cached_property
+    def factor(self) -> Array:
+        """A coefficient in its own units, over the working one."""
+        factor = 1 / np.hstack([[], *(scaling.scale for scaling in self.scalings)])[self._source]
+        if self.bendable:
+            factor[self.bent] = Shapes.of(self.bendable, None).factors(self.exponents)
+        return factor
+
+    @cached_property
+    def center(self) -> Array:
+        """Each coefficient's column, as the model is written, where the working sum is 0."""
+        center = np.hstack([[], *(scaling.center for scaling in self.scalings)])[self._source]
+        for j, bent, exponent in zip(self.bent, self.bendable, self.exponents, strict=True):
+            center[j] = bent.at_middle(exponent)[0]
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            if (written := block.written()) is not None:
+                center[span] -= written[1] + self._line_centers(block, center) @ written[0]
+        return center if self.periods is None else center * (self.periods.shares @ self._timing)
+
+    @cached_property
+    def to_written(self) -> Array | None:
+        """From the active working coefficients to those of uncentred columns, if these differ."""
+        if all(block.written() is None for block in self.blocks):
+            return None
+        matrix = self._written(np.diag(self.factor)) / self.factor[:, None]
+        return matrix[np.ix_(self.active, self.active)]
+
+    def at(self, theta: Array) -> "TermSum":
+        """With the exponents among these parameters."""
+        if not self.free.any():
+            return self
+        exponents, p = self.exponents.copy(), self.active.sum()
+        exponents[self.free] = theta[p : p + self.free.sum()]
+        return replace(self, exponents=exponents)
+
+    def bind(self, design: Design) -> Additive:
+        """The predictor for some rows."""
+        shapes = Shapes.of(self.bendable, design)
+        bent = iter(shapes.at(self.exponents)[0] if self.bendable else ())
+        parts: list[Array] = []
+        for block, scaling in zip(self.blocks, self.scalings, strict=True):
+            if isinstance(block, Bendable):
+                parts.append(next(bent)[:, None])
+            else:
+                parts.append(block.standard(design, scaling))
+        values = parts[0] if len(parts) == 1 else _side_by_side(parts, len(design.standard))
+        offset = values[:, self._source[self.fixed]].sum(axis=1) if self.fixed.any() else None
+        columns: Columns = values
+        if self.periods is not None:
+            columns = Timed(values, self._source, self._timing, self.periods)
+        return self._additive(select(columns, self.active), offset, shapes)
+
+    def written_columns(self, design: Design) -> Array:
+        """The blocks' columns in their own units, without those of any offset."""
+        shapes, parts = Shapes.of(self.bendable, design), []
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            if isinstance(block, Bendable):
+                k = [self.bendable.index(block)]
+                shape = shapes[k].at(self.exponents[k])[0].T
+                parts.append(self.center[span] + shape / self.factor[span])
+            elif not block.fixed:
+                parts.append(block.columns(design))
+        return parts[0] if len(parts) == 1 else _side_by_side(parts, len(design.standard))
+
+    def coefficients(self, theta: Array) -> tuple[Array, Array]:
+        """All of them, as the model is written, and their Jacobian in the working parameters."""
+        scales = self._additive(np.zeros((0, 0)), None, Shapes.of(self.bendable, None))
+        values, jacobian = self.fixed.astype(float), np.zeros((len(self.active), len(theta)))
+        values[self.active], jacobian[self.active], _ = scales.coefficients(theta)
+        return self._written(values), self._written(jacobian)
+
+    def origin(self, theta: Array) -> tuple[float, Array]:
+        """The written sum, less any offset, where the working one is 0; and its gradient."""
+        values, jacobian = self.coefficients(theta)
+        center = self.center * ~self.fixed
+        gradient = center @ jacobian
+        for k, j in enumerate(np.flatnonzero(self.free), start=self.active.sum()):
+            gradient[k] += values[self.bent[j]] * self.bendable[j].at_middle(self.exponents[j])[1]
+        return float(values @ center), gradient
+
+    def inputs_of(self, j: int | np.integer) -> list[int]:
+        """The encoded columns behind a coefficient."""
+        block, span = self.blocks[self.owner[j]], self.spans[self.owner[j]]
+        return block.inputs_of(int(j) - span.start)
+
+    def _additive(self, columns: Columns, offset: Array | None, shapes: Shapes) -> Additive:
+        active, free = self.active, np.flatnonzero(self.free)
+        return Additive(
+            columns,
+            offset,
+            np.cumsum(active)[self.bent[free]] - 1,
+            shapes[free],
+            [self.bendable[j].prior for j in free],
+            self.factor[active],
+            self.alpha[active],
+            self.precision[active],
+        )
+
+    def _written(self, values: Array) -> Array:
+        """Move to the lines what centred columns took from them. This works in place."""
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            if (written := block.written()) is not None:
+                for j, row in zip(block.inputs, written[0], strict=True):
+                    if row.any():
+                        values[self._lines[j]] += row @ values[span]
+        return values
+
+    def _line_centers(self, block: Block, center: Array) -> Array:
+        return np.array([center[self._lines[j]] if j in self._lines else 0.0 for j in block.inputs])
+
+    @cached_property
+    def _lines(self) -> dict[int, int]:
+        """The coefficient of each encoded column that has a straight line."""
+        pairs = zip(self.blocks, self.spans, strict=True)
+        return {j: span.start + k for block, span in pairs for k, j in enumerate(block.lines)}
+
+    @cached_property
+    def _source(self) -> Array:
+        """Each coefficient's column, among those of all the blocks."""
+        if self.periods is None:
+            return np.arange(len(self.active))
+        repeats = [
+            np.full(len(scaling.scale), len(block.names) // len(scaling.scale))
+            for block, scaling in zip(self.blocks, self.scalings, strict=True)
+        ]
+        return np.repeat(np.arange(sum(map(len, repeats))), np.concatenate(repeats))
+
+    @cached_property
+    def _timing(self) -> Array:
+        assert self.periods is not None
+        ends = np.append(self.periods.breaks, np.inf)
+        result = np.ones((len(ends), len(self.active)))
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            if (timing := block.timing) is not None:
+                values = timing.values[period_of(timing.breaks, ends)]
+                result[:, span] = np.tile(values, len(block.names) // values.shape[1])
+        return result
+
+
+def _side_by_side(parts: list[Array], n_rows: int) -> Array:
+    result = np.empty((n_rows, sum(part.shape[1] for part in parts)), order="F")
+    return np.concatenate(parts, axis=1, out=result) if parts else result

@@ -1,0 +1,139 @@
+"""Effects that change with time."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import is_number
+from .._base.typing import Array
+from .._core.product_limit import weighted_quantiles
+from .._core.risk_sets import RiskSets
+from .._core.timed import Periods
+from .._data.sample import Design
+from ..exceptions import InputError
+from ._base import Block, Term, Timing, Training
+
+_MOST_PERIODS = 30
+_EVENTS_A_PERIOD = 6
+_MOST_FUNCTIONS = 6
+_ROUGHNESS_POWER = 4.0
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Varying(Term):
+    """An effect that changes with time: the column, or each level, times a function of time.
+
+    A column with a :class:`Power` or a :class:`Spline` keeps that shape, and this is added to it.
+
+    Parameters
+    ----------
+    column : str or int
+    breaks : sequence of floats, optional
+        Times that cut follow-up into periods ``(a, b]``, each with its own coefficient. By
+        default the change is smooth, and penalised towards a constant by as much as the marginal
+        likelihood asks; it is held on up to 30 periods with equal numbers of events.
+    """
+
+    column: str | int
+    _: KW_ONLY
+    breaks: Any = None
+    role = "drift"
+    stage = 1
+
+    def build(self, data: Training) -> list[Block]:
+        """Make the term's blocks for the ``data`` of a fit."""
+        (name, inputs), sample = data.locate(self.column), data.sample
+        own = [block for block in data.built if block.inputs == inputs]
+        if any(block.fixed for block in own):
+            raise InputError(f"{name!r} is an offset, so its coefficient cannot change.")
+        encoded = [sample.encoding.names[j] for j in inputs]
+        if self.breaks is None:
+            timing, roughness = smooth_timing(sample.risk_sets)
+            return [
+                Drifts(
+                    label=f"drift({name})",
+                    inputs=inputs,
+                    names=[f"drift({e})[{k + 1}]" for e in encoded for k in range(len(roughness))],
+                    roughness=np.tile(roughness, len(inputs)),
+                    breaks=timing.breaks,
+                    functions=timing.values,
+                )
+            ]
+        breaks, periods = _read_breaks(self.breaks, sample.risk_sets)
+        # Beside a shape, the coefficients are changes of its slope from the first period.
+        skip, mark = (1, " change") if own else (0, "")
+        return [
+            Steps(
+                label=f"drift({name})" if own else name,
+                inputs=inputs,
+                names=[f"{e}{mark} {period}" for e in encoded for period in periods[skip:]],
+                replaces=not own,
+                breaks=breaks,
+                functions=np.eye(len(periods))[:, skip:],
+            )
+        ]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Drifts(Block):
+    breaks: Array
+    functions: Array
+
+    def columns(self, design: Design) -> Array:
+        return np.array([design.raw(j) for j in self.inputs]).T
+
+    def inputs_of(self, k: int) -> list[int]:
+        return [self.inputs[k // self.functions.shape[1]]]
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self.breaks, self.functions)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Steps(Drifts):
+    listed = True
+
+    @property
+    def test(self) -> tuple[str, Array]:
+        if not self.replaces:
+            return super().test
+        changes = np.diff(np.eye(len(self.functions)), axis=0)
+        return f"drift({self.label})", np.kron(np.eye(len(self.inputs)), changes)
+
+
+def smooth_timing(sets: RiskSets, most_periods: int = _MOST_PERIODS) -> tuple[Timing, Array]:
+    """Polynomials in the share of events that have happened, and their roughness.
+
+    They are orthonormal over the events, so a column's own slope is its average effect.
+    """
+    n_events = max(sets.total_deaths, sets.n_slots)
+    wanted = int(np.clip(n_events / _EVENTS_A_PERIOD, 2, most_periods))
+    cuts = weighted_quantiles(sets.slot_time, sets.deaths, np.arange(1, wanted) / wanted)
+    if not len(earlier := sets.slot_time[sets.slot_time < sets.slot_time.max()]):
+        raise InputError("All events are at one time, so nothing can change with time.")
+    breaks = np.unique(np.minimum(cuts, earlier.max()))
+    shares = Periods.of_events(breaks, sets.slot_time, sets.deaths).shares
+    degree, root = min(_MOST_FUNCTIONS, len(breaks)), np.sqrt(shares)[:, None]
+    powers = np.polynomial.legendre.legvander(2 * np.cumsum(shares) - shares - 1, degree)
+    basis, triangle = np.linalg.qr(powers * root)
+    functions = (basis * np.sign(triangle.diagonal()) / root)[:, 1:]
+    return Timing(breaks, functions), np.arange(1.0, degree + 1) ** _ROUGHNESS_POWER
+
+
+def _read_breaks(given: Any, sets: RiskSets) -> tuple[Array, list[str]]:
+    """The breaks, and the names of the periods."""
+    items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    breaks = np.array(items if all(map(is_number, items)) else [], dtype=float)
+    if not (len(breaks) and np.isfinite(breaks).all() and (np.diff(breaks) > 0).all()):
+        raise InputError("breaks must be one or more finite times, in rising order.")
+    starts, ends = ["0", *(f"{b:.12g}" for b in breaks)], [*(f"{b:.12g}]" for b in breaks), "inf)"]
+    names = [f"({a}, {b}" for a, b in zip(starts, ends, strict=True)]
+    shares = Periods.of_events(breaks, sets.slot_time, sets.deaths).shares
+    if not shares.all():
+        raise InputError(
+            f"The period {names[shares.argmin()]} has no event. Put breaks between the first and "
+            f"the last event, at {sets.slot_time.min():g} and {sets.slot_time.max():g}."
+        )
+    return breaks, names
