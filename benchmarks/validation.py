@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from sksurvtrans import CoxPH, make_target
+from sksurvtrans import CoxPH, make_competing_target, make_target
 from sksurvtrans.metrics import validate
 from sksurvtrans.model_selection import bootstrap_validate
 
@@ -18,6 +18,8 @@ DESIGNS = [
     ("too extreme", 1000),
     ("delayed entry", 1000),
     ("sampling weights", 1000),
+    ("competing risks", 1000),
+    ("competing risks, delayed entry", 1000),
 ]
 
 
@@ -26,13 +28,19 @@ def cohort(rng, design, n, complete=False):
     x = rng.normal(size=n)
     time = rng.exponential(2 * np.exp(-0.8 * x))
     risk = 1 - np.exp(-0.5 * np.exp(0.8 * x if design == "calibrated" else 1.2 * x + 0.2))
+    other = rng.exponential(2 * np.exp(0.3 * x)) if "competing" in design else np.inf
+    time, cause = np.minimum(time, other), np.where(time < other, 1, 2)
     entry, end, chance = np.zeros(n), np.full(n, np.inf), np.ones(n)
     if not complete:
-        entry = rng.uniform(0, 1, n) * (rng.random(n) < 0.5) * (design == "delayed entry")
+        entry = rng.uniform(0, 1, n) * (rng.random(n) < 0.5) * ("delayed entry" in design)
         end = entry + rng.exponential(2, n)
         chance = np.where((design == "sampling weights") & (time > np.minimum(end, 1)), 0.3, 1.0)
     seen = (entry + 1e-6 < np.minimum(time, end)) & (rng.random(n) < chance)
-    y = make_target(time=np.minimum(time, end)[seen], event=(time <= end)[seen], entry=entry[seen])
+    times = {"time": np.minimum(time, end)[seen], "entry": entry[seen]}
+    if "competing" in design:
+        y = make_competing_target(cause=(cause * (time <= end))[seen], **times)
+    else:
+        y = make_target(event=(time <= end)[seen], **times)
     options = {"sample_weight": 1 / chance[seen], "robust": design == "sampling weights"}
     return {"model": risk[seen], "X": None, "y": y, "horizon": HORIZON} | options
 

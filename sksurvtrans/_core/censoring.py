@@ -37,7 +37,7 @@ class CensoringWeights:
             self._order = self._pooled.order
         self.curve = ProductLimit.of(self._pooled)
         mass = np.append(1.0, self.curve.survival[:-1]) / self.curve.at_risk
-        self.of_events = np.zeros(len(sets))
+        self.of_events: Array = np.zeros(len(sets))
         self.of_events[self._order[self._pooled.event_rows]] = mass[self._pooled.event_slot]
         self._rise = sets.observed * self.of_events
         last = sets.unique_times[-1]
@@ -95,11 +95,11 @@ class CensoringWeights:
 class BorrowedWeights(CensoringWeights):
     """The same, from the censoring curve of other rows. Neither may have delayed entry."""
 
-    def __init__(self, sets: RiskSets, source: RiskSets) -> None:
-        super().__init__(sets)
+    def __init__(self, sets: RiskSets, competing: Array | None, source: RiskSets) -> None:
+        super().__init__(sets, competing)
         self._source, self._censoring = source, ProductLimit.of_censoring(source)
         self._total = sets.weight.sum()
-        self.of_events = sets.event * reciprocal(self._censoring.before(sets.time) * self._total)
+        self.of_events = self.ended * reciprocal(self._censoring.before(sets.time) * self._total)
         last = source.unique_times[-1:]
         self.end = last[0] if self._censoring.at(last)[0] == 0 else np.inf
 
@@ -115,7 +115,7 @@ class BorrowedWeights(CensoringWeights):
 
         The yardstick for chance is the running log-rank statistic of the censoring times.
         """
-        samples = (self.sets, self._source)
+        samples = (self._pooled, self._source)
         times = np.unique(np.concatenate([sets.time[~sets.event] for sets in samples]))
         times = times[times <= up_to(until)]
         censored, exposed = np.empty((2, 2, len(times)))

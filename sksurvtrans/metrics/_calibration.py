@@ -24,6 +24,7 @@ def calibration_table(
     y: Any,
     horizon: float,
     *,
+    cause: Any = None,
     n_bins: int = 5,
     confidence_level: float = 0.95,
     sample_weight: ArrayLike | None = None,
@@ -32,7 +33,7 @@ def calibration_table(
 
     Parameters
     ----------
-    model, X, y, sample_weight
+    model, X, y, cause, sample_weight
         As for :func:`validate`. The rows were, ideally, held out from the fit.
     horizon : float
     n_bins : int, default=5
@@ -44,9 +45,9 @@ def calibration_table(
     DataFrame
         A row per bin: ``n``, the mean ``predicted`` survival, and Kaplan and Meier's ``observed``
         with its log-minus-log interval ``low`` to ``high``. These are NaN for a bin whose
-        follow-up ends before the horizon.
+        follow-up ends before the horizon. For a cause, these are its incidence and not survival.
     """
-    held = HeldOut(model, X, y, sample_weight, pooled=True)
+    held = HeldOut(model, X, y, sample_weight, cause=cause, pooled=True)
     horizon = check_number("horizon", horizon, 0)
     z = special.ndtri(0.5 + check_probability("confidence_level", confidence_level) / 2)
     weight, predicted = held.risk_sets.weight, held.chances(np.array([horizon]))[1][:, 0]
@@ -65,7 +66,11 @@ def calibration_table(
             ends = observed ** np.exp(np.array([-z, z]) * se / (observed * np.log(observed)))
         mean = np.average(predicted[members], weights=weight[members])
         rows.append([weight[members].sum(), mean, observed, *ends])
-    return Table(rows, columns=["n", "predicted", "observed", "low", "high"])
+    table = Table(rows, columns=["n", "predicted", "observed", "low", "high"])
+    if held.competing is not None:
+        table.iloc[:, 1:] = 1 - table[["predicted", "observed", "high", "low"]].to_numpy()
+        table.attrs["cause"] = held.cause
+    return table
 
 
 def calibration_curve(
@@ -74,6 +79,7 @@ def calibration_curve(
     y: Any,
     horizon: float,
     *,
+    cause: Any = None,
     n_knots: int = 3,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
@@ -83,11 +89,11 @@ def calibration_curve(
     """The observed risk by a horizon, as a smooth function of the predicted risk.
 
     It is a Cox regression on a natural cubic spline in ``log(-log(1 - risk))`` (Austin, Harrell
-    and van Klaveren, 2020).
+    and van Klaveren, 2020). For a cause, it is a censoring-weighted binomial regression on that.
 
     Parameters
     ----------
-    model, X, y, horizon, sample_weight, cluster, robust, confidence_level
+    model, X, y, horizon, cause, sample_weight, cluster, robust, confidence_level
         As for :func:`validate`.
     n_knots : int, default=3
         More let the curve bend more; 2 give a line on that scale.
@@ -101,7 +107,7 @@ def calibration_curve(
         rows' distances between the two.
     """
     z = special.ndtri(0.5 + check_probability("confidence_level", confidence_level) / 2)
-    held = HeldOut(model, X, y, sample_weight, cluster=cluster, pooled=True)
+    held = HeldOut(model, X, y, sample_weight, cause=cause, cluster=cluster, pooled=True)
     data = AtHorizon(held, horizon, robust)
     data.warn_of_fractional_weights()
     index = calibration_index(data)
@@ -121,7 +127,7 @@ def calibration_curve(
     gap = np.abs(curve.risk(index) - data.risk)
     summary = map(float, [data.share @ gap, *data.quantiles(gap, np.array([0.5, 0.9])), gap.max()])
     table.attrs.update(zip(["ici", "e50", "e90", "emax"], summary, strict=True))
-    table.attrs["horizon"] = data.horizon
+    data.label(table)
     return table
 
 
@@ -132,6 +138,7 @@ def net_benefit(
     horizon: float,
     thresholds: ArrayLike,
     *,
+    cause: Any = None,
     sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """The decision curve: the gain from treating those whose risk is above a threshold.
@@ -141,7 +148,7 @@ def net_benefit(
 
     Parameters
     ----------
-    model, X, y, horizon, sample_weight
+    model, X, y, horizon, cause, sample_weight
         As for :func:`validate`.
     thresholds : array-like of shape (n_thresholds,)
         Risks from 0 up to, but not including, 1.
@@ -155,7 +162,7 @@ def net_benefit(
     cuts = read_risk(thresholds if np.ndim(thresholds) else [thresholds], "thresholds")
     if not len(cuts) or cuts.min() < 0 or cuts.max() >= 1:
         raise InputError("thresholds must be risks of at least 0 and below 1, such as 0.2 for 20%.")
-    data = AtHorizon(HeldOut(model, X, y, sample_weight, pooled=True), horizon)
+    data = AtHorizon(HeldOut(model, X, y, sample_weight, cause=cause, pooled=True), horizon)
     share, risk = np.zeros(len(cuts)), np.zeros(len(cuts))
     for k, cut in enumerate(cuts):
         if len(treated := np.flatnonzero(data.risk > cut)):
@@ -175,7 +182,7 @@ def net_benefit(
         },
         index=pd.Index(cuts, name="threshold"),
     )
-    table.attrs["horizon"] = data.horizon
+    data.label(table)
     return table
 
 

@@ -10,15 +10,19 @@ import pandas as pd
 
 from .._analysis.scoring import is_ours, strata_and_ties
 from .._analysis.wrappers import final_step, predicts_time
+from .._base.checks import listing
 from .._base.config import require_memory
 from .._base.typing import Array
 from .._core.concordance import Ranks
 from .._core.linalg import blocks
 from .._core.times import reach
 from .._data.alignment import warn_if_misaligned
+from .._data.cause import Outcomes, read_cause
 from .._data.columns import read_column
+from .._data.competing import is_competing
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, read_groups, read_target, read_weights
+from .._data.target import check_length, read_groups, read_weights
+from .._data.text import level_key
 from ..exceptions import InputError, InputTypeError
 
 
@@ -27,6 +31,7 @@ class HeldOut:
 
     ``rows`` gives their positions in the caller's data. The risk sets have the model's strata
     unless ``pooled``. If an array of risks stands in for the model, ``estimator`` is None.
+    For competing risks the events are those of ``cause``, and ``competing`` marks the others.
     """
 
     def __init__(
@@ -36,34 +41,46 @@ class HeldOut:
         y: Any,
         sample_weight: Any,
         *,
+        cause: Any = None,
         cluster: Any = None,
         pooled: bool = False,
     ) -> None:
         given = model if is_array(model) else None
         warn_if_misaligned(X=X, y=y, risks=given, sample_weight=sample_weight, cluster=cluster)
-        target = read_target(y)
-        n, weight = len(target), read_weights(sample_weight, len(target))
+        self.estimator = final_step(model if given is None else None)[0]
+        outcomes = _read_outcomes(self.estimator, y, cause)
+        n, weight = len(outcomes), read_weights(sample_weight, len(outcomes))
         if X is not None:
             check_length("X", count_rows(X), n)
         elif given is None:
             raise InputError("X can be None only if an array of risks stands in for the model.")
         kept = np.arange(n) if weight is None else np.flatnonzero(weight)
-        if weight is not None and len(kept) < n:
-            X, target, weight = X if X is None else take_rows(X, kept), target[kept], weight[kept]
-        self.estimator, self.X = final_step(model if given is None else None, X)
-        stratum, ties = (None, "breslow") if pooled else strata_and_ties(self.estimator, self.X)
-        self.risk_sets = target.risk_sets(weight, stratum, ties)
-        self.rows = kept[self.risk_sets.order]
-        self.competing: Array | None = None
+        self.X, stratum, ties = None, None, "breslow"
+        if given is None:
+            self.X = final_step(model, X if len(kept) == n else take_rows(X, kept))[1]
+        if not pooled:
+            found, ties = strata_and_ties(self.estimator, self.X)
+            if found is not None:
+                stratum = np.zeros(n, dtype=found.dtype)
+                stratum[kept] = found
+        self.risk_sets, self.rows, self.competing = outcomes.sort(weight, stratum, ties)
+        self.cause = outcomes.cause
         self.cluster = None if cluster is None else read_groups(cluster, "cluster", n)[0][self.rows]
         self._given = None if given is None else _read_risks(given, n)[self.rows]
         self.has_columns = self._given is not None and self._given.shape[1] > 1
 
-    def risk(self) -> Array:
-        """A number per row, higher for an earlier event."""
+    def risk(self, time: float = np.inf) -> Array:
+        """A number per row, higher for an earlier event. A cause's is its incidence by ``time``."""
         if self._given is not None:
             return self._columns(self._given, 1)[:, 0]
-        values = read_risk(self.estimator.predict(self.X), "The prediction")[self.risk_sets.order]
+        sets, options = self.risk_sets, {}
+        if self.competing is not None:
+            predict = getattr(self.estimator, "predict", None)
+            options = {"cause": self.cause} if predict and _takes(predict, "cause") else {}
+            if time < np.inf or not (options or (predict and hasattr(self.estimator, "cause_"))):
+                at = np.array([min(time, sets.slot_time.max(initial=0.0))])
+                return _logs(self._rising(at)[sets.order, 0])
+        values = read_risk(self.estimator.predict(self.X, **options), "The prediction")[sets.order]
         return -values if predicts_time(self.estimator) else values
 
     def rankings(self, times: Array) -> Iterator[Ranks]:
@@ -71,17 +88,16 @@ class HeldOut:
         if self._given is not None and self.has_columns:
             yield from map(Ranks, self._columns(self._given, len(times)).T)
             return
-        if not is_ours(self.estimator):
+        if not is_ours(self.estimator) and (self.competing is None or self.estimator is None):
             yield from repeat(Ranks(self.risk()), len(times))
             return
         last = None
         for part in blocks(len(times), len(self.rows), 2**24):
-            curves = self.estimator.predict_cumulative_hazard_function(self.X, times=times[part])
-            for hazard in curves.T:
-                level = np.log(np.maximum(hazard, 1e-300))
+            for curve in self._rising(times[part]).T:
+                level = _logs(curve)
                 if last is None or np.ptp(level - last) > 1e-12:  # else the curves are parallel
                     # Before the fit's first event, the curves rank nothing.
-                    ranks = Ranks(level[self.risk_sets.order] if hazard.any() else self.risk())
+                    ranks = Ranks(level[self.risk_sets.order] if curve.any() else self.risk())
                     last = level
                 yield ranks
 
@@ -89,6 +105,9 @@ class HeldOut:
         """Of the event by each time, and of none, as either may be tiny. A column per time."""
         if self._given is not None:
             values = self._columns(self._given, len(times))
+            rest = 1 - values
+        elif self.competing is not None:
+            values = self._rising(times)[self.risk_sets.order]
             rest = 1 - values
         else:
             rest = _survival(self.estimator, self.X, times)[self.risk_sets.order]
@@ -99,6 +118,13 @@ class HeldOut:
                 f"{values.min():g} to {values.max():g}. Pass the model, or 1 - its survival."
             )
         return np.clip(values, 0.0, 1.0), np.clip(rest, 0.0, 1.0)
+
+    def _rising(self, times: Array) -> Array:
+        """The cause's incidence, or else the cumulative hazard, in the order of ``X``."""
+        if self.competing is None:
+            return self.estimator.predict_cumulative_hazard_function(self.X, times=times)
+        found = self.estimator.predict_cumulative_incidence(self.X, times, cause=self.cause)
+        return np.asarray(found, dtype=float)
 
     @staticmethod
     def _columns(risks: Array, count: int) -> Array:
@@ -122,6 +148,35 @@ def read_risk(risk: Any, name: str) -> Array:
     return column.values.astype(float)
 
 
+def _takes(method: Any, name: str) -> bool:
+    return name in signature(method).parameters
+
+
+def _logs(values: Array) -> Array:
+    return np.log(np.maximum(values, 1e-300))
+
+
+def _read_outcomes(estimator: Any, y: Any, cause: Any) -> Outcomes:
+    own = getattr(estimator, "cause_", None)
+    cause = own if cause is None and is_competing(y) else cause
+    outcomes = read_cause(y, cause, getattr(estimator, "causes_", None))
+    if outcomes.competing is None or estimator is None:
+        return outcomes
+    name = type(estimator).__name__
+    if not hasattr(estimator, "predict_cumulative_incidence"):
+        raise InputTypeError(
+            f"y has competing causes, but {name} has no predict_cumulative_incidence, and 1 - its "
+            "survival would overstate a cause's risk. Fit CauseSpecific or FineGray, or pass an "
+            "array of risks in the model's place."
+        )
+    if own is not None and level_key(own) != level_key(outcomes.cause):
+        raise InputError(
+            f"This {name} was fitted for cause {listing([own])}, so it cannot be scored for "
+            f"{listing([outcomes.cause])}. Give both the same cause=."
+        )
+    return outcomes
+
+
 def _read_risks(risks: Any, n: int) -> Array:
     check_length("The array of risks", len(risks), n)
     columns = np.asarray(risks).T if np.ndim(risks) == 2 else [risks]
@@ -137,7 +192,7 @@ def _survival(estimator: Any, X: Any, times: Array) -> Array:
         )
     n = count_rows(X)
     require_memory(n * len(times), "These predictions", "Ask for fewer with times=")
-    if "times" in signature(estimator.predict_survival_function).parameters:
+    if _takes(estimator.predict_survival_function, "times"):
         found = estimator.predict_survival_function(X, times=times)
         if isinstance(found, pd.DataFrame):  # lifelines' has a column a row, named by its label
             return (found[X.index] if hasattr(X, "iloc") and X.index.is_unique else found).T.values

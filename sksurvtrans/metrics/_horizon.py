@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._base.checks import check_flag, check_number, warn
 from .._base.typing import Array
@@ -109,6 +110,11 @@ class AtHorizon:
     def deviation(self, influence: Array) -> float:
         return float(np.sqrt(self.covariance(influence[:, None])[0, 0]))
 
+    def label(self, table: pd.DataFrame) -> None:
+        table.attrs["horizon"] = self.horizon
+        if self.held.competing is not None:
+            table.attrs["cause"] = self.held.cause
+
     def warn_of_fractional_weights(self) -> None:
         if not (self.robust or self.repeats):
             warn(
@@ -132,10 +138,11 @@ class AtHorizon:
     def _check_horizon(self) -> None:
         sets, horizon = self.sets, self.horizon
         if not self.case.any():
+            kind = "" if self.held.competing is None else f" of cause {self.held.cause!r}"
             first = f"; the first is at {sets.slot_time[0]:g}" if sets.n_slots else ""
             raise InputError(
-                f"There are no events by horizon={horizon:g}{first}. Choose a later horizon, in "
-                "the units of y's times."
+                f"There are no events{kind} by horizon={horizon:g}{first}. Choose a later horizon, "
+                "in the units of y's times."
             )
         if not (self.weights.covers(horizon) and self.mass[~self.case].any()):
             followed = sets.time[self.mass > 0].max()

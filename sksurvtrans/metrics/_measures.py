@@ -4,9 +4,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._core.concordance import concordance
 from .._data.alignment import warn_if_misaligned
-from .._data.target import check_length, read_groups, read_target, read_weights
+from .._data.cause import cause_concordance, read_cause
+from .._data.target import read_groups
 from ._held_out import read_risk
 
 
@@ -14,6 +14,7 @@ def concordance_index(
     y: Any,
     risk: ArrayLike,
     *,
+    cause: Any = None,
     sample_weight: ArrayLike | None = None,
     strata: ArrayLike | None = None,
 ) -> float:
@@ -27,6 +28,9 @@ def concordance_index(
     y : structured array of shape (n_rows,)
         With entry times, an event is compared with the rows then at risk.
     risk : array-like of shape (n_rows,)
+    cause : number or str, optional
+        For competing risks; by default the first. A row that ends in another cause is compared
+        with every event, as it will never have its own (Wolbers et al., 2009).
     sample_weight : array-like of shape (n_rows,), optional
         A pair counts by the product of its weights.
     strata : array-like of shape (n_rows,), optional
@@ -38,10 +42,6 @@ def concordance_index(
         NaN, with a warning, if no pair is comparable.
     """
     warn_if_misaligned(y=y, risk=risk, sample_weight=sample_weight, strata=strata)
-    target, values = read_target(y), read_risk(risk, "risk")
-    check_length("risk", len(values), len(target))
-    weight = read_weights(sample_weight, len(target))
-    kept = slice(None) if weight is None else weight > 0
-    stratum = None if strata is None else read_groups(strata, "strata", len(target))[0][kept]
-    risk_sets = target[kept].risk_sets(None if weight is None else weight[kept], stratum)
-    return concordance(risk_sets, values[kept][risk_sets.order])
+    outcomes = read_cause(y, cause)
+    stratum = None if strata is None else read_groups(strata, "strata", len(outcomes))[0]
+    return cause_concordance(outcomes, read_risk(risk, "risk"), sample_weight, stratum)

@@ -1,6 +1,6 @@
 """Scorers. scikit-survival's own are quadratic, or raise at the ends of a fold's follow-up."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -18,6 +18,8 @@ from .._core.likelihood import PartialLikelihood
 from .._core.product_limit import weighted_quantiles
 from .._core.risk_sets import RiskSets
 from .._core.times import reach
+from .._data.cause import read_cause
+from .._data.competing import read_competing_target
 from .._data.target import read_target
 from .._data.times import read_times
 from ..exceptions import AssumptionWarning, InputError, InputTypeError, UndefinedScoreWarning
@@ -29,22 +31,27 @@ class Scorer:
     """Called with ``(estimator, X, y)`` it scores; called with options it returns a copy."""
 
     name: ClassVar[str]
+    cause: Any = field(default=None, kw_only=True)
 
     def __init_subclass__(cls) -> None:
         cls.__module__ = __package__
 
     def __call__(self, *arguments: Any, sample_weight: Any = None, **options: Any) -> Any:
         if len(arguments) == 3 and not options:
-            held = HeldOut(arguments[0], arguments[1], arguments[2], sample_weight)
+            held = HeldOut(
+                arguments[0], arguments[1], arguments[2], sample_weight, cause=self.cause
+            )
             with np.errstate(all="ignore"):
                 return float(self._score(held))
-        names = [field.name for field in fields(self)]
+        names = [option.name for option in fields(self) if not option.kw_only]
         if (
             len(arguments) > min(1, len(names))
-            or set(options) - set(names)
+            or set(options) - {*names, "cause"}
             or sample_weight is not None
         ):
-            raise InputTypeError(f"{self.name} takes (estimator, X, y), or the options {names}.")
+            raise InputTypeError(
+                f"{self.name} takes (estimator, X, y), or the options {[*names, 'cause']}."
+            )
         return replace(self, **dict(zip(names, arguments, strict=False)), **options)
 
     def __repr__(self) -> str:
@@ -88,9 +95,10 @@ def _event_quantiles(sets: RiskSets, shares: Array) -> Array:
     return weighted_quantiles(sets.slot_time, sets.deaths, shares) if sets.n_slots else shares[:0]
 
 
-def _weights(sets: RiskSets, y_train: Any, until: float) -> CensoringWeights:
+def _weights(held: HeldOut, y_train: Any, until: float) -> CensoringWeights:
+    sets = held.risk_sets
     if y_train is None:
-        weights = CensoringWeights(sets)
+        weights = CensoringWeights(sets, held.competing)
         if weights.gap < until:
             warn(
                 f"Every row at risk at time {weights.gap:g} has its event, so no weight reaches "
@@ -98,13 +106,16 @@ def _weights(sets: RiskSets, y_train: Any, until: float) -> CensoringWeights:
                 AssumptionWarning,
             )
         return weights
-    source = read_target(y_train).risk_sets()
-    if any(part.entry is not None and part.entry.any() for part in (sets, source)):
+    other = (
+        read_target(y_train) if held.competing is None else read_competing_target(y_train).any_cause
+    )
+    source = other.risk_sets()
+    if any(part.entry is not None and (part.entry > 0).any() for part in (sets, source)):
         raise InputError(
             "y_train does not cover entry times. Leave it out, and the weights come from the "
             "scored rows."
         )
-    weights = BorrowedWeights(sets, source)
+    weights = BorrowedWeights(sets, held.competing, source)
     if found := weights.disagreement(until):
         warn(
             "y_train is censored otherwise than the scored rows, so its weights bias the score: "
@@ -116,12 +127,18 @@ def _weights(sets: RiskSets, y_train: Any, until: float) -> CensoringWeights:
 
 
 class ConcordanceScorer(Scorer):
-    """Harrell's C of ``predict``, as ``score`` gives it for this package's estimators."""
+    """Harrell's C of ``predict``, as ``score`` gives it for this package's estimators.
+
+    Parameters
+    ----------
+    cause : number or str, optional
+        For competing risks; by default the model's own, or the first. See `concordance_index`.
+    """
 
     name = "concordance_scorer"
 
     def _score(self, held: HeldOut) -> float:
-        return concordance(held.risk_sets, held.risk())
+        return concordance(held.risk_sets, held.risk(), competing=held.competing)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,6 +151,8 @@ class IpcwConcordanceScorer(Scorer):
         Only events before it count. Set it where follow-up is still ample, for a stabler score.
     y_train : structured array, optional
         The outcomes from which to estimate censoring; by default those being scored.
+    cause : number or str, optional
+        For competing risks; by default the model's own, or the first.
     """
 
     name = "ipcw_concordance_scorer"
@@ -143,10 +162,11 @@ class IpcwConcordanceScorer(Scorer):
     def _score(self, held: HeldOut) -> float:
         sets = held.risk_sets
         tau = np.inf if self.tau is None else check_number("tau", self.tau, 0)
-        weights = _weights(sets, self.y_train, tau)
+        weights = _weights(held, self.y_train, tau)
         if weights.gap < tau:
             return _undefined("The weights stop short")
-        return concordance(sets, held.risk(), weights.of_events * (reach(sets.time) < tau))
+        factor = weights.of_events * (reach(sets.time) < tau)
+        return concordance(sets, held.risk(tau), factor, held.competing)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,7 +179,7 @@ class _OverTimes(Scorer):
             raise InputError("times must have at least one time.")
 
     def _for_all_folds(self, y: Any) -> Scorer:
-        times = self._grid(read_target(y).risk_sets())
+        times = self._grid(read_cause(y, self.cause).target.risk_sets())
         return replace(self, times=times) if len(times) else self
 
     def _times(self, held: HeldOut) -> Array:
@@ -189,6 +209,8 @@ class IntegratedBrierScorer(_OverTimes):
         which differ a little from fold to fold; give times to make folds fully comparable.
     y_train : structured array, optional
         The outcomes from which to estimate censoring; by default those being scored.
+    cause : number or str, optional
+        For competing risks; by default the model's own, or the first.
     """
 
     name = "integrated_brier_scorer"
@@ -197,7 +219,7 @@ class IntegratedBrierScorer(_OverTimes):
         sets = held.risk_sets
         if not len(grid := self._times(held)):
             return _undefined("There is no event from which to choose times=")
-        weights = _weights(sets, self.y_train, grid[-1])
+        weights = _weights(held, self.y_train, grid[-1])
         times, brier = np.minimum(grid, weights.end), np.empty(len(grid))
         for k, (time, risk) in enumerate(zip(times, held.chances(times)[0].T, strict=True)):
             if not weights.covers(time):
@@ -215,7 +237,7 @@ class DynamicAucScorer(_OverTimes):
 
     Parameters
     ----------
-    times, y_train
+    times, y_train, cause
         As for ``integrated_brier_scorer``.
     """
 
@@ -224,7 +246,7 @@ class DynamicAucScorer(_OverTimes):
     def _score(self, held: HeldOut) -> float:
         sets = held.risk_sets
         times = self._times(held)
-        weights = _weights(sets, self.y_train, times.max(initial=0.0))
+        weights = _weights(held, self.y_train, times.max(initial=0.0))
         areas, rise = [], [0.0]
         for time, ranks in zip(times, held.rankings(times), strict=True):
             case, mass = sets.event & (sets.time <= up_to(time)), sets.weight * weights.at(time)
@@ -252,6 +274,11 @@ class PartialLikelihoodScorer(Scorer):
         from sksurv.ensemble import ExtraSurvivalTrees, RandomSurvivalForest
         from sksurv.tree import SurvivalTree
 
+        if held.competing is not None:
+            raise InputError(
+                f"{self.name} does not cover competing risks, whose models have different "
+                "likelihoods. Use integrated_brier_scorer(cause=...)."
+            )
         if held.estimator is None:
             raise InputTypeError(f"{self.name} needs a model, and not an array of risks.")
         sets, estimator, eta = held.risk_sets, held.estimator, held.risk()

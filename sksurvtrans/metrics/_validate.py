@@ -33,6 +33,7 @@ def validate(
     y: Any,
     horizon: float,
     *,
+    cause: Any = None,
     concordance: str = "harrell",
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
@@ -55,6 +56,9 @@ def validate(
     y : structured array of shape (n_rows,)
     horizon : float
         Later events count as survivors of it.
+    cause : number or str, optional
+        For competing risks; by default the model's own, or the first. The risks are then its
+        cumulative incidence, and a row that ends in another cause is no case.
     concordance : {"harrell", "uno"}, default="harrell"
         Uno's weights the pairs, so as not to depend on the censoring.
     sample_weight : array-like of shape (n_rows,), optional
@@ -81,7 +85,7 @@ def validate(
     >>> table.loc["auc"].round(2).tolist()
     [0.71, 0.04, 0.63, 0.78]
     """
-    held = HeldOut(model, X, y, sample_weight, cluster=cluster, pooled=True)
+    held = HeldOut(model, X, y, sample_weight, cause=cause, cluster=cluster, pooled=True)
     table = validation_table(AtHorizon(held, horizon, robust), concordance, confidence_level)
     if held.estimator is None and table.loc["concordance", "high"] < 0.5:
         warn(
@@ -104,7 +108,7 @@ def validation_table(data: AtHorizon, concordance: str, confidence_level: float)
             "predicted risks are all equal, or they separate the events from the other rows.",
             UndefinedScoreWarning,
         )
-    table.attrs["horizon"] = data.horizon
+    data.label(table)
     return table
 
 

@@ -12,13 +12,14 @@ from .._base.recording import recorded_warnings
 from .._base.typing import Array, Seed
 from .._core.resampling import check_n_jobs, run_tasks, seed_sequence
 from .._data.alignment import warn_if_misaligned
+from .._data.cause import read_cause
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, read_groups, read_target, read_weights
+from .._data.target import check_length, read_groups, read_weights
 from ..exceptions import InputError, InputTypeError, ResamplingWarning
 from ..metrics._held_out import HeldOut
 from ..metrics._horizon import AtHorizon
 from ..metrics._validate import measures, validation_table, within_ranges
-from ._fitting import describe, fit_clone
+from ._fitting import aimed_at, describe, fit_clone
 
 
 def bootstrap_validate(
@@ -27,6 +28,7 @@ def bootstrap_validate(
     y: Any,
     horizon: float,
     *,
+    cause: Any = None,
     concordance: str = "harrell",
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
@@ -47,8 +49,9 @@ def bootstrap_validate(
     estimator
         Any that predicts survival curves. It is cloned, not changed. Put every step that looks at
         ``y`` inside it, as a pipeline or a search, so that the step is repeated.
-    X, y, horizon, concordance, sample_weight, robust, confidence_level
-        As for ``validate``. The weights are also for fitting.
+    X, y, horizon, cause, concordance, sample_weight, robust, confidence_level
+        As for ``validate``. The weights are also for fitting, and the cause is also for an
+        estimator whose own is None.
     cluster : array-like of shape (n_rows,), optional
         Rows with the same label are drawn together, and stay together in a search's folds.
     n_resamples : int, default=200
@@ -70,17 +73,31 @@ def bootstrap_validate(
     seeds = seed_sequence(random_state).spawn(check_integer("n_resamples", n_resamples, 2))
     check_n_jobs(n_jobs)
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, cluster=cluster)
-    n = len(read_target(y))
+    n = len(read_cause(y, cause))
     check_length("X", count_rows(X), n)
     weight = read_weights(sample_weight, n)
     groups = None if cluster is None else read_groups(cluster, "cluster", n)[0]
+    estimator = aimed_at(estimator, cause)
     model = fit_clone(estimator, X, y, weight, groups)
-    data = AtHorizon(HeldOut(model, X, y, weight, cluster=groups, pooled=True), horizon, robust)
+    data = AtHorizon(
+        HeldOut(model, X, y, weight, cause=cause, cluster=groups, pooled=True), horizon, robust
+    )
     table = validation_table(data, concordance, confidence_level)
 
     unit = np.full(n, -1)
     unit[data.held.rows] = data.units
-    job = _Job(estimator, X, y, weight, unit, data.repeats, data.horizon, concordance)
+    cause = data.held.cause  # by its label, as a sample may lack the first
+    job = _Job(
+        aimed_at(estimator, cause),
+        X,
+        y,
+        weight,
+        unit,
+        data.repeats,
+        data.horizon,
+        cause,
+        concordance,
+    )
     results = run_tasks(
         job.run,
         [(seed,) for seed in seeds],
@@ -111,6 +128,7 @@ class _Job:
     unit: Array  # what is drawn as one; -1 for a row of no weight
     repeats: bool
     horizon: float
+    cause: Any
     concordance: str
 
     def run(self, seed: np.random.SeedSequence) -> Array | str:
@@ -140,7 +158,7 @@ class _Job:
         return rows, None if self.weight is None else self.weight[rows]
 
     def _measure(self, model: Any, X: Any, y: Any, weight: Array | None) -> Array:
-        held = HeldOut(model, X, y, weight, pooled=True)
+        held = HeldOut(model, X, y, weight, cause=self.cause, pooled=True)
         return measures(AtHorizon(held, self.horizon, not self.repeats), self.concordance)[:, 0]
 
 

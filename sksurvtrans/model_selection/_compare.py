@@ -18,13 +18,14 @@ from .._base.recording import recorded_warnings
 from .._base.typing import Array, Seed
 from .._core.resampling import run_tasks
 from .._data.alignment import warn_if_misaligned
+from .._data.cause import read_cause
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, read_groups, read_target, read_weights
+from .._data.target import check_length, read_groups, read_weights
 from .._results import Table
 from ..exceptions import InputError, InputTypeError, ResamplingWarning
 from ..metrics import concordance_scorer
 from ..metrics._scorers import Scorer
-from ._fitting import describe, fit_clone
+from ._fitting import aimed_at, describe, fit_clone, named_causes
 from ._folds import EventStratifiedKFold
 
 
@@ -35,6 +36,7 @@ def compare_models(
     *,
     cv: Any = 5,
     scoring: Any = None,
+    cause: Any = None,
     groups: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     confidence_level: float = 0.95,
@@ -58,6 +60,9 @@ def compare_models(
         arrays of positions, or of boolean masks.
     scoring : scorer, or list or dict of scorers, optional
         By default Harrell's C. This package's scorers take their default times from all of ``y``.
+    cause : number or str, optional
+        For competing risks: the cause of every scorer and estimator whose own is None. By default
+        the one that the others name, or else the first. A search keeps its own ``scoring``.
     groups : array-like of shape (n_rows,), optional
         For the splitter, and for the splitter of any search or selector in a model.
     sample_weight : array-like of shape (n_rows,), optional
@@ -79,14 +84,20 @@ def compare_models(
         ``attrs["scores"][s][model]`` lists the scores by fold.
     """
     level = check_probability("confidence_level", confidence_level)
-    models, scorers = _read_models(estimators), _read_scoring(scoring, y)
+    models, scorers = _read_models(estimators), _read_scoring(scoring)
     warn_if_misaligned(X=X, y=y, groups=groups, sample_weight=sample_weight)
-    n = len(read_target(y))
+    ours = {name: scorer for name, scorer in scorers.items() if isinstance(scorer, Scorer)}
+    named = ({scorer.cause for scorer in ours.values()} | named_causes(models.values())) - {None}
+    outcomes = read_cause(y, named.pop() if cause is None and len(named) == 1 else cause)
+    n, cause = len(outcomes), outcomes.cause
+    models = {name: aimed_at(model, cause) for name, model in models.items()}
+    for name, scorer in ours.items():
+        scorers[name] = (scorer(cause=cause) if scorer.cause is None else scorer)._for_all_folds(y)
     check_length("X", count_rows(X), n)
     weight = read_weights(sample_weight, n)
     codes = None if groups is None else read_groups(groups, "groups", n)[0]
     if isinstance(cv, Integral):
-        cv = EventStratifiedKFold(int(cv), random_state=random_state)
+        cv = EventStratifiedKFold(int(cv), cause=cause, random_state=random_state)
     elif random_state is not None:
         raise InputError("random_state seeds only a number for cv. Seed the splitter itself.")
     splits = [(_positions(a, n), _positions(b, n)) for a, b in check_cv(cv).split(X, y, groups)]
@@ -104,6 +115,8 @@ def compare_models(
     }
     overlap = float(np.mean([len(test) / len(train) for train, test in splits]))
     table = _tabulate(by_model, list(scorers), overlap, level)
+    if cause is not None:
+        table.attrs["cause"] = cause
     if len(failed := table[table["n_failed"] > 0]):
         warn(
             f"{listing(failed.index)} failed in some folds, which their scores leave out: see the "
@@ -182,7 +195,7 @@ def _read_models(estimators: Any) -> dict[str, Any]:
     return models
 
 
-def _read_scoring(scoring: Any, y: Any) -> dict[str, Any]:
+def _read_scoring(scoring: Any) -> dict[str, Any]:
     scoring = concordance_scorer if scoring is None else scoring
     if not isinstance(scoring, Mapping):
         scorers = scoring if isinstance(scoring, list | tuple) else [scoring]
@@ -195,7 +208,7 @@ def _read_scoring(scoring: Any, y: Any) -> dict[str, Any]:
             "scoring must be a scorer, or a list or dict of them, such as those in "
             "sksurvtrans.metrics."
         )
-    return {k: s._for_all_folds(y) if isinstance(s, Scorer) else s for k, s in scoring.items()}
+    return dict(scoring)
 
 
 def _tabulate(

@@ -1,6 +1,6 @@
 """Handing weights and groups to the parts of a model that need them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from inspect import signature
 from typing import Any
 
@@ -51,6 +51,19 @@ def fit_clone(model: Any, X: Any, y: Any, weight: Array | None, groups: Array | 
         else:
             model.fit(X, y, **_by_prefix(model, given))
     return model
+
+
+def aimed_at(model: Any, cause: Any) -> Any:
+    """A clone in which whatever is fitted for one cause, and names none, has this one."""
+    model = clone(model)
+    for part in _parts(model) if cause is not None else ():
+        if part.get_params(deep=False).get("cause", False) is None:
+            part.set_params(cause=cause)
+    return model
+
+
+def named_causes(models: Iterable[Any]) -> set[Any]:
+    return {getattr(part, "cause", None) for part in _parts(list(models))} - {None}
 
 
 def describe(error: Exception) -> str:

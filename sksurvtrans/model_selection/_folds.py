@@ -12,8 +12,10 @@ from .._base.checks import check_flag, check_integer, warn
 from .._base.typing import Array, Seed
 from .._core.resampling import seed_sequence
 from .._data.alignment import warn_if_misaligned
+from .._data.cause import read_cause
+from .._data.competing import read_competing_target
 from .._data.table import count_rows
-from .._data.target import check_length, read_groups, read_target
+from .._data.target import check_length, read_groups
 from ..exceptions import InputError, SurvivalWarning
 
 
@@ -25,6 +27,9 @@ class EventStratifiedKFold(BaseCrossValidator):
     n_splits : int, default=5
     n_repeats : int, default=1
         How many times to make new folds.
+    cause : number or str, optional
+        For competing risks, the cause that counts as the event; by default the first. Without
+        groups, each other cause is shared out evenly too.
     shuffle : bool, default=True
     random_state : int or NumPy generator, optional
         An integer gives the same folds at every call.
@@ -38,17 +43,20 @@ class EventStratifiedKFold(BaseCrossValidator):
     """
 
     __metadata_request__split = {"groups": True}  # noqa: RUF012
+    cause: Any = None  # for a splitter that was stored without one
 
     def __init__(
         self,
         n_splits: int = 5,
         *,
         n_repeats: int = 1,
+        cause: Any = None,
         shuffle: bool = True,
         random_state: Seed = None,
     ) -> None:
         self.n_splits = check_integer("n_splits", n_splits, 2)
         self.n_repeats = check_integer("n_repeats", n_repeats)
+        self.cause = cause
         self.shuffle = check_flag("shuffle", shuffle)
         self.random_state = random_state
         if not shuffle and (n_repeats > 1 or random_state is not None):
@@ -85,8 +93,8 @@ class EventStratifiedKFold(BaseCrossValidator):
         train, test : ndarray of positions
         """
         warn_if_misaligned(X=X, y=y, groups=groups)
-        event = read_target(y).event
-        n = len(event)
+        outcomes = read_cause(y, self.cause)
+        event, n = outcomes.target.event, len(outcomes)
         if X is not None:
             check_length("X", count_rows(X), n)
         group = np.arange(n) if groups is None else read_groups(groups, "groups", n)[0]
@@ -101,10 +109,13 @@ class EventStratifiedKFold(BaseCrossValidator):
                 f"{self.n_splits} folds have none.",
                 SurvivalWarning,
             )
+        kind = np.zeros(len(sizes), dtype=np.intp)
+        if outcomes.competing is not None:
+            np.maximum.at(kind, group, read_competing_target(y).cause + 1)
         rng = np.random.default_rng(seed_sequence(self.random_state))
         for _ in range(self.n_repeats):
             luck = rng.permutation(len(sizes)) if self.shuffle else np.arange(len(sizes))
-            fold = _deal(events, sizes, np.lexsort((luck, -events)), self.n_splits)[group]
+            fold = _deal(events, sizes, np.lexsort((luck, -kind, -events)), self.n_splits)[group]
             for k in range(self.n_splits):
                 yield np.flatnonzero(fold != k), np.flatnonzero(fold == k)
 

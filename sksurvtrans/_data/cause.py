@@ -1,0 +1,70 @@
+"""A target of either kind, seen from one cause."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.typing import Array
+from .._core.concordance import concordance
+from .._core.risk_sets import RiskSets
+from ..exceptions import InputError
+from .competing import is_competing, locate_cause, read_competing_target
+from .target import Target, check_length, named_fields, read_target, read_weights
+from .text import level_key
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """``target`` has the cause's events, and ``competing`` marks those of the other causes.
+
+    For a single-event target, ``competing`` and ``cause`` are None.
+    """
+
+    target: Target
+    competing: Array | None = None
+    cause: Any = None
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def sort(
+        self, weight: Array | None = None, stratum: Array | None = None, ties: str = "breslow"
+    ) -> tuple[RiskSets, Array, Array | None]:
+        """The risk sets of the rows of positive weight, their positions, and ``competing``."""
+        kept = slice(None) if weight is None else weight > 0
+        weight, stratum = (None if v is None else v[kept] for v in (weight, stratum))
+        sets = self.target[kept].risk_sets(weight, stratum, ties)
+        rows = np.arange(len(self))[kept][sets.order]
+        return sets, rows, None if self.competing is None else self.competing[rows]
+
+
+def read_cause(y: Any, cause: Any = None, known: Any = None) -> Outcomes:
+    """``known`` lists a fit's causes, so that one with no event in these rows is no error."""
+    if not is_competing(y):
+        if cause is None:
+            return Outcomes(read_target(y))
+        if any(np.asarray(values).dtype == bool for values in (named_fields(y) or {}).values()):
+            raise InputError(
+                f"cause={cause!r} is for competing risks, but y has one kind of event. Build it "
+                "with sksurvtrans.make_competing_target(time=..., cause=...)."
+            )
+    target = read_competing_target(y)
+    causes = target.causes if known is None else np.array(known, dtype=object).tolist()
+    label = causes[locate_cause(cause, causes)]
+    chosen = [level_key(item) == level_key(label) for item in target.causes]
+    own = target.only(chosen.index(True) if any(chosen) else len(chosen))
+    return Outcomes(own, target.any_cause.event & ~own.event, label)
+
+
+def cause_concordance(
+    outcomes: Outcomes,
+    risk: Array,
+    sample_weight: ArrayLike | None = None,
+    stratum: Array | None = None,
+) -> float:
+    """Harrell's C; a row that ends in another cause stays at risk (Wolbers et al., 2009)."""
+    check_length("risk", len(risk), len(outcomes))
+    sets, rows, competing = outcomes.sort(read_weights(sample_weight, len(outcomes)), stratum)
+    return concordance(sets, risk[rows], competing=competing)
