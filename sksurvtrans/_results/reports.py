@@ -1,13 +1,13 @@
 """What tests return, and how it reads in a terminal and a notebook."""
 
-import html
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from .._base.typing import Array
-from .tables import as_plain_html, cell
+from .layout import cell
+from .markup import as_plain_html, tag
 
 
 class Interval(NamedTuple):
@@ -39,12 +39,9 @@ class Report:
         return "\n".join([self._title(), *lines])
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f"<tr><th>{html.escape(label)}</th><td>{html.escape(cell(value))}</td></tr>"
-            for label, value in self._facts().items()
-        )
-        title = html.escape(self._title())
-        return as_plain_html(f"<table><caption>{title}</caption>{rows}</table>")
+        facts = self._facts().items()
+        rows = (tag("tr", tag("th", label), tag("td", cell(value))) for label, value in facts)
+        return as_plain_html(tag("table", tag("caption", self._title()), *rows))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

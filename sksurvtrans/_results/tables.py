@@ -1,25 +1,51 @@
 """How a table reads in a terminal and a notebook."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import ClassVar
 
-import numpy as np
 import pandas as pd
 
+from .layout import Layout, wrapped
+from .markup import Markup, as_plain_html, tag
 
-def as_plain_html(markup: str) -> str:
-    """Keep a notebook from reading dollar signs in names as mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
-
-
-def cell(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+_QUIET = "margin: 0.2em 0; max-width: 100ch"
 
 
 class Table(pd.DataFrame):
-    """A pandas DataFrame that prints every column, to four digits, with names kept as text."""
+    """A pandas DataFrame that prints every column within 100 characters, to four digits, with
+    blanks for missing values and names kept as text.
+
+    What is derived from it is a plain DataFrame, of which its caption might be untrue.
+    """
+
+    _metadata: ClassVar[list[str]] = ["_caption"]
+    _caption: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
 
     def __repr__(self) -> str:
-        return self.to_string(float_format=cell, max_rows=60)
+        heading, notes = (
+            [line for text in part for line in wrapped(text)] for part in self._caption
+        )
+        parts = heading, self._layout().lines(), notes
+        return "\n\n".join("\n".join(part) for part in parts if part)
 
     def _repr_html_(self) -> str:
-        return as_plain_html(self.to_html(float_format=cell, max_rows=60, escape=True))
+        heading, notes = self._caption
+        parts = [*(tag("b", title) for title in heading[:1]), *heading[1:]]
+        above, below = ([tag("p", text, style=_QUIET) for text in own] for own in (parts, notes))
+        return as_plain_html(Markup.of(*above, self._layout().html(), *below))
+
+    def _layout(self) -> Layout:
+        return Layout.of(self, pd.get_option("display.max_rows"))
+
+
+def captioned(table: pd.DataFrame, heading: Sequence[str], notes: Sequence[str] = ()) -> Table:
+    """The same data, shown between a heading and notes. Each is a line; empty ones are dropped."""
+    result = Table(table)
+    result.attrs = table.attrs
+    result._caption = tuple(filter(None, heading)), tuple(filter(None, notes))
+    return result
+
+
+def caption_of(table: pd.DataFrame) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The heading and the notes."""
+    return table._caption if isinstance(table, Table) else ((), ())

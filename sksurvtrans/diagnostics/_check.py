@@ -13,7 +13,8 @@ from .._base.typing import Array, Seed
 from .._core.product_limit import weighted_quantiles
 from .._core.resampling import seed_sequence
 from .._core.score_test import AddedColumns
-from .._results import Table
+from .._models.caption import data_line
+from .._results import Table, captioned
 from ..exceptions import ResamplingWarning
 from ._cumulative import cumulative_test
 from ._noise import TransformationNoise
@@ -89,7 +90,9 @@ def check_model(
     table["advice"] = [
         row.advice * bool(p <= level) for row, p in zip(findings, adjusted, strict=True)
     ]
-    return table
+    heading = f"Checks of a {fit.record.owner}: {table['failed'].sum()} of {len(table)} failed"
+    note = f"A check fails if its p-value, adjusted by Holm's method, is at most {level:g}."
+    return captioned(table, [heading, data_line(fit.record)], [note])
 
 
 def _score_checks(fit: Fitted) -> list[_Finding]:

@@ -21,7 +21,7 @@ from .._data.alignment import warn_if_misaligned
 from .._data.cause import read_cause
 from .._data.table import count_rows, take_rows
 from .._data.target import check_length, read_groups, read_weights
-from .._results import Table
+from .._results import Table, captioned
 from ..exceptions import InputError, InputTypeError, ResamplingWarning
 from ..metrics import concordance_scorer
 from ..metrics._scorers import Scorer
@@ -123,7 +123,12 @@ def compare_models(
             f"columns n_failed and error. The first: {failed['error'].iloc[0]}",
             ResamplingWarning,
         )
-    return table
+    heading = f"Cross-validation on {len(splits)} folds of {n:,} rows; higher scores are better"
+    note = (
+        f"diff is the gain over {table.index[0]}, with its {100 * level:g}% interval. Errors and "
+        "intervals allow for the overlap of the folds (Nadeau and Bengio)."
+    )
+    return captioned(table, [heading], [note])
 
 
 @dataclass

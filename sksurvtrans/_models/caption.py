@@ -1,0 +1,74 @@
+"""What a paper says of a fit above and below its table."""
+
+import numpy as np
+
+from .._core.error_laws import OddsRate
+from .._results.layout import cell
+from .record import Record
+
+_METHODS = {
+    "partial": "partial likelihood",
+    "equations": "estimating equations",
+    "npmle": "nonparametric maximum likelihood",
+}
+_MOST_NAMED = 40
+
+
+def model_line(record: Record) -> str:
+    """The estimator, what it assumes and how it was fitted."""
+    law, method = record.law, _METHODS.get(record.likelihood, record.likelihood)
+    kind = "normal errors"
+    if record.r_profile is not None:
+        kind = "odds-rate errors with r estimated"
+    elif isinstance(law, OddsRate):
+        kinds = {0.0: "proportional hazards", 1.0: "proportional odds"}
+        kind = kinds.get(law.r, f"odds-rate errors with r = {law.r:g}")
+    if record.terms.periods is not None:
+        kind = "hazards with effects that change in time"
+    ties = f", {record.ties.capitalize()} ties" if record.partial else ""
+    return f"{record.owner}: {kind}, by {method}{ties}"
+
+
+def data_line(record: Record) -> str:
+    """The size of the data, and the kind of standard errors."""
+    census, encoding, errors = getattr(record, "census", None), record.encoding, "model-based"
+    parts = [f"{record.fingerprint[0]:,.0f} rows"]
+    if record.estimate.robust:
+        errors = "robust"
+    if census is not None:
+        parts = [parts[0] + " with entry times" * census.entry, f"{census.events:,} events"]
+        if census.weights is not None:
+            parts[-1] += " (weighted, {} and {})".format(*map(cell, census.weights))
+        if census.clusters:
+            errors = f"cluster-robust ({census.clusters:,} clusters)"
+    if encoding.strata:
+        names = ", ".join(encoding.input_names[j] for j in encoding.strata)
+        parts.append(f"{len(encoding.stratum_keys):,} strata of {names}")
+    return f"{', '.join(parts)}; {errors} standard errors"
+
+
+def reference_levels(record: Record) -> dict[str, str]:
+    """For each categorical column with a coefficient, the level that the others are set against."""
+    encoding, terms = record.encoding, record.terms
+    used = {encoding.source[k] for j in range(len(terms.names)) for k in terms.inputs_of(j)}
+    return {
+        encoding.input_names[j]: str(levels[0])
+        for j, levels in enumerate(encoding.levels)
+        if j in used and levels is not None and len(levels) > 1
+    }
+
+
+def notes_on(record: Record, confidence_level: float) -> list[str]:
+    levels = [f"{name}={level}" for name, level in reference_levels(record).items()]
+    if len(levels) > _MOST_NAMED:
+        levels[_MOST_NAMED:] = [f"and {len(levels) - _MOST_NAMED} more"]
+    return [
+        f"Reference levels: {', '.join(levels)}." * bool(levels),
+        f"Intervals are {100 * confidence_level:g}%.",
+        "A ridge shrinks the coefficients, so intervals and tests are rough." * is_ridged(record),
+        "The fit did not converge: do not rely on these numbers." * (not record.converged),
+    ]
+
+
+def is_ridged(record: Record) -> bool:
+    return bool(record.terms.alpha.any() or np.any(record.options.get("alpha", 0)))
