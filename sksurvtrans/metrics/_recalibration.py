@@ -17,6 +17,7 @@ from .._core.predictor import Objective, linear_predictor
 from .._core.risk_sets import RiskSets
 from .._core.subjects import rank_rows
 from ..exceptions import AssumptionWarning
+from ..terms._spline import natural_spline
 from ._horizon import AtHorizon
 
 _NEAR_CERTAIN = 1e-4  # what Austin, Harrell and van Klaveren (2020) put for a risk of 0 or 1
@@ -120,13 +121,11 @@ def _knots(data: AtHorizon, index: Array, count: int) -> Array:
 
 
 def _basis(index: Array, knots: Array) -> Array:
-    """A constant, a line, and truncated cubics that are straight beyond the last knot."""
+    """A constant, and for each later knot the spline that is 1 there and 0 at the others."""
     if len(knots) < 2:
         return np.ones((len(index), 1))
-    x, at = (index - knots[0]) / np.ptp(knots), (knots - knots[0]) / np.ptp(knots)
-    cubes = np.maximum(x[:, None] - at, 0.0) ** 3
-    bends = (cubes[:, :-1] - cubes[:, -1:]) / (1 - at[:-1])
-    return np.column_stack([np.ones(len(x)), x, bends[:, :-1] - bends[:, -1:]])
+    splines = natural_spline(knots, np.eye(len(knots))[:, 1:], index)
+    return np.column_stack([np.ones(len(index)), splines])
 
 
 def _inverse_information(solution: Solution) -> Array:

@@ -3,6 +3,7 @@
 import io
 import sys
 import threading
+import warnings
 
 import joblib
 import numpy as np
@@ -25,6 +26,7 @@ from sksurvtrans import (
     inference,
     metrics,
 )
+from sksurvtrans._base.recording import recorded_warnings
 from sksurvtrans._core.resampling import resample, run_tasks
 from sksurvtrans.exceptions import InputError, ResamplingWarning
 
@@ -131,6 +133,23 @@ def test_settings_belong_to_a_thread_and_its_workers():
     with config_context(memory_limit=7):
         assert run_tasks(limit, [(), ()], workers="processes", n_jobs=2) == [7, 7]
         assert joblib.Parallel(2, "threading")([joblib.delayed(limit)()] * 2) == [7, 7]
+
+
+def test_recording_leaves_other_warnings_alone():
+    def run(wait):
+        with recorded_warnings(FutureWarning) as caught:
+            wait()
+            warnings.warn("recorded", FutureWarning, stacklevel=1)
+            warnings.warn("shown", UserWarning, stacklevel=1)
+        seen.append(caught)
+
+    seen = []
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("always")
+        before = list(warnings.filters)
+        overlapping(run)
+        assert warnings.filters == before
+    assert seen == [{FutureWarning}] * 2 and [str(w.message) for w in shown] == ["shown"] * 2
 
 
 def test_progress_bar(monkeypatch):

@@ -20,6 +20,7 @@ from sksurvtrans.metrics import (
     net_benefit,
     validate,
 )
+from sksurvtrans.terms import Varying
 
 from ..helpers import ROOT, differences, simulate, split_rows, weights_for
 from ..reference.validation import HORIZON, cohort
@@ -106,9 +107,10 @@ def test_any_model_or_its_risks(function):
         assert_allclose(function(other, X, y, 1.0), function(model, X, y, 1.0), atol=1e-6)
 
 
-def test_scorers_agree_and_take_risks():
+@pytest.mark.parametrize("options", [{"strata": "c"}, {"terms": [Varying("a", breaks=[0.5])]}])
+def test_scorers_follow_curves_that_cross_and_take_risks(options):
     X, y = simulate(200, ties=True)
-    model, times = CoxPH(strata="c").fit(X, y), [0.5, 1.0]
+    model, times = CoxPH(**options).fit(X, y), [0.5, 1.0]
     table, risks = validate(model, X, y, 1.0), 1 - model.predict_survival_function(X, times=times)
     assert_allclose(dynamic_auc_scorer([1.0])(model, X, y), table.loc["auc", "estimate"])
     assert_allclose(integrated_brier_scorer([1.0])(model, X, y), -table.loc["brier", "estimate"])
