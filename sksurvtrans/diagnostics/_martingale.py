@@ -1,6 +1,5 @@
 """The tests of Marzec and Marzec (1997)."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ from scipy import special
 from .._analysis.fitted import PARTIAL, Fitted, fitted_model, restore_unpenalised
 from .._analysis.processes import largest_size, multiplier_test
 from .._base.checks import check_choice, check_number, warn
+from .._base.recording import recorded_warnings
 from .._base.typing import Array, Seed
 from .._core.limit_laws import brownian_sf, largest_of
 from .._data.table import InputTable, locate
@@ -240,9 +240,8 @@ def _parts(
         own, label = weight * (codes == code), labels[code]
         model = fit.estimator()
         try:
-            with warnings.catch_warnings():
-                # A part is often constant in the column that defines it.
-                warnings.simplefilter("ignore", CollinearityWarning)
+            # A part is often constant in the column that defines it.
+            with recorded_warnings(CollinearityWarning):
                 model.fit(X, y, own, cluster)
         except InputError as error:
             where = (

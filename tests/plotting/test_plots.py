@@ -74,6 +74,12 @@ PLOTS = {
     "calibration": lambda ax: plotting.plot_calibration(
         metrics.calibration_table(*fit(CoxPH()), 1.0), ax=ax
     ),
+    "calibration_curve": lambda ax: plotting.plot_calibration_curve(
+        {MATH: metrics.calibration_curve(*fit(CoxPH()), 1.0)}, ax=ax
+    ),
+    "net_benefit": lambda ax: plotting.plot_net_benefit(
+        {MATH: metrics.net_benefit(*fit(CoxPH()), 1.0, [0.2, 0.4])}, ax=ax
+    ),
     "comparison": lambda ax: plotting.plot_comparison(
         compare_models({MATH: CoxPH(), TAG: CoxPH(alpha=9)}, X, y), ax=ax
     ),
