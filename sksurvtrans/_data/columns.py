@@ -24,11 +24,12 @@ _MISSING = "missing value(s) (NaN, NA or null)"
 
 @dataclass(frozen=True)
 class Column:
-    """Checked values with none missing: numbers, or codes into ``labels``.
+    """Checked values: numbers, or codes into ``labels``.
 
     ``declared`` says that the labels come from a categorical type, and ``ordered_labels`` that
     this type also fixes their order and may list some that do not occur. ``exact`` holds
-    numbers with more digits than a float, for when they are used as labels.
+    numbers with more digits than a float, for when they are used as labels. Where a value is
+    ``missing``, which only `read_with_gaps` allows, ``values`` holds a stand-in.
     """
 
     title: str
@@ -37,12 +38,14 @@ class Column:
     declared: bool = False
     ordered_labels: bool = False
     exact: Array | None = None
+    missing: Array | None = None
 
     def __getitem__(self, rows: Array | slice) -> "Column":
         if isinstance(rows, slice) and rows == slice(None):
             return self
         exact = None if self.exact is None else self.exact[rows]
-        return replace(self, values=self.values[rows], exact=exact)
+        missing = None if self.missing is None else self.missing[rows]
+        return replace(self, values=self.values[rows], exact=exact, missing=missing)
 
     def factorize(self) -> tuple[Array, list[Any]]:
         """Codes and labels, for numbers too."""
@@ -109,6 +112,27 @@ def read_column(values: Any, title: str, *, infinite: bool = False) -> Column:
         return _read_text(array, title, declared)
     _refuse_missing(np.count_nonzero(pd.isna(array)), len(array), title)
     return _read_objects(array, title, declared, infinite)
+
+
+def read_with_gaps(values: Any, title: str) -> Column:
+    """As `read_column`, for a column of a table in which values may be missing."""
+    if _is_dictionary(values):
+        values = pd.Series(_from_dictionary(values))
+    if isinstance(values, np.ndarray | pd.Series):
+        missing = np.array(pd.isna(values))
+        known = values[~missing] if missing.any() else values
+    else:
+        series = nw.from_native(values, series_only=True)
+        gaps = series.is_null()
+        if series.dtype.is_float():
+            gaps = gaps | series.is_nan().fill_null(True)
+        missing, known = gaps.to_numpy(), series.filter(~gaps).to_native()
+    if not missing.any():
+        return read_column(values, title)
+    if missing.all():
+        return Column(title, np.zeros(len(missing)), missing=missing)
+    stand_ins = np.where(missing, 0, np.cumsum(~missing) - 1)
+    return replace(read_column(known, title)[stand_ins], missing=missing)
 
 
 def as_array(values: Any) -> Array:

@@ -24,6 +24,7 @@ class Encoding:
     each later level gets an indicator column. ``strata`` are positions in ``X``, and
     ``stratum_keys`` holds, for each stratum of the fit, its codes into those columns' levels.
     ``verbatim`` marks a fit stored by release 0.1.0, which read times and labels as they came.
+    With ``gaps`` a missing value is taken, and makes its encoded columns NaN.
     """
 
     input_names: list[str]
@@ -33,6 +34,7 @@ class Encoding:
     names: list[str]  # of the encoded columns
     source: list[int]  # each encoded column's position in X
     verbatim: bool = True
+    gaps: bool = False
 
     @classmethod
     def learn(cls, table: InputTable, strata: Any, rows: Array | slice) -> "Encoding":
@@ -43,6 +45,7 @@ class Encoding:
         for j, (name, whole) in enumerate(zip(table.names, table.columns, strict=True)):
             column = unified(whole[rows])
             if j in positions:
+                _require_stratum(column)
                 warn_of_rounded_labels(column)
                 check_spelling(column)
                 all_levels.append(_levels(column))
@@ -62,9 +65,8 @@ class Encoding:
             raise InputError(
                 f"Two columns of X would both be called {listing(clashes)}. Rename one."
             )
-        encoding = cls(
-            table.names, all_levels, positions, np.zeros((1, 0), int), names, source, verbatim=False
-        )
+        parts = table.names, all_levels, positions, np.zeros((1, 0), int), names, source
+        encoding = cls(*parts, verbatim=False, gaps=table.gaps)
         if not positions:
             return encoding
         codes = encoding._stratum_codes(table, rows, fitted_only=True)
@@ -86,7 +88,9 @@ class Encoding:
         for j, (column, levels) in enumerate(zip(table.columns, self.levels, strict=True)):
             if j in self.strata:
                 continue
-            if levels is not None:
+            if column.missing is not None and column.missing.all():
+                block = np.empty((n, self.source.count(j)))
+            elif levels is not None:
                 indicated = np.arange(len(levels))[len(levels) > 1 :]
                 block = self._codes(column, levels, rows)[:, None] == indicated
             elif column.labels is None:
@@ -97,6 +101,8 @@ class Encoding:
                     f"such as {listing(column.labels, 4)}."
                 )
             matrix[:, filled : filled + block.shape[1]] = block
+            if column.missing is not None:
+                matrix[column.missing[rows], filled : filled + block.shape[1]] = np.nan
             filled += block.shape[1]
         return matrix
 
@@ -155,6 +161,8 @@ class Encoding:
         return self.levels[self.source[encoded]] is None
 
     def _stratum_codes(self, table: InputTable, rows: Array | slice, fitted_only: bool) -> Array:
+        for j in self.strata if self.gaps else ():
+            _require_stratum(table.columns[j][rows])
         return np.column_stack(
             [
                 self._codes(table.columns[j], self.levels[j] or [], rows, fitted_only)
@@ -216,6 +224,14 @@ def _distinct_rows(codes: Array) -> tuple[Array, Array]:
     first = np.full(group.max() + 1, len(codes))
     np.minimum.at(first, group, np.arange(len(codes)))
     return first, group
+
+
+def _require_stratum(column: Column) -> None:
+    if column.missing is not None and column.missing.any():
+        raise InputError(
+            f"{column.title} selects the strata, but has {column.missing.sum()} missing value(s). "
+            "Give those rows a stratum of their own, or drop them."
+        )
 
 
 def _refuse_saved_index(name: str, column: Column) -> None:

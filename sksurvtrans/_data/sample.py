@@ -53,15 +53,34 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Design:
-    """Encoded columns: ``standard`` is standardised, and `raw` gives the caller's units."""
+    """Encoded columns: ``standard`` is standardised, and `raw` gives the caller's units.
+
+    In both, a missing value is the mean of the fit; `given` and `missing` tell where one is.
+    """
 
     standard: Array
     _raw: Array
     _order: Array | slice
+    _gaps: Array | None = None
 
     @classmethod
     def unsorted(cls, raw: Array, scaling: Scaling) -> "Design":
-        return cls(scaling.apply(np.array(raw, order="F")), raw, slice(None))
+        if (gaps := _gaps_in(raw)) is not None:
+            raw = np.where(gaps, scaling.center, raw)
+        return cls(scaling.apply(np.array(raw, order="F")), raw, slice(None), gaps)
+
+    def missing(self, column: int) -> Array | None:
+        """The rows without a value in one column, by mask; None if there are none."""
+        if self._gaps is None or not self._gaps[:, column].any():
+            return None
+        return self._gaps[:, column][self._order]
+
+    def given(self, column: int | None = None) -> Array:
+        """As `raw`, with NaN for what is missing."""
+        if self._gaps is None:
+            return self.raw(column)
+        gaps = self._gaps if column is None else self._gaps[:, column]
+        return np.where(gaps[self._order], np.nan, self.raw(column))
 
     def raw(self, column: int | None = None) -> Array:
         """One column, or all, in the row order of ``standard``. Never write to it."""
@@ -153,12 +172,13 @@ def read_sample(
     require_events(target)
     encoding = fitted[0] if fitted else Encoding.learn(table, strata, kept)
     n, p = len(target), len(encoding.names)
-    require_memory(
-        n * (3 * p + 20) + 6 * p * p, f"A fit to {n:,} rows and {p:,} columns", "Use less data"
-    )
+    require_memory(n * (3 * p + 20), f"A fit to {n:,} rows and {p:,} columns", "Use less data")
     risk_sets = target.risk_sets(weight, encoding.stratum(table, kept), ties)
     order = risk_sets.order
     raw = encoding.matrix(table, kept)
+    if (gaps := _gaps_in(raw) if encoding.gaps else None) is not None:
+        means = fitted[1].center if fitted else _known_means(raw, gaps, weight)
+        raw = np.where(gaps, means, raw)
     standard = _sorted_columns(raw, order)
     if fitted:
         scaling = fitted[1]
@@ -174,7 +194,7 @@ def read_sample(
             raise InputError("cluster has only one label. A cluster covariance needs many.")
         if not fitted:
             warn_of_overlapping_rows(risk_sets, cluster, rows)
-    design = Design(standard, raw, order)
+    design = Design(standard, raw, order, gaps)
     return Sample(encoding, scaling, design, risk_sets, cluster, rows, table.shape[0])
 
 
@@ -190,6 +210,17 @@ def read_outcomes(
         return target, weight, slice(None)
     kept = np.flatnonzero(weight)
     return target[kept], weight[kept], kept
+
+
+def _gaps_in(raw: Array) -> Array | None:
+    return np.isnan(raw) if np.isnan(raw.min(initial=0.0)) else None
+
+
+def _known_means(raw: Array, gaps: Array, weight: Array | None) -> Array:
+    """Of each column's known values; 0 if it has none. A constant column stays exactly so."""
+    weight = np.ones(len(raw)) if weight is None else weight
+    low = np.nan_to_num(np.fmin.reduce(raw, axis=0))
+    return low + weight @ np.where(gaps, 0.0, raw - low) / np.maximum(weight @ ~gaps, 1e-300)
 
 
 def _sorted_columns(raw: Array, order: Array) -> Array:

@@ -13,22 +13,34 @@ from .._base.checks import listing, warn
 from .._base.config import require_memory
 from .._base.typing import Array
 from ..exceptions import InputError, SurvivalWarning
-from .columns import Column, as_array, check_finite, frame_columns, naming_empty_rows, read_column
+from .columns import (
+    Column,
+    as_array,
+    check_finite,
+    frame_columns,
+    naming_empty_rows,
+    read_column,
+    read_with_gaps,
+)
 
 
 class InputTable:
     """The columns of ``X``. Where all are numbers, ``matrix`` holds them without a copy.
 
     ``like`` holds the columns of a fit, whether it had names for them, and its class's name.
+    With ``gaps``, values may be missing.
     """
 
-    def __init__(self, X: Any, like: tuple[list[str], bool, str] | None = None) -> None:
+    def __init__(
+        self, X: Any, like: tuple[list[str], bool, str] | None = None, *, gaps: bool = False
+    ) -> None:
         if sparse.issparse(X):
             X = _dense(X)
         elif like is not None and isinstance(X, pd.Series) and _is_row(X, like[0]):
             X = X.to_frame().T
         self.index = X.index if isinstance(X, pd.DataFrame) else None
         self.matrix: Array | None = None
+        self.gaps = gaps
         if isinstance(X, pd.DataFrame) and all(
             isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in X.dtypes
         ):
@@ -65,13 +77,17 @@ class InputTable:
             with np.errstate(all="ignore"):
                 suspect = not np.isfinite(self.matrix.sum())
             self.columns = [Column(*pair) for pair in zip(titles, array.T, strict=True)]
+            if gaps and suspect:
+                self.matrix, suspect = None, False
+                self.columns = [read_with_gaps(*pair) for pair in zip(array.T, titles, strict=True)]
             with naming_empty_rows(column.values for column in self.columns):
                 for column in self.columns if suspect else ():
                     check_finite(column.values, column.title)
         else:
             values = [part for _, part in series or ()] if array is None else array.T
+            read = read_with_gaps if gaps else read_column
             with naming_empty_rows(values):
-                self.columns = [read_column(*pair) for pair in zip(values, titles, strict=True)]
+                self.columns = [read(*pair) for pair in zip(values, titles, strict=True)]
 
     def _check_matches(self, names: list[str], had_names: bool, owner: str) -> None:
         """Refuse other columns than those of the fit, in scikit-learn's words where it has any."""
