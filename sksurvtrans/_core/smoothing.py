@@ -74,7 +74,8 @@ class Quadratic:
         """What not knowing the variances adds to the coefficients' mean squared error.
 
         Each block's standard deviation is averaged over its posterior, under a flat prior, with
-        the others held. That can only widen an interval: directions that would narrow are left.
+        the others held. Bayesian intervals are too narrow only for a block that is shrunk nearly
+        away (Marra and Wood, 2012), so this fades as the block keeps degrees of freedom.
         """
         fitted = _Marginal(self, strength)
         total = np.zeros_like(self.information)
@@ -95,7 +96,8 @@ class Quadratic:
             extra = (gaps.T * mass) @ gaps + np.diag(mass @ (1 / posterior) - variance)
             sizes, directions = np.linalg.eigh(extra / np.sqrt(np.outer(variance, variance)))
             spread = (fitted.inverse[:, own] * root) @ (vectors / np.sqrt(variance)) @ directions
-            total += (spread * np.maximum(sizes, 0.0)) @ spread.T
+            kept = np.sum(1 - variance * np.exp(strength[k]))
+            total += (spread * (np.maximum(sizes, 0.0) * np.exp(-(kept**2)))) @ spread.T
         return total
 
 

@@ -14,7 +14,7 @@ from ..exceptions import InputError
 from ._base import Block, Term, Training
 
 _MOST_KNOTS = 10
-_SPACING_POWER = 1.5
+_SPACING_POWER = 2.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)

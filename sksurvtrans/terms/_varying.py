@@ -16,8 +16,9 @@ from ._base import Block, Term, Timing, Training
 
 _MOST_PERIODS = 30
 _EVENTS_A_PERIOD = 6
-_MOST_FUNCTIONS = 6
-_ROUGHNESS_POWER = 4.0
+_LATE_POWER = 1.4
+_MOST_FUNCTIONS = 8
+_ROUGHNESS_POWER = 3.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +33,7 @@ class Varying(Term):
     breaks : sequence of floats, optional
         Times that cut follow-up into periods ``(a, b]``, each with its own coefficient. By
         default the change is smooth, and penalised towards a constant by as much as the marginal
-        likelihood asks; it is held on up to 30 periods with equal numbers of events.
+        likelihood asks; it is held constant on each of up to 30 periods.
     """
 
     column: str | int
@@ -110,7 +111,11 @@ def smooth_timing(sets: RiskSets, most_periods: int = _MOST_PERIODS) -> tuple[Ti
     """
     n_events = max(sets.total_deaths, sets.n_slots)
     wanted = int(np.clip(n_events / _EVENTS_A_PERIOD, 2, most_periods))
-    cuts = weighted_quantiles(sets.slot_time, sets.deaths, np.arange(1, wanted) / wanted)
+    # Late events are far apart, so late periods have fewer.
+    reached = 1 - (1 - np.arange(1, wanted) / wanted) ** _LATE_POWER
+    cuts = weighted_quantiles(
+        sets.slot_time, sets.deaths, np.minimum(reached, 1 - 3 / max(n_events, 6))
+    )
     if not len(earlier := sets.slot_time[sets.slot_time < sets.slot_time.max()]):
         raise InputError("All events are at one time, so nothing can change with time.")
     breaks = np.unique(np.minimum(cuts, earlier.max()))

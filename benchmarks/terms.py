@@ -1,0 +1,159 @@
+"""Coverage along smooth shapes and drifts, and the size of their tests."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sksurvtrans import CoxPH, diagnostics, make_target
+from sksurvtrans.inference import hazard_ratio
+from sksurvtrans.terms import Interaction, Spline, Varying
+
+from .common import Settings, main, rate
+
+SHARES = np.linspace(0.05, 0.95, 19)
+GRID = np.linspace(0.0, 3.2, 321)
+COLUMNS = {
+    "uniform": lambda share: 4 * share - 2,
+    "normal": special.ndtri,
+    "skewed": lambda share: np.exp(0.8 * special.ndtri(share)),
+    "binary": lambda share: (share > 0.5) * 1.0,
+}
+# The constants of the smooth terms were chosen on the designs marked as such.
+SHAPES = {
+    "sin(2x), uniform x (chosen on)": ("uniform", lambda x: 0.7 * np.sin(2 * x)),
+    "x squared, normal x (chosen on)": ("normal", lambda x: 0.3 * x**2),
+    "log x, skewed x (chosen on)": ("skewed", lambda x: 0.7 * np.log(x)),
+    "a bump, uniform x": ("uniform", lambda x: 1.2 * np.exp(-(x**2))),
+    "a plateau, normal x": ("normal", lambda x: np.tanh(1.5 * x)),
+    "a U, skewed x": ("skewed", lambda x: 0.6 * np.log(x) ** 2),
+    "a straight line, normal x": ("normal", lambda x: 0.5 * x),
+}
+DRIFTS = {
+    "fading, normal x (chosen on)": ("normal", lambda t: np.exp(-1.5 * t)),
+    "crossing, binary x (chosen on)": ("binary", lambda t: 0.8 - np.minimum(t, 2.0)),
+    "a wave, normal x (chosen on)": ("normal", lambda t: 0.6 * np.sin(3 * t)),
+    "late, binary x": ("binary", lambda t: -1.2 * special.expit(5 * (t - 0.6))),
+    "rising as a logarithm, uniform x": ("uniform", lambda t: 0.4 + 0.3 * np.log(t + 0.05)),
+    "a hump, uniform x": ("uniform", lambda t: 3 * t * np.exp(-2 * t)),
+    "constant, normal x": ("normal", lambda t: 0.5 + 0 * t),
+}
+
+
+def _columns(rng, n, kind):
+    first, second = rng.standard_normal((2, n))
+    return pd.DataFrame({"x": COLUMNS[kind](special.ndtr(first)), "z": 0.5 * first + 0.87 * second})
+
+
+def _observe(rng, time):
+    end = np.minimum(rng.exponential(4.0, len(time)), 3.0)
+    return make_target(time=np.minimum(time, end), event=time <= end)
+
+
+def _covers(low, high, truth):
+    return float(np.mean((low <= truth) & (truth <= high)))
+
+
+def shape_trial(rng, design, n):
+    kind, shape = SHAPES[design]
+    X, rows = _columns(rng, n, kind), pd.DataFrame({"x": COLUMNS[kind](SHARES), "z": 0.0})
+    centre = shape(rows["x"]).mean()
+    y = _observe(rng, rng.exponential(np.exp(centre - shape(X["x"]) - 0.4 * X["z"])))
+    model, truth = CoxPH(terms=[Spline("x")]).fit(X, y), shape(rows["x"].to_numpy()) - centre
+    ratios = hazard_ratio(model, rows.drop(index=9), rows[9:10])
+    times = np.array([0.25, 0.5, 1.0, 1.5])
+    return {
+        "events": y["event"].sum(),
+        "term": _covers(ratios["low"], ratios["high"], np.exp(np.delete(truth, 9) - truth[9])),
+        "curves": _covers(
+            *model.predict_survival_interval(rows, times), np.exp(-np.outer(np.exp(truth), times))
+        ),
+        "power": model.summary()["pvalue"]["x"] < 0.05,
+    }
+
+
+def _hazards(x, drift):
+    rates = np.exp(np.outer(x, drift((GRID[1:] + GRID[:-1]) / 2)))
+    return np.cumsum(rates, axis=1) * GRID[1]
+
+
+def drift_trial(rng, design, n):
+    kind, drift = DRIFTS[design]
+    X = _columns(rng, n, kind)
+    needed = rng.exponential(np.exp(-0.4 * X["z"].to_numpy()))
+    steps = (_hazards(X["x"], drift) < needed[:, None]).sum(axis=1)
+    y = _observe(rng, (steps + rng.random(n)) * GRID[1])
+    model = CoxPH(terms=[Varying("x")]).fit(X, y)
+    times = np.quantile(y["time"][y["event"]], SHARES)
+    rows = pd.DataFrame({"x": [1.0, 0.0, *COLUMNS[kind](np.array([0.2, 0.8]))], "z": 0.0})
+    ratios = hazard_ratio(model, rows[:1], rows[1:2], times=times)
+    truth = [np.interp(times, GRID, np.append(0, own)) for own in _hazards(rows["x"][2:], drift)]
+    return {
+        "events": y["event"].sum(),
+        "term": _covers(ratios["low"], ratios["high"], np.exp(drift(times))),
+        "curves": _covers(
+            *model.predict_survival_interval(rows[2:], times), np.exp(-np.array(truth))
+        ),
+        "power": model.summary()["pvalue"]["drift(x)"] < 0.05,
+    }
+
+
+def _mean(values):
+    return f"{values.mean():.3f} ({values.std() / np.sqrt(len(values)):.3f})"
+
+
+def coverage(settings: Settings) -> list[dict]:
+    rows = []
+    for term, trial, designs in (("shape", shape_trial, SHAPES), ("drift", drift_trial, DRIFTS)):
+        for design in designs:
+            for n in (300, 1200):
+                found = settings.simulate(trial, 250, design, n)
+                rows.append(
+                    {
+                        "term": term,
+                        "truth": design,
+                        "events": round(found["events"].mean()),
+                        "the term": _mean(found["term"]),
+                        "curves": _mean(found["curves"]),
+                        "its test rejects": rate(found["power"]),
+                    }
+                )
+    return rows
+
+
+def size_trial(rng, kind, robust):
+    X = _columns(rng, 300, kind).assign(g=rng.choice(["a", "b", "c"], 300))
+    y = _observe(rng, rng.exponential(np.exp(-0.6 * X["z"] - 0.3 * (X["g"] == "b"))))
+    terms = {
+        "x": [Spline("x")],
+        "x ": [Spline("x", df=4)],
+        "drift(z)": [Varying("z"), Spline("x")],
+        "drift(g)": [Varying("g")],
+        "drift(x)": [Varying("x", breaks=[0.3, 0.9])],
+        "x:g": [Interaction(Spline("x"), "g")],
+    }
+    fits = {row: CoxPH(terms=own, robust=robust).fit(X, y) for row, own in terms.items()}
+    found = {
+        repr(terms[row][0]): fit.summary()["pvalue"][row.strip()] < 0.05
+        for row, fit in fits.items()
+    }
+    checks = diagnostics.check_model(fits["drift(z)"], X, y)
+    return {f"`{name}`": hit for name, hit in found.items()} | {
+        "`check_model`, with a smooth shape and drift": checks["failed"].any()
+    }
+
+
+def size(settings: Settings) -> list[dict]:
+    designs = {
+        "normal x": ("normal", False),
+        "skewed x": ("skewed", False),
+        "normal x, robust": ("normal", True),
+    }
+    found = {name: settings.simulate(size_trial, 800, *design) for name, design in designs.items()}
+    return [
+        {"test": test} | {name: rate(own[test]) for name, own in found.items()}
+        for test in found["normal x"]
+    ]
+
+
+if __name__ == "__main__":
+    main(__doc__, {"term-coverage": coverage, "term-size": size})
