@@ -43,7 +43,7 @@ exact <- function(form, d, fitter = coxph, ...) {
 
 # R's exact method is slow with entry times, so there each period is made a stratum.
 months <- survSplit(Surv(entry, time, event) ~ ., read("intervals"), cut = 1:5)
-matched <- transform(read("veterans"), case = as.integer(time <= 2), set = id %/% 3)
+matched <- transform(read("veterans"), case = as.integer(time <= 2), set = id %% 15)
 conditional <- function(form, d) {
   fit <- clogit(form, data = d, eps = 1e-13, toler.chol = 1e-15)
   list(coef = coef(fit), se = sqrt(diag(vcov(fit))), log_likelihood = fit$loglik[2])
