@@ -19,20 +19,28 @@ from .._core.timed import Columns, select
 from .._data.sample import Sample, read_sample
 from .._models.base import SurvivalModel, record_of
 from .._models.record import Record
-from ..exceptions import ConvergenceWarning, InputError, InputTypeError, SurvivalWarning
+from ..exceptions import (
+    AssumptionWarning,
+    ConvergenceWarning,
+    InputError,
+    InputTypeError,
+    SurvivalWarning,
+)
 from ..terms._additive import Additive
 from .effects import Effects, effects_of
 from .wrappers import final_step
 
 
 class Need(NamedTuple):
-    """The fits that a function covers."""
+    """The fits that a function covers. Unless ``general``, it works on the risk sets' residuals."""
 
     description: str
     met: Callable[[Record], bool]
+    general: bool = False
 
 
 ANY = Need("an estimator of sksurvtrans", lambda record: True)
+ANY_LIKELIHOOD = ANY._replace(general=True)
 PARTIAL = Need(
     "a model fitted by partial likelihood, such as a CoxPH, BoxCoxPH, SplineLinkPH or "
     "RelativeRiskPH",
@@ -157,6 +165,10 @@ def restore(
 ) -> Fitted:
     """Pair a fitted model with its data, in any row order; other data is refused."""
     record = record_of(estimator := fitted_model(model, need, function))
+    if record.ties == "exact" and not need.general:
+        raise InputError(
+            f"{function} does not cover a fit with ties='exact'. Pass one with ties='efron'."
+        )
     given, X = X, final_step(model, X)[1]
     fitted = record.encoding, record.scaling
     sample = read_sample(record.read(X), y, sample_weight, cluster, ties=record.ties, fitted=fitted)
@@ -173,10 +185,18 @@ def restore(
 def restore_maximum(
     model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, need: Need, function: str
 ) -> Fitted:
-    """As `restore`, for what takes the fit to be a maximum. It warns if that is not so."""
+    """As `restore`, for what takes the fit to be a maximum. It warns if that is not so,
+    or if ties distort it.
+    """
     fit = restore(model, X, y, sample_weight, cluster, need, function)
     if fault := missing_maximum(fit.record):
         warn(f"{function} means nothing for this fit. {fault}", ConvergenceWarning)
+    elif (bias := fit.record.tie_bias) is not None and bias.upsets_checks:
+        warn(
+            f"Many event times are tied, which the fit handles only roughly. {function} may give "
+            f"a small p-value for that reason alone. {bias.advice(fit.record.law)}",
+            AssumptionWarning,
+        )
     return fit
 
 

@@ -7,84 +7,112 @@ Read backwards, it is a walk that draws a set, and that walk's moments are the d
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._base.config import require_memory
 from .._base.typing import Array
+from ..exceptions import InputError
 from .likelihood import PartialLikelihood
 from .linalg import gram, log_cumulative_sum, recurrence, scale_rows
 from .risk_sets import RiskSets
 
-
-class TiedSets:
-    """The risk sets of the slots with several events, as *lines* of rows. Weights must be whole.
-
-    Without entry times a stratum's risk sets are nested, and share one line that starts from its
-    last row. A *cell* is a line and a ``j``; its ``depth`` is the largest ``k`` that it serves.
-    """
-
-    def __init__(self, risk_sets: RiskSets) -> None:
-        self._sets = sets = risk_sets
-        self.is_tied = sets.deaths > 1
-        self.slots = np.flatnonzero(self.is_tied)
-        self.deaths = np.round(sets.deaths[self.slots]).astype(np.intp)
-        self.at_risk = np.round(sets.sums(sets.weight)[self.slots]).astype(np.intp)
-        owner = sets.slot_stratum[self.slots] if sets.entry is None else self.slots
-        self._line = np.cumsum(np.diff(owner, prepend=-1) > 0) - 1
-        self._first = np.flatnonzero(np.diff(self._line, prepend=-1))
-
-    def work(self) -> float:
-        """An upper bound on the cells of all depths, found without making them."""
-        deepest = np.maximum.reduceat(self.deaths, self._first)
-        return float(deepest @ (self.at_risk[self._first] + 1.0))
-
-    @cached_property
-    def rows(self) -> Array:
-        """The lines, end to end, with each row as many times as its weight."""
-        sets, slots = self._sets, self.slots[self._first]
-        end = np.searchsorted(sets.stratum, sets.slot_stratum[slots], side="right")
-        lines = []
-        for slot, stop in zip(slots.tolist(), end.tolist(), strict=True):
-            rows = np.arange(stop - 1, sets.first_row[slot] - 1, -1)
-            lines.append(rows if sets.entry is None else rows[sets.start[rows] <= slot])
-        rows = np.concatenate(lines)
-        return np.repeat(rows, np.round(sets.weight[rows]).astype(np.intp))
-
-    @cached_property
-    def levels(self) -> list["_Level"]:
-        sizes = self.at_risk[self._first]
-        starts = np.cumsum(sizes) - sizes
-        goal = starts[self._line] + self.at_risk - self.deaths
-        line = np.repeat(np.arange(len(sizes)), sizes)
-        depth, shift = np.zeros(len(line), dtype=np.intp), line * (self.deaths.max() + 1)
-        np.maximum.at(depth, goal, self.deaths)
-        depth = np.maximum.accumulate((depth - shift)[::-1])[::-1] + shift
-        cells, follows, levels = np.arange(len(line)), np.diff(line, prepend=-1) == 0, []
-        for k in range(1, self.deaths.max() + 1):
-            kept = depth[cells] >= k
-            cells = cells[kept]
-            ends = np.searchsorted(cells, goal[self.deaths == k])
-            levels.append(_Level(kept, self.rows[cells + k - 1], follows[cells], ends))
-        return levels
+_MOST_CELLS = 3e7  # about a minute's work for ten columns
+_known: WeakKeyDictionary[RiskSets, list["_Level"]] = WeakKeyDictionary()
 
 
+def partial_likelihood(risk_sets: RiskSets, eta: Array) -> PartialLikelihood:
+    """By the risk sets' method for ties."""
+    if risk_sets.ties == "exact" and risk_sets not in _known:
+        _known[risk_sets] = _levels(risk_sets)
+    if risk_sets.ties == "exact" and (levels := _known[risk_sets]):
+        return ExactLikelihood(risk_sets, eta, levels)
+    return PartialLikelihood(risk_sets, eta)
+
+
+@dataclass(frozen=True)
 class _Level:
-    """The cells of one ``k``: which of the last level's are kept, and where slots' walks begin."""
+    """The *cells* ``B[k, :]`` of all lines, end to end, for one ``k``."""
 
-    def __init__(self, kept: Array, row: Array, follows: Array, ends: Array) -> None:
-        self.kept, self.row, self.follows, self.ends = kept, row, follows, ends
+    kept: Array  # which of the last level's cells go on to this one
+    row: Array
+    follows: Array  # false at a line's first cell
+    ends: Array  # the cells that hold the sums of the slots with k events
+
+
+def _levels(sets: RiskSets) -> list[_Level]:
+    """For the slots with several events. A row stands in its line as many times as its weight.
+
+    Without entry times a stratum's risk sets are nested, and share a line from its last row.
+    """
+    if not np.allclose(sets.weight, np.maximum(np.round(sets.weight), 1), rtol=1e-9, atol=0):
+        raise InputError(
+            "ties='exact' takes a weight as a number of rows, so sample_weight must be whole "
+            "numbers. Use ties='efron'."
+        )
+    if not len(slots := np.flatnonzero(_is_tied(sets))):
+        return []
+    deaths = np.round(sets.deaths[slots]).astype(np.intp)
+    at_risk = np.round(sets.sums(sets.weight)[slots]).astype(np.intp)
+    opens = np.diff(sets.slot_stratum[slots] if sets.entry is None else slots, prepend=-1) > 0
+    sizes = at_risk[opens]
+    _refuse_large(np.maximum.reduceat(deaths, np.flatnonzero(opens)) @ (sizes * 1.0), deaths.max())
+
+    rows, line = _lines(sets, slots[opens]), np.repeat(np.arange(len(sizes)), sizes)
+    end = (np.cumsum(sizes) - sizes)[np.cumsum(opens) - 1] + at_risk - deaths
+    # A cell's depth is the largest k that it serves.
+    depth, apart = np.zeros(len(line), dtype=np.intp), line * (deaths.max() + 1)
+    np.maximum.at(depth, end, deaths)
+    depth = np.maximum.accumulate((depth - apart)[::-1])[::-1] + apart
+    cells, follows, levels = np.arange(len(line)), np.diff(line, prepend=-1) == 0, []
+    for k in range(1, deaths.max() + 1):
+        kept = depth[cells] >= k
+        cells = cells[kept]
+        ends = np.searchsorted(cells, end[deaths == k])
+        levels.append(_Level(kept, rows[cells + k - 1], follows[cells], ends))
+    return levels
+
+
+def _is_tied(sets: RiskSets) -> Array:
+    return sets.deaths > 1.5
+
+
+def _refuse_large(cells: float, most_tied: int) -> None:
+    remedy = (
+        "Use ties='efron'; or, for times in whole periods, make_grouped_target with "
+        "TransformationModel(r=0, method='npmle')"
+    )
+    if cells > _MOST_CELLS:
+        raise InputError(
+            f"The tied sets are too large for ties='exact': up to {most_tied:,} events share a "
+            f"time, and events times rows at risk come to {cells:.2g}, where the limit is "
+            f"{_MOST_CELLS:.0g}. {remedy}."
+        )
+    require_memory(5 * cells, "ties='exact'", remedy)
+
+
+def _lines(sets: RiskSets, slots: Array) -> Array:
+    last = np.searchsorted(sets.stratum, sets.slot_stratum[slots], side="right") - 1
+    lines = []
+    for slot, start in zip(slots.tolist(), last.tolist(), strict=True):
+        rows = np.arange(start, sets.first_row[slot] - 1, -1)
+        lines.append(rows if sets.entry is None else rows[sets.start[rows] <= slot])
+    rows = np.concatenate(lines)
+    return np.repeat(rows, np.round(sets.weight[rows]).astype(np.intp))
 
 
 class ExactLikelihood(PartialLikelihood):
     """`value`, `slope` and `information` are exact. Hazards and means stay Breslow's, as in R."""
 
-    def __init__(self, risk_sets: RiskSets, eta: Array, tied: TiedSets) -> None:
+    def __init__(self, risk_sets: RiskSets, eta: Array, levels: list[_Level]) -> None:
         super().__init__(risk_sets, eta)
-        self._tied, self._takes = tied, []
-        self.value += float(tied.deaths @ self.log_risk_sum[tied.slots])
-        logs = np.zeros(len(tied.rows))
-        for level in tied.levels:
+        self._levels, self._takes, self._untied = levels, [], ~_is_tied(risk_sets)
+        self.value += float((risk_sets.deaths * ~self._untied) @ self.log_risk_sum)
+        logs = np.zeros(len(levels[0].kept))
+        for level in levels:
             taking = logs[level.kept] + eta.take(level.row)
             logs = log_cumulative_sum(taking, level.follows)
             self._takes.append(np.minimum(np.exp(taking - logs), 1.0))
@@ -100,9 +128,9 @@ class ExactLikelihood(PartialLikelihood):
     def information(self, columns: Array, means: Array | None = None) -> Array:
         """By the law of total variance: each choice of the walk adds its own."""
         means = self.means(columns) if means is None else means
-        untied = self.risk_sets.deaths * ~self._tied.is_tied
+        untied = self.risk_sets.deaths * self._untied
         total = gram(columns, self._untied_exposure) - gram(means, untied)
-        drawn = np.zeros((columns.shape[1], len(self._tied.rows)))  # the mean sum of the taken
+        drawn = np.zeros((columns.shape[1], len(self._levels[0].kept)))  # the mean sum of the taken
         for level, take, visits in self._walk():
             taken = drawn.compress(level.kept, axis=1) + columns.T.take(level.row, axis=1)
             skip = (1 - take) * level.follows
@@ -112,13 +140,13 @@ class ExactLikelihood(PartialLikelihood):
 
     @cached_property
     def _untied_exposure(self) -> Array:
-        return self.risk_sets.weight * self.exposure(1.0 * ~self._tied.is_tied)
+        return self.risk_sets.weight * self.exposure(1.0 * self._untied)
 
     @cached_property
     def _visits(self) -> list[Array]:
         """By level and cell, how many of the slots' walks are expected to pass."""
         found, arriving = [], np.zeros(len(self._takes[-1]))
-        for level, take in zip(self._tied.levels[::-1], self._takes[::-1], strict=True):
+        for level, take in zip(self._levels[::-1], self._takes[::-1], strict=True):
             arriving += np.bincount(level.ends, minlength=len(take))
             skip = np.roll((1 - take) * level.follows, -1)
             found.append(recurrence(skip[::-1], arriving[::-1])[::-1])
@@ -127,4 +155,4 @@ class ExactLikelihood(PartialLikelihood):
         return found[::-1]
 
     def _walk(self) -> Iterator[tuple[_Level, Array, Array]]:
-        return zip(self._tied.levels, self._takes, self._visits, strict=True)
+        return zip(self._levels, self._takes, self._visits, strict=True)

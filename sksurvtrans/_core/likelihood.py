@@ -107,6 +107,11 @@ class PartialLikelihood:
         shares = increments / hazard[sets.event_slot] if sets.efron else np.ones(sets.n_slots)
         return np.log(hazard) - self._risks.log_scale, shares
 
+    def event_steps(self) -> Array:
+        """For each event, the step of its row's cumulative hazard in its own slot."""
+        sets = self.risk_sets
+        return self._risks.own() * self.by_slot(sets.term_weight / self._total)[sets.event_slot]
+
     def information(self, columns: Any, means: Array | None = None) -> Array:
         """The summed risk-set covariances of columns: their information in a Cox model."""
         sets = self.risk_sets

@@ -124,8 +124,11 @@ def log_cumulative_sum(logs: Array, continues: Array) -> Array:
     top = logs.max()
     if top - logs.min() < 600:
         return np.log(recurrence(continues.astype(float), np.exp(logs - top))) + top
+    starts = np.flatnonzero(~continues[1:]) + 1
+    if 100 * len(starts) < len(logs):
+        return np.concatenate([np.logaddexp.accumulate(run) for run in np.split(logs, starts)])
     total, run, lag = logs.copy(), np.cumsum(~continues), 1
-    while lag < len(logs):
+    while lag < np.diff(starts, prepend=0, append=len(logs)).max():
         earlier = np.where(run[lag:] == run[:-lag], total[:-lag], -np.inf)
         total[lag:] = np.logaddexp(total[lag:], earlier)
         lag *= 2

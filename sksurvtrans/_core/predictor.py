@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.typing import Array
 from .drift import DriftingLikelihood
+from .exact_ties import partial_likelihood
 from .likelihood import PartialLikelihood
 from .newton import Solution, maximize
 from .risk_sets import RiskSets
@@ -39,7 +40,7 @@ class Prediction:
 
     def likelihood(self, risk_sets: RiskSets) -> PartialLikelihood:
         if self.drift is None:
-            return PartialLikelihood(risk_sets, self.eta)
+            return partial_likelihood(risk_sets, self.eta)
         return DriftingLikelihood(risk_sets, self.eta, self.drift)
 
 

@@ -5,6 +5,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._data.sample import Sample
+from ..exceptions import InputError
+from ..terms._base import Block
 from ..terms._build import read_terms
 from .proportional import ProportionalHazards, fit_cox, ridged_terms
 from .record import Record
@@ -18,8 +20,9 @@ class CoxPH(ProportionalHazards):
     terms : list, optional
         Powers, splines, interactions, effects that change with time and offsets, from
         :mod:`sksurvtrans.terms`. Other columns enter as lines or as levels.
-    ties : {"breslow", "efron"}, default="breslow"
+    ties : {"breslow", "efron", "exact"}, default="breslow"
         How tied event times are handled. scikit-survival defaults to the first, R to the second.
+        The third is conditional logistic regression, for matched sets or truly discrete time.
     alpha : float or array-like of shape (n_coef,), default=0
         The ridge penalty ``alpha * coef**2 / 2``, as in scikit-survival.
     strata : str, int or list of them, optional
@@ -60,6 +63,8 @@ class CoxPH(ProportionalHazards):
     0.692
     """
 
+    _ties = ("breslow", "efron", "exact")
+
     def __init__(
         self,
         *,
@@ -80,5 +85,18 @@ class CoxPH(ProportionalHazards):
         self.tol = tol
 
     def _fit(self, sample: Sample, robust: bool) -> Record:
-        terms = ridged_terms(read_terms(self.terms), sample, self.alpha)
+        exact = self.ties == "exact"
+        if exact and robust:
+            raise InputError(
+                "ties='exact' has no residual for each row, and so takes neither robust=True nor "
+                "cluster=. Use ties='efron'."
+            )
+        refusal = _refuse_drift if exact else None
+        terms = ridged_terms(read_terms(self.terms), sample, self.alpha, refusal)
         return fit_cox(sample, terms, robust=robust, max_iter=self.max_iter, tol=self.tol)
+
+
+def _refuse_drift(block: Block) -> str | None:
+    if block.timing is None:
+        return None
+    return "ties='exact' has no effects that change with time. Use ties='efron'."

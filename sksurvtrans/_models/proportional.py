@@ -1,7 +1,7 @@
 """What the proportional hazards models share: from a maximum to a finished record."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from .links import Link
 from .record import Record
 from .reporting import make_record, report_terms, written_constant
 from .screening import report_convergence
+from .ties import partial_tie_bias
 
 RIDGE_REMEDY = "Set alpha > 0 for a ridge penalty, or merge rare levels."
 
@@ -32,10 +33,11 @@ class ProportionalHazards(SurvivalModel):
     """A model fitted by maximising the partial likelihood of its predictor."""
 
     ties: str
+    _ties: ClassVar[tuple[str, ...]] = ("breslow", "efron")
 
     def _check_options(self) -> None:
         super()._check_options()
-        check_choice("ties", self.ties, ("breslow", "efron"))
+        check_choice("ties", self.ties, self._ties)
 
 
 def ridged_terms(
@@ -97,16 +99,20 @@ def conclude(
             covariance += (bread * (smoothing.inflation * smoothing.precision)) @ bread
     if smoothing is not None:
         covariance = covariance + smoothing.widening
+    estimate = Estimate(solution.theta, solution.free, bread, covariance, robust, smoothing)
+    curved = not (link.identity and all(block.listed for block in terms.blocks))
+    tie_bias = partial_tie_bias(point, estimate, curved)  # before the baseline overwrites the means
     return make_record(
         sample,
         terms,
         link,
         solution,
-        Estimate(solution.theta, solution.free, bread, covariance, robust, smoothing),
+        estimate,
         reported,
         information=point.expected_information,
         separating=separating,
         likelihood="partial",
+        tie_bias=tie_bias,
         law=OddsRate(0.0),
         criteria=Criteria.of(point.likelihood.value, effective_parameters(point), sample),
         baseline=breslow_baseline(point.likelihood, point.means, cluster, influence),

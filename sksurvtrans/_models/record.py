@@ -20,6 +20,7 @@ from .curves import Curves
 from .drifting_curves import DriftingCurves
 from .estimate import Criteria, Estimate, Reported, reported_covariance
 from .links import Link
+from .ties import TieBias
 from .transformation.r_profile import RProfile
 
 stored(Encoding)
@@ -54,6 +55,7 @@ class Record:
     fingerprint: Array
     unique_times: Array
     r_profile: RProfile | None = None
+    tie_bias: TieBias | None = None
     named: bool = False
     owner: str = ""
     options: dict[str, Any] = field(default_factory=dict)

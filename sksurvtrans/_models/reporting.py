@@ -16,6 +16,7 @@ from .estimate import Estimate, Reported
 from .importance import importances
 from .links import Link
 from .record import Record
+from .ties import warn_of_ties
 
 _CLEAR_EFFECT = 5.99  # the 5% point of chi-squared for a coefficient and an exponent
 
@@ -76,6 +77,8 @@ def make_record(
     if "importances" not in parts:
         coef = link.inner(terms, estimate.theta)[: terms.active.sum()]
         parts["importances"] = importances(terms, coef, sample.encoding, sample)
+    if solution.converged and not separating:
+        warn_of_ties(parts.get("tie_bias"), parts["law"], auto=parts.get("r_profile") is not None)
     return Record(
         terms=terms,
         link=link,

@@ -14,7 +14,7 @@ from .._base.checks import check_number, warn
 from .._base.typing import Array
 from .._core.censoring import BorrowedWeights, CensoringWeights, up_to
 from .._core.concordance import concordance
-from .._core.likelihood import PartialLikelihood
+from .._core.exact_ties import partial_likelihood
 from .._core.product_limit import weighted_quantiles
 from .._core.risk_sets import RiskSets
 from .._core.times import reach
@@ -294,8 +294,8 @@ class PartialLikelihoodScorer(Scorer):
         if is_ours(estimator):
             value = held_out_likelihood(estimator, held.X, sets)
         else:
-            value = PartialLikelihood(sets, eta).value
-        return (value - PartialLikelihood(sets, np.zeros(len(sets))).value) / sets.total_deaths
+            value = partial_likelihood(sets, eta).value
+        return (value - partial_likelihood(sets, np.zeros(len(sets))).value) / sets.total_deaths
 
 
 concordance_scorer = ConcordanceScorer()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import ANY, restore
+from .._analysis.fitted import ANY_LIKELIHOOD, restore
 from .._analysis.term_curves import Curve, Panel, term_panels
 from .._base.checks import check_probability
 from ..exceptions import InputError
@@ -64,7 +64,7 @@ def plot_terms(
     ndarray of Axes
         Flat, and with the attribute ``figure``.
     """
-    fit = restore(model, X, y, sample_weight, cluster, ANY, "plot_terms")
+    fit = restore(model, X, y, sample_weight, cluster, ANY_LIKELIHOOD, "plot_terms")
     level = check_probability("confidence_level", confidence_level)
     panels = term_panels(fit, columns, level, _MOST_PANELS if columns is None else None)
     if not panels:

@@ -16,6 +16,7 @@ from .._core.subjects import shared_weight, subject_labels
 from .._data.alignment import warn_if_misaligned
 from .._data.target import read_groups, read_target, read_weights
 from .._models.screening import warn_of_fractional_weights
+from .._models.ties import TieBias, warn_of_ties
 from .._models.transformation.cautions import warn_of_late_entry
 from ..exceptions import InputError
 
@@ -29,6 +30,7 @@ class TwoSamples:
     time: Array
     at_risk: Array
     deaths: Array
+    n_tied: Array
     n_subjects: float
     ends_in_event: bool
 
@@ -66,7 +68,8 @@ class TwoSamples:
         n_subjects = shared_weight(sets, subject_labels(sets, member * 1.0)).sum()
         warn_of_late_entry(sets, law)
         warn_of_fractional_weights(sets.weight, "Use a regression model with robust=True.")
-        return cls(pair, law, sets.slot_time, at_risk.T, deaths.T, n_subjects, ends_in_event)
+        counts = at_risk.T, deaths.T, sets.n_tied
+        return cls(pair, law, sets.slot_time, *counts, n_subjects, ends_in_event)
 
     @cached_property
     def hazard(self) -> Array:
@@ -84,7 +87,10 @@ class TwoSamples:
 
     @cached_property
     def _rate_terms(self) -> tuple[Array, Array]:
-        before = np.cumsum(self.hazard, axis=1) - self.hazard
+        return self.rate_terms(np.cumsum(self.hazard, axis=1) - self.hazard)
+
+    def rate_terms(self, before: Array) -> tuple[Array, Array]:
+        """`factor` and `factor_slope` at some cumulative hazards."""
         if isinstance(self.law, OddsRate):
             return np.exp(-np.minimum(self.law.r * before, 300.0)), np.full(
                 before.shape, -self.law.r
@@ -121,18 +127,29 @@ class RateFit:
                 "The rate ratio is 0 or infinite: one group has no event at a time when both "
                 "groups are at risk."
             )
-        with np.errstate(divide="ignore"):
-            log_odds = np.log(exposure[1]) - np.log(exposure[0])
-        self.beta = optimize.brentq(
-            lambda beta: samples.deaths[1].sum() - total @ special.expit(beta + log_odds),
-            -700,
-            700,
-            xtol=1e-14,
-        )
+        self.beta, log_odds = _log_ratio(samples, exposure)
         self.shares = special.expit(np.outer([-1, 1], self.beta + log_odds))
         self.score = samples.deaths[1] - total * self.shares[1]
         self.information = total * self.shares.prod(axis=0)
         self.baseline_steps = total / (exposure[0] + exposure[1] * np.exp(self.beta))
+        if (samples.n_tied > 1).any():
+            warn_of_ties(self.tie_bias(), samples.law)
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of ``beta``, as a matrix."""
+        loadings = self.loadings(np.ones((1, len(self.score))))
+        return self.covariance(loadings) / self.information.sum() ** 2
+
+    def tie_bias(self) -> TieBias:
+        """By fitting again, with each group's tied events spread over their period."""
+        samples, others = self.samples, 1 - 1 / self.samples.n_tied
+        tied = np.clip(samples.hazard * others, 1e-12, 0.95)
+        stretch = -np.log1p(-tied) / tied
+        step = samples.hazard * stretch
+        midway = samples.rate_terms(np.cumsum(step, axis=1) - step * (1 - others / 2))[0]
+        shift = _log_ratio(samples, samples.at_risk * midway / stretch)[0] - self.beta
+        return TieBias.of(np.array([shift]), np.array([self.beta]), self.variance)
 
     def loadings(self, functions: Array) -> Array:
         """For functions of time (a row each), what a death in each group adds to their scores.
@@ -195,3 +212,16 @@ class RateFit:
     def _feedback(self) -> Array:
         """The steps of ``H``: how the score depends on each Nelson-Aalen estimator through q."""
         return self.samples.factor_slope * self.information * [[-1], [1]]
+
+
+def _log_ratio(samples: TwoSamples, exposure: Array) -> tuple[float, Array]:
+    """The score's root, and the log odds of the groups' exposures."""
+    with np.errstate(divide="ignore"):
+        log_odds = np.log(exposure[1]) - np.log(exposure[0])
+    beta = optimize.brentq(
+        lambda beta: samples.deaths[1].sum() - samples.total @ special.expit(beta + log_odds),
+        -700,
+        700,
+        xtol=1e-14,
+    )
+    return beta, log_odds

@@ -98,10 +98,7 @@ def proportional_rates(
     """
     samples = TwoSamples.read(y, group, r, error, reference, sample_weight)
     fit = RateFit(samples)
-    variance = fit.covariance(fit.loadings(np.ones((1, len(samples.time)))))[0]
-    wald = wald_columns(
-        np.array([fit.beta]), np.sqrt(variance) / fit.information.sum(), confidence_level
-    )
+    wald = wald_columns(np.array([fit.beta]), np.sqrt(fit.variance[0]), confidence_level)
     with np.errstate(divide="ignore", over="ignore"):
         separate = np.exp(samples.law.inverse(np.cumsum(samples.hazard, axis=1)))
     followed = np.maximum.accumulate(samples.at_risk[:, ::-1], axis=1)[:, ::-1] > 0

@@ -12,7 +12,7 @@ from ...terms._build import plain_only, read_terms
 from ..base import SurvivalModel
 from ..proportional import ridged_terms
 from ..record import Record
-from .cautions import warn_of_late_entry, warn_of_ties_for_r
+from .cautions import warn_of_late_entry
 from .fitting import Start, fit_equations, fit_likelihood
 
 
@@ -98,8 +98,6 @@ class TransformationModel(SurvivalModel):
         r = None if isinstance(self.r, str) else float(self.r)
         law = error_law(self.error, r or 0.0)
         warn_of_late_entry(sample.risk_sets, None if r is None else law)
-        if r is None:
-            warn_of_ties_for_r(sample.risk_sets)
         start = Start.from_cox(sample, terms, self.max_iter, self.tol)
         if self.method == "npmle":
             return fit_likelihood(sample, start, r, robust)

@@ -20,6 +20,7 @@ from ..links import Link
 from ..record import Record
 from ..reporting import make_record, report_terms, written_constant
 from ..screening import NO_RIDGE_REMEDY, report_convergence
+from .cautions import equations_tie_bias, likelihood_tie_bias
 from .npmle import ProfileLikelihood
 from .r_profile import LARGEST_R, RProfile, maximize_over_r
 from .roots import solve
@@ -74,11 +75,13 @@ def fit_equations(sample: Sample, start: Start, law: ErrorLaw, robust: bool) -> 
         covariance = influence.T @ influence
     else:
         covariance = bread @ (solved.variance + prior) @ bread.T
+    estimate = Estimate(solution.theta, solution.free, bread, covariance, robust)
     return _record(
         sample,
         start,
         solution,
-        Estimate(solution.theta, solution.free, bread, covariance, robust),
+        estimate,
+        tie_bias=equations_tie_bias(sets, solved, law, estimate),
         information=solved.variance,
         likelihood="equations",
         law=law,
@@ -109,16 +112,19 @@ def fit_likelihood(sample: Sample, start: Start, r: float | None, robust: bool) 
             inflation = float(((scores @ row) ** 2).sum() / row[-1])
     if r is None:
         r, profile = float(solution.theta[-1]), RProfile(points, inflation)
+    estimate = Estimate(solution.theta, solution.free, bread, covariance, robust)
+    baseline = point.baseline(cluster, influence)
     return _record(
         sample,
         start,
         solution,
-        Estimate(solution.theta, solution.free, bread, covariance, robust),
+        estimate,
+        tie_bias=likelihood_tie_bias(sets, point, baseline, OddsRate(r), estimate),
         information=point.information,
         likelihood="npmle",
         law=OddsRate(r),
         criteria=Criteria.of(point.log_likelihood, len(solution.theta), sample),
-        baseline=point.baseline(cluster, influence),
+        baseline=baseline,
         r_profile=profile,
     )
 

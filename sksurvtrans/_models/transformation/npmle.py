@@ -151,7 +151,7 @@ class Profiled:
         inner: _AtLevel,
         converged: bool,
     ) -> None:
-        self._problem, self._inner, self.theta, self._prediction = problem, inner, theta, prediction
+        self._problem, self._inner, self.theta, self.prediction = problem, inner, theta, prediction
         self._own = slice(len(theta) - (problem.r is None))  # the predictor's parameters
         penalty = problem.terms.penalty
         self._penalty = (0.0, 0.0, 0.0) if penalty is None else penalty(theta[self._own])
@@ -178,8 +178,8 @@ class Profiled:
         problem = self._problem
         direct = self._mixed @ self._end_columns.T
         direct[self._own] += self._penalty[2]
-        if self._prediction.curvature is not None:
-            direct[self._own] -= self._prediction.curvature(self._slope)
+        if self.prediction.curvature is not None:
+            direct[self._own] -= self.prediction.curvature(self._slope)
         if problem.r is None:
             direct = np.column_stack([direct, np.append(direct[-1], self._r_parts[2].sum())])
         return direct + self._coupling.T @ self.level_gradient
@@ -238,7 +238,7 @@ class Profiled:
 
     @cached_property
     def _columns(self) -> Array:
-        return self._prediction.jacobian()
+        return self.prediction.jacobian()
 
     @cached_property
     def _end_columns(self) -> Array:
