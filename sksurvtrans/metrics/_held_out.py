@@ -193,10 +193,10 @@ def _survival(estimator: Any, X: Any, times: Array) -> Array:
     n = count_rows(X)
     require_memory(n * len(times), "These predictions", "Ask for fewer with times=")
     if _takes(estimator.predict_survival_function, "times"):
+        # lifelines gives a column to each row, named by its label, and strata change their order.
+        X = X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
         found = estimator.predict_survival_function(X, times=times)
-        if isinstance(found, pd.DataFrame):  # lifelines' has a column a row, named by its label
-            return (found[X.index] if hasattr(X, "iloc") and X.index.is_unique else found).T.values
-        return found
+        return found.sort_index(axis=1).to_numpy().T if isinstance(found, pd.DataFrame) else found
     values = np.empty((n, len(times)))
     # In blocks, as each of scikit-survival's curves has its own copy of every step.
     for rows in blocks(n, 1, 1000):

@@ -11,6 +11,7 @@ from .._base.checks import check_choice, check_probability, listing, warn
 from .._base.typing import Array
 from .._core.concordance import Pairs, Ranks
 from .._results import Table
+from .._results.tables import captioned
 from ..exceptions import AssumptionWarning, UndefinedScoreWarning
 from ._held_out import HeldOut
 from ._horizon import AtHorizon
@@ -109,7 +110,16 @@ def validation_table(data: AtHorizon, concordance: str, confidence_level: float)
             UndefinedScoreWarning,
         )
     data.label(table)
-    return table
+    cause = "" if data.held.competing is None else f" of cause {data.held.cause!r}"
+    weight = data.sets.weight if data.repeats else np.ones(len(data.sets))
+    return captioned(
+        table,
+        [
+            f"Validation of the risks{cause} by time {data.horizon:g}",
+            f"{weight.sum():,.0f} rows, {weight @ data.case:,.0f} events by then; {concordance.title()}'s "
+            f"concordance; {100 * confidence_level:g}% intervals",
+        ],
+    )
 
 
 def measures(data: AtHorizon, concordance: str, z: float | None = None) -> Array:

@@ -15,6 +15,7 @@ from .._data.alignment import warn_if_misaligned
 from .._data.cause import read_cause
 from .._data.table import count_rows, take_rows
 from .._data.target import check_length, read_groups, read_weights
+from .._results.tables import caption_of, captioned
 from ..exceptions import InputError, InputTypeError, ResamplingWarning
 from ..metrics._held_out import HeldOut
 from ..metrics._horizon import AtHorizon
@@ -116,7 +117,8 @@ def bootstrap_validate(
         table.loc["ici", "low"] = 0.0
     table["apparent"], table["optimism"] = apparent, optimism
     table.attrs["n_failed"] = len(results) - len(gaps)
-    return table
+    note = f"Corrected for optimism by {len(gaps)} bootstrap samples"
+    return captioned(table, [*caption_of(table)[0], note])
 
 
 @dataclass(frozen=True)

@@ -96,6 +96,7 @@ def test_rows_shuffled_repeated_or_split(function, entry):
 @pytest.mark.parametrize("function", [*FUNCTIONS, calibration_table])
 def test_any_model_or_its_risks(function):
     X, y = simulate(200)
+    X.index = X.index // 2
     model = CoxPH().fit(X, y)
     risk = 1 - model.predict_survival_function(X, times=[1.0])
 
