@@ -1,6 +1,5 @@
 """From ``(model, X, y)`` to the record of a fit and the data of that fit."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from .._base.checks import listing, warn
+from .._base.recording import recorded_warnings
 from .._base.typing import Array
 from .._core.likelihood import PartialLikelihood
 from .._core.linalg import scale_rows
@@ -207,8 +207,7 @@ def restore_unpenalised(
     fit = restore_maximum(model, X, y, sample_weight, cluster, need, function)
     if not np.any(np.asarray(fit.record.options.get("alpha", 0)) != 0):
         return fit
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SurvivalWarning)
+    with recorded_warnings(SurvivalWarning):
         plain = record_of(fit.estimator(alpha=0.0).fit(fit.X, y, sample_weight, cluster))
     if not plain.converged:
         raise InputError(

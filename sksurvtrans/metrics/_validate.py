@@ -116,8 +116,8 @@ def validation_table(data: AtHorizon, concordance: str, confidence_level: float)
         table,
         [
             f"Validation of the risks{cause} by time {data.horizon:g}",
-            f"{weight.sum():,.0f} rows, {weight @ data.case:,.0f} events by then; {concordance.title()}'s "
-            f"concordance; {100 * confidence_level:g}% intervals",
+            f"{weight.sum():,.0f} rows, {weight @ data.case:,.0f} events by then; "
+            f"{concordance.title()}'s concordance; {100 * confidence_level:g}% intervals",
         ],
     )
 
