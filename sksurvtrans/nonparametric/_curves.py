@@ -19,6 +19,11 @@ from .._data.times import read_times
 from .._results import Table
 from ..exceptions import AssumptionWarning
 
+START_LATER = (
+    "Start when more are at risk: keep the rows with time > start, and raise their entry to at "
+    "least start."
+)
+
 
 class Steps:
     """One group's product-limit curve. Per-event arrays are in the order of ``sets``."""
@@ -31,9 +36,7 @@ class Steps:
             if later := np.count_nonzero(sets.entry >= end):
                 warn(
                     f"In the group {label!r}, all who were at risk at time {end:g} had an event, "
-                    f"so the curve ends there, though {later} row(s) enter later. Start it when "
-                    "more are at risk: keep the rows with time > start, and raise their entry "
-                    "to at least start.",
+                    f"so the curve ends there, though {later} row(s) enter later. {START_LATER}",
                     AssumptionWarning,
                 )
 

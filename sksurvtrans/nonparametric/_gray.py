@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_number, listing
+from .._base.checks import check_number, listing, warn
 from .._base.typing import Array
 from .._core.linalg import gram, scale_rows
 from .._data.competing import locate_cause, read_competing_target
-from ..exceptions import InputError
+from ..exceptions import AssumptionWarning
 from ._cohort import Cohort
+from ._curves import START_LATER
 from ._log_rank import Counts, GroupTestResult, with_rho
 
 
@@ -65,17 +66,18 @@ class _Score:
 
     def __init__(self, counts: Counts, is_cause: Array, rho: float) -> None:
         self.counts, self.is_cause, at_risk = counts, is_cause, counts.at_risk
-        self.own, self.other = counts.events(is_cause), counts.events(~is_cause)
-        self.total = self.own.sum(axis=1)
-        hazard = _ratio(self.own + self.other, at_risk)
+        own, other = counts.events(is_cause), counts.events(~is_cause)
+        hazard = _ratio(own + other, at_risk)
         before = counts.survival_before(hazard)
         if (reopened := ((before == 0) & (at_risk > 0)).any(axis=0)).any():
             labels = [counts.cohort.labels[k] for k in np.flatnonzero(reopened)]
-            raise InputError(
-                f"In the group(s) {listing(labels)}, all who were at risk had an event before "
-                "other rows entered, so the incidence is not defined. Start when more are at "
-                "risk: keep the rows with time > start, and raise their entry to at least start."
+            warn(
+                f"In the group(s) {listing(labels)}, all who were at risk at some time had an "
+                f"event, so the curve ends there, and rows that enter later add nothing. {START_LATER}",
+                AssumptionWarning,
             )
+        self.own, self.other = own * (before > 0), other * (before > 0)
+        self.total = self.own.sum(axis=1)
         self.before = before
         survival = np.where(hazard < 1 - 1e-12, before * (1 - hazard), 0.0)
         # Gray's h: the size of a group that nobody has left but by censoring.

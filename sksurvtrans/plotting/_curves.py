@@ -116,6 +116,9 @@ def plot_incidence(
     ax.set_ylim(0, min(ax.get_ylim()[1] * 1.1, 1.02))
     if grouped or len(causes) > 1:
         _legend(ax, lines, names, curves.group_name)
+    if len(lines) > 2 and (box := ax.get_legend()):  # rising curves leave no corner free
+        box.set_loc("upper left")
+        box.set_bbox_to_anchor((1, 1))
     return ax
 
 

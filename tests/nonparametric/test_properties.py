@@ -175,8 +175,9 @@ def test_a_curve_that_ends_before_others_enter():
     y = make_target(entry=[0, 2, 0, 0], time=[1, 3, 4, 5], event=[1, 1, 1, 1])
     with pytest.warns(AssumptionWarning, match="1 row.s. enter later"):
         kaplan_meier(y, [0, 0, 1, 1])
-    with pytest.raises(InputError, match="before other rows entered"):
-        gray_test(y, [0, 0, 1, 1])
+    with pytest.warns(AssumptionWarning, match="enter later add nothing"):
+        found = gray_test(y, [0, 0, 1, 1])
+    assert_allclose(found.statistic, gray_test(y[[0, 2, 3]], [0, 1, 1]).statistic)
 
 
 @quiet
