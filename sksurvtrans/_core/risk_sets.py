@@ -15,6 +15,7 @@ class RiskSets:
     A *slot* is a distinct event time of a stratum; slots are in the same order as the rows.
     Row ``i`` is at risk in the slots ``start[i] <= k < stop[i]``. Every per-row array that goes
     in or comes out is in sorted order: ``order`` holds the given position of each sorted row.
+    ``by_time`` saves a sort, if the order of the times followed by the entries is known.
 
     Attributes
     ----------
@@ -38,9 +39,11 @@ class RiskSets:
         weight: Array | None = None,
         stratum: Array | None = None,
         ties: str = "breslow",
+        by_time: Array | None = None,
     ) -> None:
         n = len(time)
-        grid, rank, order = rank_times(time if entry is None else np.concatenate([time, entry]))
+        times = time if entry is None else np.concatenate([time, entry])
+        grid, rank, order = rank_times(times, by_time)
         key = rank[:n] if stratum is None else stratum * len(grid) + rank[:n]
         if len(grid) < n or stratum is not None or entry is not None:
             order = _stable_order(2 * key + ~event)

@@ -10,12 +10,12 @@ TIME_TOLERANCE = 1e-12
 _WIDEST_ROUNDING = np.sqrt(np.finfo(float).eps)
 
 
-def rank_times(times: Array) -> tuple[Array, Array, Array]:
+def rank_times(times: Array, order: Array | None = None) -> tuple[Array, Array, Array]:
     """Return the distinct times, each time's position among them, and the sorting order.
 
     A run of times that are equal but for rounding is stood for by its smallest.
     """
-    order = np.argsort(times)
+    order = np.argsort(times) if order is None else order
     ascending = times[order]
     is_new = np.ones(len(times), dtype=bool)
     np.greater(ascending[1:], last_tied(ascending[:-1]), out=is_new[1:])
@@ -48,14 +48,15 @@ def as_typed(times: Array) -> Array:
     return typed
 
 
-def without_rounding(times: Array) -> Array:
+def without_rounding(times: Array, order: Array) -> Array:
     """Give one value to times that differ by what a subtraction, as of two ages, has lost.
 
     These are runs within R's tolerance that are too tight to be chance: among ``m`` distinct
     times, ``100 m`` times narrower than the way to the next time on either side. A run wider
-    than 1e-10 of the latest time is no rounding, but ties that were broken on purpose.
+    than 1e-10 of the latest time is no rounding, but ties that were broken on purpose. ``order``
+    sorts the times, and the result too.
     """
-    ascending = np.sort(times)
+    ascending = times[order]
     gap = np.diff(ascending)
     close = gap <= _WIDEST_ROUNDING * np.abs(ascending[1:])
     if not gap[close].any():

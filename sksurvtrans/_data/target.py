@@ -1,6 +1,6 @@
 """The target, and the other arguments with a value per row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,16 +27,26 @@ _TRUE_EVENTS = ("cens", "censor", "censor_d")  # in scikit-survival's data sets
 
 @dataclass(frozen=True)
 class Target:
-    """Checked outcomes in the caller's row order; a row is at risk on ``(entry, time]``."""
+    """Checked outcomes in the caller's row order; a row is at risk on ``(entry, time]``.
+
+    ``by_time``, if it is known, sorts the times followed by the entries.
+    """
 
     time: Array
     event: Array
     entry: Array | None = None
+    by_time: Array | None = field(default=None, init=False, repr=False)  # `replace` forgets it
+
+    def knowing(self, by_time: Array | None) -> "Target":
+        object.__setattr__(self, "by_time", by_time)
+        return self
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Array | slice) -> "Target":
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
         entry = None if self.entry is None else self.entry[rows]
         return Target(self.time[rows], self.event[rows], entry)
 
@@ -44,7 +54,13 @@ class Target:
         self, weight: Array | None = None, stratum: Array | None = None, ties: str = "breslow"
     ) -> RiskSets:
         return RiskSets(
-            self.time, self.event, entry=self.entry, weight=weight, stratum=stratum, ties=ties
+            self.time,
+            self.event,
+            entry=self.entry,
+            weight=weight,
+            stratum=stratum,
+            ties=ties,
+            by_time=self.by_time,
         )
 
 
@@ -164,14 +180,17 @@ def settled(target: Target) -> Target:
     """The target without the noise that float32 or a subtraction has left in its times."""
     time = as_typed(target.time)
     if target.entry is None:
-        return Target(without_rounding(time), target.event)
+        order = np.argsort(time)
+        return Target(without_rounding(time, order), target.event).knowing(order)
     entry = as_typed(target.entry)
     _refuse_empty_intervals(entry, time)
     if time.min(initial=1.0) > 0:  # nothing happens until after 0
         entry = np.maximum(entry, 0.0)
-    start, stop = without_rounding(np.concatenate([entry, time])).reshape(2, -1)
-    # An interval that was made tiny on purpose stays open.
-    return Target(np.where(last_tied(start) < stop, stop, time), target.event, start)
+    order = np.argsort(both := np.concatenate([time, entry]))
+    stop, start = without_rounding(both, order).reshape(2, -1)
+    if (closed := last_tied(start) >= stop).any():  # an interval made tiny on purpose stays open
+        return Target(np.where(closed, time, stop), target.event, start)
+    return Target(stop, target.event, start).knowing(order)
 
 
 def read_weights(sample_weight: ArrayLike | None, n: int) -> Array | None:

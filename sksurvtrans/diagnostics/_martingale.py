@@ -13,8 +13,10 @@ from .._base.checks import check_choice, check_number, warn
 from .._base.recording import recorded_warnings
 from .._base.typing import Array, Seed
 from .._core.limit_laws import brownian_sf, largest_of
+from .._data.alignment import warn_if_misaligned
 from .._data.table import InputTable, locate
 from .._data.target import read_groups, read_weights
+from .._data.text import unified
 from .._models.base import record_of
 from .._results import Path, ProcessResult, Table
 from ..exceptions import CollinearityWarning, InputError, InputTypeError, SurvivalWarning
@@ -219,6 +221,7 @@ def _parts(
         yield "", fit
         return
     n, X = fit.sample.n_given, fit.X
+    warn_if_misaligned(X=X, robust_weight=robust_weight, partition=partition)
     weight = np.ones(n) if sample_weight is None else np.asarray(read_weights(sample_weight, n))
     if robust_weight is not None:
         given = robust_weight(X) if callable(robust_weight) else robust_weight
@@ -229,7 +232,8 @@ def _parts(
     codes, labels = np.zeros(n, dtype=int), [None]
     if isinstance(partition, str | int):
         table = InputTable(X)
-        codes, labels = table.columns[locate(partition, table.names, "partition")[0]].factorize()
+        column = table.columns[locate(partition, table.names, "partition")[0]]
+        codes, labels = unified(column).factorize()
     elif partition is not None:
         codes, labels = read_groups(partition, "partition", n)
     if partition is not None and fit.sample.cluster is not None:

@@ -11,6 +11,7 @@ from .._base.config import require_memory
 from .._base.typing import Array
 from .._core.product_limit import weighted_quantiles
 from .._core.score_test import Nuisance
+from .._data.alignment import warn_if_misaligned
 from .._data.table import InputTable
 from .._data.target import check_length
 from ..exceptions import InputError
@@ -82,6 +83,7 @@ def _read_rows(values: Any, fit: Fitted, option: str) -> tuple[list[str], Array]
     name = getattr(values, "name", None)
     table = InputTable(np.asarray(values)[:, None] if np.ndim(values) == 1 else values)
     check_length(option, table.shape[0], fit.sample.n_given)
+    warn_if_misaligned(X=fit.X, **{option: values})
     if any(column.labels is not None for column in table.columns):
         raise InputError(f"{option} must be numbers or booleans. Encode categories as indicators.")
     matrix = np.array([column.values[fit.sample.rows] for column in table.columns], dtype=float).T

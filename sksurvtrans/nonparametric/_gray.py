@@ -73,7 +73,8 @@ class _Score:
             labels = [counts.cohort.labels[k] for k in np.flatnonzero(reopened)]
             warn(
                 f"In the group(s) {listing(labels)}, all who were at risk at some time had an "
-                f"event, so the curve ends there, and rows that enter later add nothing. {START_LATER}",
+                "event, so the curve ends there, and rows that enter later add nothing. "
+                + START_LATER,
                 AssumptionWarning,
             )
         self.own, self.other = own * (before > 0), other * (before > 0)
@@ -83,10 +84,10 @@ class _Score:
         # Gray's h: the size of a group that nobody has left but by censoring.
         self.size = _ratio(at_risk, before)
         self.share = _shares(self.size)
-        self.step = self.total / self.size.sum(axis=1)
+        self.step = _ratio(self.total, self.size.sum(axis=1))
         free = 1 - counts.before(self.step)
         self.weight = np.maximum(free, 0.0) ** rho
-        self.pooled_hazard = _ratio(self.step, free)
+        self.pooled_hazard = _ratio(self.step, free * (np.abs(free) > 1e-12))
         self.lost = _ratio((free - self.step)[:, None], survival)
 
         exposed = self.size * (1 - counts.before(_ratio(self.own, self.size)))

@@ -4,6 +4,7 @@ Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
 from ._checks import plot_process, plot_schoenfeld, plot_two_sample
+from ._curves import plot_incidence, plot_kaplan_meier
 from ._effects import (
     plot_contrast,
     plot_forest,
@@ -23,6 +24,8 @@ __all__ = [
     "plot_contrast",
     "plot_explained_variation",
     "plot_forest",
+    "plot_incidence",
+    "plot_kaplan_meier",
     "plot_link",
     "plot_net_benefit",
     "plot_process",

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sksurv import datasets
 
-from sksurvtrans import CoxPH, make_target, two_sample
+from sksurvtrans import CoxPH, diagnostics, make_target, two_sample
 from sksurvtrans._data.sample import read_sample
 from sksurvtrans._data.table import InputTable
 from sksurvtrans.exceptions import AssumptionWarning, InputError
@@ -109,6 +109,13 @@ def test_outcome_left_in_x(column, what):
     for weight in (None, np.arange(300) % 3):
         with pytest.warns(AssumptionWarning, match=f"'left' of X repeat the {what}"):
             read(X.assign(left=column), y, weight)
+
+
+@pytest.mark.parametrize("option", ["phi", "partition"])
+def test_a_tests_own_arguments_in_another_order(option):
+    moved = (X["a"] > 1.5)[::-1]
+    with pytest.warns(AssumptionWarning, match=f"X and {option} have"):
+        diagnostics.martingale_test(CoxPH().fit(X, y), X, y, **{option: moved})
 
 
 def test_follow_up_left_in_x_on_the_age_scale():

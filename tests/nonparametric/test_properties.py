@@ -172,7 +172,7 @@ def test_groups_that_cannot_be_compared(test):
 
 
 def test_a_curve_that_ends_before_others_enter():
-    y = make_target(entry=[0, 2, 0, 0], time=[1, 3, 4, 5], event=[1, 1, 1, 1])
+    y = make_target(entry=[0, 2, 0, 0], time=[1, 6, 4, 5], event=[1, 1, 1, 1])
     with pytest.warns(AssumptionWarning, match="1 row.s. enter later"):
         kaplan_meier(y, [0, 0, 1, 1])
     with pytest.warns(AssumptionWarning, match="enter later add nothing"):

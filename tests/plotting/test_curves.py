@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sksurvtrans import make_competing_target, make_target
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.nonparametric import cumulative_incidence, kaplan_meier
-from sksurvtrans.plotting._curves import plot_incidence, plot_kaplan_meier
+from sksurvtrans.plotting import plot_incidence, plot_kaplan_meier
 
 TIME, GROUP = [1, 2, 3, 4, 2, 6], ["$a_b^$"] * 4 + ["_c"] * 2
 

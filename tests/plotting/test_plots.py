@@ -16,6 +16,7 @@ from sksurvtrans import (
     diagnostics,
     inference,
     metrics,
+    nonparametric,
     plotting,
     two_sample,
 )
@@ -57,6 +58,10 @@ PLOTS = {
         inference.profile_likelihood(*fit(BoxCoxPH()), MATH, n_grid=4), ax=ax
     ),
     "terms": lambda ax: plotting.plot_terms(*fit(CoxPH()), columns=MATH, ax=ax)[0],
+    "kaplan_meier": lambda ax: plotting.plot_kaplan_meier(
+        nonparametric.kaplan_meier(y, X[TAG].rename(MATH)), ax=ax
+    ),
+    "incidence": lambda ax: plotting.plot_incidence(nonparametric.cumulative_incidence(y), ax=ax),
     "link": lambda ax: plotting.plot_link(*spline(), ax=ax),
     "contrast": lambda ax: plotting.plot_contrast(
         inference.column_contrast(*spline(), MATH, values=(1, 2)), ax=ax
