@@ -1,6 +1,6 @@
 """Each term of a fit as curves with intervals, found by predicting for rows that differ in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,11 +35,10 @@ class Panel:
     steps: bool = False
 
 
-def term_panels(
-    fit: Fitted, columns: Any, confidence_level: float, most: int | None
-) -> list[Panel]:
-    """A shape for each column of ``X``, and then the drifts and the interactions."""
-    record, view = fit.record, _View(fit, confidence_level)
+def term_panels(view: "View", columns: Any, most: int | None) -> tuple[list[Panel], int]:
+    """A shape for each column of ``X``, and then the drifts and the interactions; and how many
+    there would be without a ``most``."""
+    record = view.record
     encoding, terms = record.encoding, record.terms
     wanted: dict[tuple[str, tuple[int, ...]], Any] = {}
     for j in np.flatnonzero(terms.active):
@@ -47,10 +46,15 @@ def term_panels(
         sources = tuple(dict.fromkeys(encoding.source[k] for k in terms.inputs_of(j)))
         kind = "drift" if block.timing is not None else "shape" if len(sources) == 1 else "pair"
         wanted.setdefault((kind, sources), block)
+    drifting = {sources for kind, sources in wanted if kind == "drift"}
+    partners: dict[tuple[int, ...], list[int]] = {}
+    for kind, sources in wanted:
+        for own in sources if kind == "pair" else ():
+            partners.setdefault((own,), []).extend(k for k in sources if k != own)
     if columns is not None:
         chosen = {encoding.source[j] for j in encoding.locate(columns, "columns")}
         wanted = {key: block for key, block in wanted.items() if chosen & set(key[1])}
-    keys = list(wanted)
+    keys = sorted(wanted, key=lambda key: ("shape", "drift", "pair").index(key[0]))
     strongest = sorted(keys, key=lambda key: -record.importances[list(key[1])].min())[:most]
     panels = []
     for kind, sources in filter(set(strongest).__contains__, keys):
@@ -58,11 +62,14 @@ def term_panels(
         if kind == "drift":
             panels.append(view.drift(sources, block.label, block.timing.breaks, block.listed))
         else:
-            panels.append(view.shape(*sources[:2]))
-    return panels
+            panel = view.shape(*sources[:2])
+            words = [view.held_at(k) for k in partners.get(sources, ())]
+            words += ["averaged over time"] * (sources in drifting)
+            panels.append(replace(panel, title=", ".join([panel.title, *words])))
+    return [panel for panel in panels if panel.curves], len(keys)
 
 
-class _View:
+class View:
     """Rows of encoded columns that are typical, but for the columns of ``X`` in question."""
 
     def __init__(self, fit: Fitted, confidence_level: float) -> None:
@@ -79,31 +86,37 @@ class _View:
 
     def shape(self, source: int, partner: int | None = None) -> Panel:
         names = self.encoding.input_names
-        if partner is not None and self._is_discrete(source) and not self._is_discrete(partner):
+        if partner is not None and self.is_discrete(source) and not self.is_discrete(partner):
             source, partner = partner, source
-        own, labels, settings = self._settings(source)
-        levels = labels if self._is_discrete(source) else None
+        own, labels, settings = self.settings(source)
+        levels = labels if self.is_discrete(source) else None
         x, rug = np.arange(len(labels), dtype=float), None
         if levels is None:
-            rug = self._values(own[0])
-            shares = np.linspace(0, 1, 80)
-            x = np.union1d(self.quantiles(own[0], *shares), rug.min() + np.ptp(rug) * shares)
+            x, rug = self.grid(own[0])
             settings = x[:, None]
-        bases = {"": self.typical}
+        bases, title = {"": self.typical}, names[source]
         if partner is not None:
-            others, labels, values = self._settings(partner)
+            others, labels, values = self.settings(partner)
+            title += f" by {names[partner]}{_first_of(len(labels))}"
             bases = {
                 f"{names[partner]} = {label}": self._set(self.typical, others, value[None])[0]
                 for label, value in zip(labels[:_MOST_SERIES], values, strict=False)
             }
         curves = {}
-        for label, base in bases.items():
+        for label, base in bases.items() if len(x) > 1 else ():
             rows = self._set(base, own, settings)
             curves[label] = self._curve(
                 x, *contrast(self.record, rows, base if levels is None else rows[0])
             )
-        title = names[source] if partner is None else f"{names[source]} by {names[partner]}"
-        return Panel(title, names[source], self.scale, curves, levels, rug)
+        against = levels[0] if levels else f"{self.typical[own[0]]:.4g}"
+        axis = f"{names[source]}, against {against}"
+        return Panel(title, axis, self.scale, curves, levels, rug)
+
+    def held_at(self, source: int) -> str:
+        """A column's typical value, in words."""
+        levels, j = self.encoding.levels[source], self.encoding.source.index(source)
+        value = self.settings(source)[1][0] if levels else f"{self.typical[j]:.4g}"
+        return f"at {self.encoding.input_names[source]} = {value}"
 
     def drift(self, sources: tuple[int, ...], label: str, breaks: Array, steps: bool) -> Panel:
         sets, periods = self.sample.risk_sets, self.record.terms.periods
@@ -115,17 +128,26 @@ class _View:
             middle = np.cumsum(periods.shares) - periods.shares / 2
             at, x = np.arange(len(middle)), weighted_quantiles(times, sets.deaths, middle)
         curves = {}
-        for name, (row, base) in self._comparisons(sources).items():
+        comparisons = self._comparisons(sources)
+        for name, (row, base) in list(comparisons.items())[:_MOST_SERIES]:
             found = np.array([contrast(self.record, row[None], base, k) for k in at])
             curves[name] = self._curve(x, found[:, 0, 0], found[:, 1, 0])
         title = self.encoding.input_names[sources[0]] if len(sources) == 1 else label
+        title += f" over time{_first_of(len(comparisons))}"
         if len(curves) == 1:
             title = f"{title}: {next(iter(curves))}"
         rug = times[sets.event_slot]
         return Panel(title, "Time", self.scale, curves, rug=rug[rug <= x[-1]], steps=steps)
 
+    def grid(self, j: int) -> tuple[Array, Array | None]:
+        """Where a number's curve is found, and the values to mark."""
+        values, shares = self._values(j), np.linspace(0, 1, 80)
+        return np.union1d(
+            self.quantiles(j, *shares), values.min() + np.ptp(values) * shares
+        ), values
+
     def quantiles(self, j: int, *shares: float) -> Array:
-        values = self.sample.design.raw(j)
+        values = self.sample.design.given(j)
         known = ~np.isnan(values)
         if not known.any():
             return np.zeros(len(shares))
@@ -140,14 +162,12 @@ class _View:
             order = np.argsort(self.record.predict(raw).eta)
             low, high = raw[order[[len(order) // 4, 3 * len(order) // 4]]]
             return {"upper against lower quartile of risk": (high, low)}
-        own, labels, settings = self._settings(sources[0])
+        own, labels, settings = self.settings(sources[0])
         rows = self._set(self.typical, own, settings)
-        later = range(1, len(rows)) if self._is_discrete(sources[0]) else [len(rows) - 1]
-        return {
-            f"{labels[k]} against {labels[0]}": (rows[k], rows[0]) for k in later[:_MOST_SERIES]
-        }
+        later = range(1, len(rows)) if self.is_discrete(sources[0]) else [len(rows) - 1]
+        return {f"{labels[k]} against {labels[0]}": (rows[k], rows[0]) for k in later}
 
-    def _settings(self, source: int) -> tuple[Array, list[str], Array]:
+    def settings(self, source: int) -> tuple[Array, list[str], Array]:
         """A column's encoded columns; and its levels, its two values or its quartiles."""
         own = np.flatnonzero(np.equal(self.encoding.source, source))
         if (levels := self.encoding.levels[source]) is not None:
@@ -159,17 +179,17 @@ class _View:
                 settings[seen],
             )
         values = np.unique(self.quantiles(own[0], 0.25, 0.5, 0.75))
-        if len(values) == 1 or self._is_discrete(source):
+        if len(values) == 1 or self.is_discrete(source):
             values = np.unique(self.quantiles(own[0], 0.0, 1.0))
         return own, [f"{value:.4g}" for value in values], values[:, None]
 
-    def _is_discrete(self, source: int) -> bool:
+    def is_discrete(self, source: int) -> bool:
         if self.encoding.levels[source] is not None:
             return True
         return len(np.unique(self._values(self.encoding.source.index(source)))) <= 2
 
     def _values(self, j: int) -> Array:
-        values = self.sample.design.raw(j)
+        values = self.sample.design.given(j)
         return values[~np.isnan(values)]
 
     def _set(self, base: Array, own: Array, settings: Array) -> Array:
@@ -180,3 +200,7 @@ class _View:
     def _curve(self, x: Array, estimate: Array, se: Array) -> Curve:
         ends = wald_columns(estimate, se, self.level)
         return Curve(x, estimate, ends["low"], ends["high"])
+
+
+def _first_of(count: int) -> str:
+    return f" ({_MOST_SERIES} of {count})" if count > _MOST_SERIES else ""

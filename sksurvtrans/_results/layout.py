@@ -29,6 +29,13 @@ def cell(value: Any) -> str:
     return short if abs(float(short) - value) <= 1e-12 * abs(value) else f"{value:#.4g}"
 
 
+def pvalue_text(pvalue: float) -> str:
+    """As journals ask for it."""
+    if np.isnan(pvalue):
+        return ""
+    return "<0.001" if pvalue < 0.001 else f"{pvalue:.{3 if pvalue < 0.1 else 2}f}"
+
+
 def wrapped(text: str, width: int = WIDTH, first: str = "", later: str = "  ") -> list[str]:
     lines = textwrap.wrap(
         text, width, initial_indent=first, subsequent_indent=later, break_on_hyphens=False

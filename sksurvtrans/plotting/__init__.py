@@ -7,12 +7,12 @@ from ._checks import plot_process, plot_schoenfeld, plot_two_sample
 from ._curves import plot_incidence, plot_kaplan_meier
 from ._effects import (
     plot_contrast,
-    plot_forest,
     plot_link,
     plot_profile_likelihood,
     plot_region,
     plot_transformation,
 )
+from ._forest import plot_forest
 from ._predictions import plot_calibration, plot_comparison, plot_explained_variation, plot_survival
 from ._terms import plot_terms
 from ._validation import plot_calibration_curve, plot_net_benefit

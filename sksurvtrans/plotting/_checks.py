@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from .._analysis.fitted import PARTIAL, restore
 from .._base.checks import check_choice, check_flag
+from .._base.typing import Array
 from .._results import ProcessResult
-from ..diagnostics._residuals import by_parameter
+from ..diagnostics._over_time import coefficient_over_time
 from ..diagnostics._schoenfeld import transformed_time
 from ..exceptions import InputError
 from ..two_sample import ProportionalRates
 from . import _style as style
-from ._style import BLUE, GUIDE, ORANGE
+from ._style import BLUE, GUIDE, ORANGE, SHADE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,11 +64,15 @@ def plot_schoenfeld(
     column: str | int,
     *,
     transform: Any = "km",
+    confidence_level: float = 0.95,
+    residuals: bool = True,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw scaled Schoenfeld residuals. Their smooth is the coefficient as a function of time.
+
+    It is the natural spline with 4 degrees of freedom of R's ``plot.cox.zph``.
 
     Parameters
     ----------
@@ -77,6 +82,10 @@ def plot_schoenfeld(
         One that has one coefficient, such as ``"age"`` or ``"grade=III"``.
     transform : default="km"
         Spaces the time axis, as in :func:`~sksurvtrans.diagnostics.schoenfeld_test`.
+    confidence_level : float, default=0.95
+        Of the smooth's pointwise band, which is robust if the fit is.
+    residuals : bool, default=True
+        False leaves out the points, whose spread can dwarf the smooth.
     ax : Axes, optional
 
     Returns
@@ -104,20 +113,31 @@ def plot_schoenfeld(
         raise InputError(
             f"Column {name!r} has a spline or a drift, and not one coefficient. Use plot_terms."
         )
+    place, k = transformed_time(sets, transform), reported.names.index(name)
     with np.errstate(all="ignore"):
-        scaled = by_parameter(fit, "scaled-schoenfeld")[name]
-    values = scaled.loc[fit.sample.rows[sets.event_rows]].to_numpy()
-    place = transformed_time(sets, transform)
+        values, trend = coefficient_over_time(fit, k, place, confidence_level)
     ax = style.axes(ax, "Time", f"Coefficient of {name}")
-    ax.plot(place[sets.event_slot], values, ".", color=BLUE, alpha=0.35)
-    trend = style.smooth(place[sets.event_slot], values, sets.event_weight, 0.6)
-    lines = ax.plot(*trend, color=ORANGE, linewidth=2)
-    constant = ax.axhline(reported.values[reported.names.index(name)], **GUIDE)
+    if check_flag("residuals", residuals):
+        faint: dict[str, Any] = {"alpha": 0.35, "markersize": 4, "rasterized": len(values) > 5000}
+        ax.plot(place[sets.event_slot], values, ".", color=BLUE, **faint)
+    lines = ax.plot(trend.x, trend.estimate, color=ORANGE, linewidth=2)
+    ax.fill_between(trend.x, trend.low, trend.high, color=ORANGE, zorder=2, **SHADE)
+    lines.append(ax.axhline(reported.values[k], **GUIDE))
     if transform != "identity":
-        marks = np.abs(place - np.linspace(place.min(), place.max(), 6)[:, None]).argmin(axis=1)
-        ax.set_xticks(place[marks], [f"{time:.4g}" for time in sets.slot_time[marks]])
-    style.legend(ax, [*lines, constant], ["Smoothed residuals", "Fitted constant"])
+        _mark_times(ax, sets.slot_time, place)
+    labels = [f"Smooth, {100 * confidence_level:g}% interval", "Fitted constant"]
+    style.legend(ax, lines, labels)
     return ax
+
+
+def _mark_times(ax: Axes, times: Array, place: Array) -> None:
+    """Round times, at about equal distances along a transformed axis."""
+    order = np.argsort(times)
+    marks = np.abs(place - np.linspace(place.min(), place.max(), 13)[1::2, None]).argmin(axis=1)
+    ticks = np.unique([float(f"{time:.2g}") for time in times[marks]])
+    if len(inside := ticks[(times.min() <= ticks) & (ticks <= times.max())]) < 2:
+        inside = np.unique(times[marks])
+    ax.set_xticks(np.interp(inside, times[order], place[order]), [f"{t:g}" for t in inside])
 
 
 def plot_two_sample(rates: ProportionalRates, *, log: bool = False, ax: Axes | None = None) -> Axes:
@@ -145,5 +165,6 @@ def plot_two_sample(rates: ProportionalRates, *, log: bool = False, ax: Axes | N
         labels += [f"{group}, own estimate", f"{group}, {rates.model}"]
     if check_flag("log", log):
         ax.set_yscale("log", nonpositive="mask")
+        ax.yaxis.set_major_formatter("{x:g}")
     style.legend(ax, lines, labels)
     return ax

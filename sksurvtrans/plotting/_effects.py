@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import ANY, COX, SPLINE_LINK, fitted_model, restore
-from .._base.checks import check_flag
+from .._analysis.fitted import COX, SPLINE_LINK, restore
 from .._core.predictor import Objective, linear_predictor, shifted
-from .._models.base import record_of
 from .._models.contrasts import contrast
 from .._models.estimate import wald_columns
 from .._models.spline_link.fitting import link_interval, link_values
@@ -72,7 +68,9 @@ def plot_transformation(
     exponent = dict(zip((b.label for b in terms.bendable), terms.exponents, strict=True)).get(name)
     style.rug(ax, values)
     label = "Fitted" if exponent is None else f"Fitted, exponent {exponent:.2f}"
-    style.legend(ax, lines, [label, "Cox's straight line"])
+    style.legend(
+        ax, lines, [f"{label}, {100 * confidence_level:g}% interval", "Cox's straight line"]
+    )
     return ax
 
 
@@ -92,10 +90,15 @@ def plot_profile_likelihood(profile: ProfileLikelihood, *, ax: Axes | None = Non
     style.require(profile, ProfileLikelihood, "profile_likelihood")
     ax = style.axes(ax, f"Exponent of {profile.column}", "Profile log-likelihood")
     ax.plot(profile.exponents, profile.log_likelihood, color=BLUE)
-    ax.plot(profile.estimate, profile.log_likelihood.max(), "o", color=BLUE)
+    best = ax.plot(profile.estimate, profile.log_likelihood.max(), "o", color=BLUE)
     ax.axhline(profile.cutoff, **GUIDE)
     shade = ax.axvspan(profile.low, profile.high, color=BLUE, **SHADE)
-    style.legend(ax, [shade], [f"{100 * profile.confidence_level:g}% interval"])
+    ends = f"{profile.low:.2f} to {profile.high:.2f}"
+    labels = [
+        f"Estimate, {profile.estimate:.2f}",
+        f"{100 * profile.confidence_level:g}% interval,\n{ends}",
+    ]
+    style.legend(ax, [*best, shade], labels)
     return ax
 
 
@@ -133,8 +136,9 @@ def plot_link(
     ax.fill_between(grid, *interval, color=BLUE, **SHADE)
     lines = ax.plot(grid, link_values(fit.record, grid), color=BLUE)
     lines += ax.plot(grid, line.theta * (grid - mean) / unit, color=ORANGE, linestyle="--")
+    style.frame_curves(ax)
     style.rug(ax, index)
-    style.legend(ax, lines, ["Fitted link", "Straight line"])
+    style.legend(ax, lines, [f"Fitted link, {100 * confidence_level:g}% interval", "Straight line"])
     return ax
 
 
@@ -161,6 +165,7 @@ def plot_contrast(contrast: ColumnContrast, *, ax: Axes | None = None) -> Axes:
     ax.vlines(rows["index"], rows["low"], rows["high"], color=BLUE, alpha=0.2)
     points = ax.plot(rows["index"], rows["log_hazard_ratio"], ".", color=BLUE)
     ax.axhline(0, **GUIDE)
+    style.frame_curves(ax)
     average = ax.axhline(contrast.average, color=ORANGE)
     style.legend(ax, [*points, average], ["Subjects", f"Average, {contrast.average:.2f}"])
     return ax
@@ -189,91 +194,5 @@ def plot_region(*regions: EmpiricalLikelihoodRegion, ax: Axes | None = None) -> 
         lines += ax.plot(*np.vstack([region.boundary, region.boundary[0]]).T, **style.line_style(k))
         ax.plot(*region.estimate, "x", color="black")
     ax.margins(0.12)
-    style.legend(ax, lines, [f"{100 * region.confidence_level:.3g}%" for region in regions])
+    style.legend(ax, lines, [f"{100 * region.confidence_level:.3g}% region" for region in regions])
     return ax
-
-
-def plot_forest(
-    model: Any,
-    *,
-    confidence_level: float = 0.95,
-    ratios: bool | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw the coefficients with their intervals, as ratios where the model has them.
-
-    A column whose exponent was estimated is left out: see :func:`plot_transformation`.
-
-    Parameters
-    ----------
-    model : fitted estimator or DataFrame
-        Or a table with the estimates first, and the columns ``low`` and ``high``.
-    confidence_level : float, default=0.95
-        For an estimator.
-    ratios : bool, optional
-        Whether a table holds ratios, whose null is 1. By default it does if its first column is
-        named like one, or if its intervals are symmetric on the log scale and not on their own.
-    ax : Axes, optional
-
-    Returns
-    -------
-    Axes
-    """
-    table, remark = model, ""
-    if not isinstance(model, pd.DataFrame):
-        estimator = fitted_model(model, ANY, "plot_forest")
-        record, table = record_of(estimator), estimator.summary(confidence_level)
-        table = table.drop(index=record.reported.names[record.n_coef :])
-        # A row with a test of its own and no estimate only sums up others, unless it is a term's.
-        shown, terms = table["z"].notna(), set(record.terms.labels)
-        left_out = sum(~shown & (table["coef"].notna() | table.index.isin(terms)))
-        remark = f"; {left_out} without one coefficient to test left out" if left_out else ""
-        if SPLINE_LINK.met(record):
-            remark += "; its effect depends on the link"
-        table = table[shown]
-    if table.empty or table.columns[0] == "low" or not {"low", "high"} <= set(table.columns):
-        raise InputError("There is nothing to draw: no estimate has an interval and a test.")
-    ratio: Any = next((name for name in ("hazard_ratio", "odds_ratio") if name in table), None)
-    columns = [ratio, f"{ratio}_low", f"{ratio}_high"]
-    if not set(columns) <= set(table.columns):
-        columns = [table.columns[0], "low", "high"]
-        ratio = _holds_ratios(table) if ratios is None else check_flag("ratios", ratios)
-        if ratio and (table[columns] < 0).any(axis=None):
-            raise InputError("A ratio cannot be negative. For log ratios, pass ratios=False.")
-    elif ratios is not None and not check_flag("ratios", ratios):
-        columns, ratio = [table.columns[0], "low", "high"], None
-    label = {"coef": "coefficient"}.get(columns[0], str(columns[0])).replace("_", " ")
-    ax = style.axes(
-        ax, f"{label[:1].upper()}{label[1:]} and interval{remark}", "Column", 1.2 + 0.3 * len(table)
-    )
-    values = table[columns].to_numpy().T
-    if ratio:
-        values = np.clip(values, 1e-12, 1e12)  # a separating column's are 0 and infinity
-        ax.set_xscale("log")
-        ax.tick_params(axis="x", which="both", length=3.5, pad=3.5)
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(_minor_label if values.max() < 100 * values.min() else "")
-    style.intervals_by_row(ax, table.index, *values)
-    ax.axvline(1 if ratio else 0, **GUIDE)
-    return ax
-
-
-def _holds_ratios(table: pd.DataFrame) -> bool:
-    name = str(table.columns[0])
-    middle, low, high = table[[table.columns[0], "low", "high"]].dropna().to_numpy(dtype=float).T
-    if re.search(r"log|^ln", name, re.IGNORECASE) or (low < 0).any():
-        return False
-    if re.search(
-        r"ratio|relative|^exp\b|^exp_|^(a|c|s|cs|i)?(hr|or|rr)(\b|_)", name, re.IGNORECASE
-    ):
-        return True
-    width = high - low
-    skewed = np.abs((low + high) / 2 - middle) > 1e-6 * width
-    return bool(
-        skewed.any()
-        and (np.abs(np.sqrt(low * high) - middle) <= 0.02 * width * skewed + 1e-9 * high).all()
-    )
-
-
-def _minor_label(value: float, position: float) -> str:
-    return f"{value:g}" if f"{value:e}"[0] in "235" else ""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._analysis.effect_rows import REFERENCE, Row
 from .._analysis.fitted import ANY, fitted_model
 from .._analysis.wrappers import final_step
 from .._base.checks import check_choice
@@ -17,6 +18,7 @@ from .._data.times import read_times
 from .._models.base import record_of
 from ..exceptions import InputError
 from . import _style as style
+from ._forest import draw_rows
 from ._style import BLUE, GUIDE, SHADE
 
 if TYPE_CHECKING:
@@ -89,6 +91,7 @@ def plot_survival(
                 grid, interval.low[k], interval.high[k], step="post", color=colour, **SHADE
             )
     ax.set_ylim(0, 1.02)
+    ax.margins(x=0.01)
     style.legend(ax, lines, list(labels))
     return ax
 
@@ -135,11 +138,11 @@ def plot_calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     Axes
     """
     style.require(table, pd.DataFrame, "calibration_table")
-    ax = style.axes(ax, "Predicted survival", "Observed survival (Kaplan-Meier)")
+    ax = style.axes(ax, "Predicted survival", "Observed survival (Kaplan-Meier)", 4.8)
     diagonal = ax.plot([0, 1], [0, 1], **GUIDE)
     ax.vlines(table["predicted"], table["low"], table["high"], color=BLUE)
     points = ax.plot(table["predicted"], table["observed"], "o-", color=BLUE)
-    ax.set(xlim=(0, 1), ylim=(0, 1))
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
     style.legend(ax, points + diagonal, ["Bins of rows", "Perfect calibration"])
     return ax
 
@@ -164,15 +167,13 @@ def plot_comparison(
     style.require(table, pd.DataFrame, "compare_models")
     scores = [name.removesuffix("_diff") for name in table.columns if name.endswith("_diff")]
     score = check_choice("score", scores[0] if score is None and scores else score, scores)
-    label = f"Gain in {score.replace('_', ' ')} over {table.index[0]}"
-    ax = style.axes(ax, label, "Model (mean score)", 1.2 + 0.4 * len(table))
-    names = [
-        f"{name} ({mean:.3f}{f', {failed} failed' if failed else ''})"
-        for name, mean, failed in zip(
-            table.index, table[f"{score}_mean"], table["n_failed"], strict=True
+    gains = table[[f"{score}_diff", f"{score}_diff_low", f"{score}_diff_high"]].to_numpy()
+    rows = [
+        Row(f"{name} ({mean:.3f}{f', {failed} failed' if failed else ''})", *gain)
+        for name, mean, failed, gain in zip(
+            table.index, table[f"{score}_mean"], table["n_failed"], gains, strict=True
         )
     ]
-    gains = table[[f"{score}_diff", f"{score}_diff_low", f"{score}_diff_high"]].to_numpy().T
-    style.intervals_by_row(ax, names, *gains)
-    ax.axvline(0, **GUIDE)
-    return ax
+    rows[0] = Row(rows[0].label, 0.0, remark=REFERENCE)
+    label = f"Gain in {score.replace('_', ' ')} over {table.index[0]}"
+    return draw_rows(ax, rows, "Model (mean score)", label, "Gain (interval)", ratio=False)

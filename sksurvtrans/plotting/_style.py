@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base.typing import Array
+from .._results.layout import wrapped
 from ..exceptions import InputTypeError
 
 if TYPE_CHECKING:
@@ -30,9 +31,11 @@ def text(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def axes(ax: Axes | None, xlabel: str, ylabel: str, height: float = 4.0) -> Axes:
+def axes(
+    ax: Axes | None, xlabel: str, ylabel: str, height: float = 4.0, width: float = 6.0
+) -> Axes:
     if ax is None:
-        ax = _pyplot().subplots(figsize=(6.0, height), layout="constrained")[1]
+        ax = _pyplot().subplots(figsize=(width, height), layout="constrained")[1]
     ax.set(xlabel=text(xlabel), ylabel=text(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -60,9 +63,9 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def legend(ax: Axes, handles: list[Any], labels: list[Any]) -> None:
+def legend(ax: Axes, handles: list[Any], labels: list[Any], size: str | None = None) -> None:
     # Set afterwards, as matplotlib would hide a label that starts with an underscore.
-    box = ax.legend(handles, ["."] * len(handles), frameon=False)
+    box = ax.legend(handles, ["."] * len(handles), edgecolor="none", framealpha=0.75, fontsize=size)
     for entry, label in zip(box.get_texts(), labels, strict=True):
         entry.set_text(text(label))
 
@@ -73,12 +76,49 @@ def rug(ax: Axes, values: Array) -> None:
     ax.plot(shown, floor, "|", color="0.3", alpha=0.35, transform=ax.get_xaxis_transform())
 
 
-def intervals_by_row(ax: Axes, names: Any, middle: Array, low: Array, high: Array) -> None:
-    places = np.arange(len(middle))
-    ax.hlines(places, low, high, color=BLUE, linewidth=2)
-    ax.plot(middle, places, "o", color=BLUE)
-    ax.set_yticks(places, [text(name) for name in names])
-    ax.set_ylim(len(places) - 0.4, -0.6)
+def frame_curves(ax: Axes) -> None:
+    """Narrow the vertical range, where intervals that flare at the ends would flatten the lines."""
+    heights = np.concatenate([np.ravel(line.get_ydata()) for line in ax.lines]).astype(float)
+    low, high = np.nanmin(heights), np.nanmax(heights)
+    if (room := 0.6 * (high - low)) > 0.3:
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, low - room), min(top, high + room))
+
+
+def ratio_axis(ax: Axes, which: str, low: float, high: float) -> None:
+    """A logarithmic axis, with a few plain numbers between two ratios."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.set(**{f"{which}scale": "log"})
+    powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
+    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+    for factors in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1]) if high > 2.5 * low else ():
+        ticks = np.outer(powers, factors).ravel()
+        if np.count_nonzero((low <= ticks) & (ticks <= high)) <= 6:
+            break
+    ticks = ticks[(low <= ticks) & (ticks <= high)]
+    ticks, axis = ticks[:: len(ticks) // 7 + 1], getattr(ax, f"{which}axis")
+    axis.set_ticks(ticks, [f"{tick:.8g}" for tick in ticks])
+    axis.set_ticks([], minor=True)
+
+
+def folded(label: str, width: int) -> str:
+    return "\n".join(wrapped(label, width, later=""))
+
+
+def points(labels: list[str]) -> float:
+    """The width of the widest, if the first is bold."""
+    _pyplot()
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    return max(
+        text_to_path.get_text_width_height_descent(
+            line, FontProperties(weight="normal" if k else "bold"), False
+        )[0]
+        for k, label in enumerate(labels)
+        for line in label.split("\n")
+    )
 
 
 def require(result: Any, kind: type, source: str) -> None:
@@ -86,17 +126,3 @@ def require(result: Any, kind: type, source: str) -> None:
         raise InputTypeError(
             f"This plot draws the result of {source}; got {type(result).__name__}."
         )
-
-
-def smooth(x: Array, y: Array, weight: Array, span: float = 0.4) -> tuple[Array, Array]:
-    """A local linear smoother with tricube weights, on a grid across ``x``."""
-    grid, fitted = np.linspace(x.min(), x.max(), 60), []
-    for point in grid:
-        gap = x - point
-        reach = 1.001 * max(np.quantile(np.abs(gap), span), 1.5 * np.abs(gap).min()) + 1e-300
-        root = np.sqrt(weight * np.maximum(1 - np.abs(gap / reach) ** 3, 0.0) ** 3)
-        design = np.column_stack([root, root * gap / reach])
-        fitted.append(
-            np.linalg.lstsq(design.T @ design + np.diag([0, 1e-9]), design.T @ (root * y))[0][0]
-        )
-    return grid, np.array(fitted)

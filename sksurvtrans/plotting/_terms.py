@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._analysis.fitted import ANY_LIKELIHOOD, restore
-from .._analysis.term_curves import Curve, Panel, term_panels
+from .._analysis.term_curves import Curve, Panel, View, term_panels
 from .._base.checks import check_probability
+from .._base.typing import Array
 from ..exceptions import InputError
 from . import _style as style
 from ._style import BLUE, GUIDE, SHADE
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 36
+_MOST_LABELS = 14
 
 
 class Panels(np.ndarray):
@@ -47,7 +49,7 @@ def plot_terms(
     A shape is the change in log risk from the column's median or reference level, with the other
     columns at theirs. An interaction is that shape at several values of its partner. A drift is a
     level's effect over time, or a number's from its lower to its upper quartile; one unit, if it
-    has two values.
+    has two values. The panels of a new figure share a vertical range.
 
     Parameters
     ----------
@@ -66,19 +68,44 @@ def plot_terms(
     """
     fit = restore(model, X, y, sample_weight, cluster, ANY_LIKELIHOOD, "plot_terms")
     level = check_probability("confidence_level", confidence_level)
-    panels = term_panels(fit, columns, level, _MOST_PANELS if columns is None else None)
+    panels, count = term_panels(
+        View(fit, level), columns, _MOST_PANELS if columns is None else None
+    )
     if not panels:
         raise InputError("There is nothing to draw: no column has an estimated effect.")
     axes = style.grid(len(panels)) if ax is None else np.ravel(ax)
     if len(axes) < len(panels):
         raise InputError(f"ax has {len(axes)} axes, but there are {len(panels)} panels to draw.")
     for own, panel in zip(axes, panels, strict=False):
-        _draw(style.axes(own, panel.axis, panel.scale), panel)
+        draw_panel(own, panel)
+    if ax is None:
+        for own, limits in zip(axes, shared_limits(panels), strict=True):
+            own.set_ylim(*limits)
+        if count > _MOST_PANELS == len(panels):
+            axes[0].figure.suptitle(f"The {len(panels)} most important of {count} panels")
     return np.array(axes[: len(panels)], dtype=object).view(Panels)
 
 
-def _draw(ax: Axes, panel: Panel) -> None:
-    ax.set_title(style.text(panel.title), loc="left", fontsize="medium")
+def shared_limits(panels: list[Panel]) -> list[Array]:
+    """One vertical range, so that sizes can be compared. It holds every estimate, and at least
+    half of each interval. A panel that would flatten the others gets a range of its own."""
+    ends = np.zeros((len(panels), 2))
+    for own, panel in zip(ends, panels, strict=True):
+        for curve in panel.curves.values():
+            middle = np.nan_to_num(np.median([curve.low, curve.high], axis=1))
+            margin = np.nan_to_num([curve.low, curve.high]) if panel.levels else middle
+            heights = np.concatenate([own, curve.estimate, np.ravel(margin)])
+            own[:] = heights.min(), heights.max()
+    spans = np.ptp(ends, axis=1)
+    wild = spans > max(5 * np.quantile(spans, 0.5, method="lower"), 4.0)
+    ends[~wild] = ends[~wild, 0].min(), ends[~wild, 1].max()
+    return [own + np.array([-0.12, 0.12]) * (np.ptp(own) or 1.0) for own in ends]
+
+
+def draw_panel(ax: Axes, panel: Panel) -> None:
+    style.axes(ax, style.folded(panel.axis, 40), panel.scale)
+    title = style.text(style.folded(panel.title, 32))
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
     ax.axhline(0, **GUIDE)
     lines, count = [], len(panel.curves)
     for k, curve in enumerate(panel.curves.values()):
@@ -88,15 +115,16 @@ def _draw(ax: Axes, panel: Panel) -> None:
             draw = partial(_draw_levels, nudge=0.5 * (k - (count - 1) / 2) / count)
         lines += draw(ax, curve, look)
     if panel.levels is not None:
-        slant: dict[str, Any] = {"rotation": 30, "ha": "right"}
+        slant: dict[str, Any] = {"rotation": 35, "rotation_mode": "anchor", "ha": "right"}
         crowded = sum(map(len, panel.levels)) + 2 * len(panel.levels) > 36
-        labels = [style.text(level) for level in panel.levels]
-        ax.set_xticks(range(len(labels)), labels, **slant if crowded else {})
+        labels = [style.text(style.folded(level, 24)) for level in panel.levels]
+        every = len(labels) // _MOST_LABELS + 1
+        ax.set_xticks(range(0, len(labels), every), labels[::every], **slant if crowded else {})
         ax.set_xlim(-0.5, len(labels) - 0.5)
     if panel.rug is not None:
         style.rug(ax, panel.rug)
     if count > 1:
-        style.legend(ax, lines, list(panel.curves))
+        style.legend(ax, lines, [style.folded(name, 32) for name in panel.curves], "small")
 
 
 def _draw_curve(ax: Axes, curve: Curve, look: dict[str, Any], steps: bool) -> list[Any]:
@@ -107,4 +135,6 @@ def _draw_curve(ax: Axes, curve: Curve, look: dict[str, Any], steps: bool) -> li
 
 def _draw_levels(ax: Axes, curve: Curve, look: dict[str, Any], nudge: float) -> list[Any]:
     ax.vlines(curve.x + nudge, curve.low, curve.high, color=look["color"], linewidth=2)
-    return ax.plot(curve.x + nudge, curve.estimate, "o", color=look["color"])
+    dots = ax.plot(curve.x + nudge, curve.estimate, "o", color=look["color"])
+    ax.plot(curve.x[0] + nudge, 0, "o", color=look["color"], markerfacecolor="white")
+    return dots
