@@ -14,7 +14,12 @@ from ..exceptions import InputError
 from ..terms._interaction import Products
 
 REFERENCE = "Reference"
-_NOTES = {"infinite": "Infinite", "redundant": "Redundant", "fixed": "Fixed"}
+_NOTES = {
+    "infinite": "Infinite",
+    "redundant": "Redundant",
+    "fixed": "Fixed",
+    "reference": REFERENCE,
+}
 
 
 @dataclass(frozen=True)
@@ -97,10 +102,11 @@ def factors_of(record: Record, j: int) -> tuple[int, ...]:
 def read_steps(record: Record, step: Any, encoded: Array | None) -> dict[int, Step]:
     """By encoded column. One that is not named takes its quartiles' range, if there are data."""
     encoding, terms = record.encoding, record.terms
+    curved = {block.label for block in terms.blocks if not block.listed}
     sloped = {
         k
-        for j, owner in enumerate(terms.owner)
-        if record.link.by_term and terms.blocks[owner].listed and j not in terms.bent
+        for j, label in enumerate(terms.labels)
+        if record.link.by_term and label not in curved and j not in terms.bent
         for k in factors_of(record, j)
         if encoding.is_numeric(k) and not terms.fixed[j]
     }

@@ -10,6 +10,7 @@ _METHODS = {
     "partial": "partial likelihood",
     "equations": "estimating equations",
     "npmle": "nonparametric maximum likelihood",
+    "intervals": "nonparametric maximum likelihood of interval-censored times",
 }
 _MOST_NAMED = 40
 
@@ -25,13 +26,13 @@ def model_line(record: Record) -> str:
         kind = kinds.get(law.r, f"odds-rate errors with r = {law.r:g}")
     if record.terms.periods is not None:
         kind = "hazards with effects that change in time"
-    ties = f", {record.ties.capitalize()} ties" if record.partial else ""
+    ties = f", {record.ties.title().replace('Exact', 'exact')} ties" if record.partial else ""
     return f"{record.owner}: {kind}, by {method}{ties}"
 
 
 def data_line(record: Record) -> str:
     """The size of the data, and the kind of standard errors."""
-    census, encoding, errors = getattr(record, "census", None), record.encoding, "model-based"
+    census, encoding, errors = record.census, record.encoding, "model-based"
     parts = [f"{record.fingerprint[0]:,.0f} rows"]
     if record.estimate.robust:
         errors = "robust"
@@ -71,4 +72,4 @@ def notes_on(record: Record, confidence_level: float) -> list[str]:
 
 
 def is_ridged(record: Record) -> bool:
-    return bool(record.terms.alpha.any() or np.any(record.options.get("alpha", 0)))
+    return bool(np.any(np.asarray(record.options.get("alpha", 0)) != 0))

@@ -31,6 +31,7 @@ class CoxFit:
     solution: Solution[Evaluation]
     separating: list[str]
     smoothing: Smoothing | None = None
+    no_effect: tuple[float, int] | None = None  # as in the record
 
 
 def fit_terms(
@@ -48,11 +49,17 @@ def fit_terms(
     terms, additive, null, guess = _screened(sample, terms)
     linear, start = additive.held(), np.zeros(len(additive.factor))
     objective = Objective(sets, linear, linear.penalty)
+    no_effect = None
     if smooth and not additive.priors:
         point = null.pop() if null else objective(start)
     else:
+        null = null or [objective(start)]
+        at_start = null[0].likelihood.value
         solution = objective.maximize(start, max_iter=max_iter, tol=tol, known=null, guess=guess)
         runaway = runaway_coefficients(linear, sets, solution)
+        plain = not (smooth or terms.alpha.any() or start.any())
+        if plain and (solution.converged or runaway.any()):
+            no_effect = 2 * max(solution.point.likelihood.value - at_start, 0.0), len(start)
         if additive.priors:
             start = np.append(solution.theta, terms.exponents[terms.free])
             if runaway.any():  # there is no maximum to search for
@@ -70,7 +77,7 @@ def fit_terms(
         precision[terms.active] = additive.precision
         terms = replace(terms, precision=precision)
     separating = np.array(terms.names, dtype=object)[terms.active][runaway].tolist()
-    return CoxFit(terms.at(solution.theta), additive, solution, separating, smoothing)
+    return CoxFit(terms.at(solution.theta), additive, solution, separating, smoothing, no_effect)
 
 
 def _screened(

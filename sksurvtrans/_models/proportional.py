@@ -66,6 +66,7 @@ def fit_cox(sample: Sample, terms: TermSum, *, robust: bool, max_iter: int, tol:
         robust=robust,
         separating=fit.separating,
         smoothing=fit.smoothing,
+        no_effect=fit.no_effect,
         constant=written_constant(fit.terms, reported),
     )
 

@@ -12,7 +12,7 @@ from .._core.baseline import Baseline
 from .._core.error_laws import ErrorLaw, OddsRate
 from .._core.predictor import Prediction, Predictor
 from .._data.encoding import Encoding
-from .._data.sample import Design, Scaling
+from .._data.sample import Design, Sample, Scaling
 from .._data.table import InputTable
 from ..exceptions import InputError
 from ..terms._sum import TermSum
@@ -28,12 +28,36 @@ stored(Scaling)
 
 
 @stored
+@dataclass(frozen=True)
+class Census:
+    """Counts of a fit's data. ``weights`` are those of all rows and of the events, if not 1."""
+
+    events: int
+    weights: tuple[float, float] | None
+    clusters: int
+    entry: bool
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Census":
+        sets, cluster = sample.risk_sets, sample.cluster
+        events, weights = len(sets.event_rows), (float(sets.weight.sum()), sets.total_deaths)
+        return cls(
+            events,
+            None if weights == (len(sets), events) else weights,
+            0 if cluster is None else int(cluster.max()) + 1,
+            sets.entry is not None,
+        )
+
+
+@stored
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
     """The three choices of a model, with what was estimated.
 
     ``likelihood`` is "partial", "equations" or "npmle". The working log risk plus ``constant`` is
     the model as it is written. ``options`` are the estimator's at the time of the fit.
+    ``no_effect`` is the likelihood ratio statistic and degrees of freedom of the unpenalised Cox
+    fit with which this one began, at the exponents' starting values.
     """
 
     terms: TermSum
@@ -56,6 +80,8 @@ class Record:
     unique_times: Array
     r_profile: RProfile | None = None
     tie_bias: TieBias | None = None
+    census: Census | None = None
+    no_effect: tuple[float, int] | None = None
     named: bool = False
     owner: str = ""
     options: dict[str, Any] = field(default_factory=dict)

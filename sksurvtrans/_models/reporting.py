@@ -15,7 +15,7 @@ from ..terms._sum import TermSum
 from .estimate import Estimate, Reported
 from .importance import importances
 from .links import Link
-from .record import Record
+from .record import Census, Record
 from .ties import warn_of_ties
 
 _CLEAR_EFFECT = 5.99  # the 5% point of chi-squared for a coefficient and an exponent
@@ -90,6 +90,7 @@ def make_record(
         n_iter=max(solution.n_iter, 1),
         encoding=sample.encoding,
         scaling=sample.scaling,
+        census=Census.of(sample),
         fingerprint=sample.fingerprint(),
         unique_times=sample.risk_sets.unique_times,
         **parts,

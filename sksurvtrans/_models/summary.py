@@ -9,7 +9,9 @@ from scipy import special
 from .._base.typing import Array
 from .._core.limit_laws import weighted_chi_squared_sf
 from .._core.linalg import pseudo_inverse
-from .._results import Table
+from .._results import Table, captioned
+from .._results.layout import cell
+from .caption import data_line, is_ridged, model_line, notes_on
 from .estimate import wald_columns
 from .record import Record
 
@@ -30,7 +32,44 @@ def summary(record: Record, confidence_level: float, *, exponents: bool = False)
         table = _with_term_rows(record, table, notes)
     if notes.keys() & set(table.index):
         table["note"] = [notes.get(name, "") for name in table.index]
-    return Table(table)
+    heading = [model_line(record), data_line(record), global_line(record)]
+    return captioned(table, heading, notes_on(record, confidence_level))
+
+
+def global_line(record: Record) -> str:
+    name, test = global_test(record)
+    if test is None or np.isnan(test.pvalue):
+        return f"No test of all effects: {'the fit has no standard errors' if test else name}"
+    pvalue = f"= {test.pvalue:.2g}" if test.pvalue > 1e-300 else "< 1e-300"
+    return f"{name}: {cell(test.statistic)} on {round(test.df, 1):g} df, p {pvalue}"
+
+
+def global_test(record: Record) -> tuple[str, TermTest | None]:
+    """The name of a valid test that no column has an effect, and its result; or why none is."""
+    terms, robust = record.terms, record.estimate.robust
+    chosen = np.flatnonzero(terms.active)
+    if not record.link.by_term or not len(chosen):
+        return "no column has a coefficient of its own", None
+    if is_ridged(record):
+        return "a ridge shrinks the coefficients", None
+    # Exponents, knots and r mean nothing if no column has an effect (Davies, 1977). But all the
+    # models then agree with Cox's, whose test stays valid.
+    regular = not terms.free.any() and record.link.identity and record.r_profile is None
+    agrees = record.partial or (record.likelihood != "intervals" and not terms.fixed.any())
+    if record.no_effect and not robust and agrees and (record.partial or not regular):
+        statistic, df = record.no_effect
+        name = "Likelihood ratio test" + " (of the plain Cox fit)" * (not regular)
+        return name, TermTest(statistic, df, float(special.chdtrc(df, statistic)))
+    if not regular:
+        return "without any, the model's other parameters mean nothing", None
+    if not record.converged:
+        return "the fit did not converge", None
+    test = term_test(record, chosen)
+    if terms.precision.any():
+        return "Robust score test" if robust else "Score test, allowing for the smoothing", test
+    if test.df < len(chosen):
+        return "there are too few independent rows or clusters", None
+    return "Robust Wald test" if robust else "Wald test", test
 
 
 def parameter_table(record: Record, confidence_level: float, exponents: bool) -> pd.DataFrame:

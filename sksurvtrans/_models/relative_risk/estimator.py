@@ -108,6 +108,7 @@ class RelativeRiskPH(ProportionalHazards):
             sample, ridged_terms(read_terms(self.terms), sample, self.alpha, self._refusal)
         )
         terms, additive, separating = cox.terms, cox.additive, cox.separating
+        no_effect = cox.no_effect
         del cox
         # About the means the line is 1, whatever the columns' origins. A ridge is on the
         # coefficients about 0, and so has to work there.
@@ -151,6 +152,7 @@ class RelativeRiskPH(ProportionalHazards):
             # A linear risk has a finite best fit even then, but one that the boundary decides.
             separating=separating if on_edge or not solution.converged else [],
             information=information,
+            no_effect=no_effect,
             constant=float(terms.center[terms.fixed].sum() - np.log(at_zero)),
         )
 

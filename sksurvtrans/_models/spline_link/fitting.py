@@ -90,6 +90,7 @@ def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: 
         robust=robust,
         separating=cox.separating,
         remedy=NO_RIDGE_REMEDY,
+        no_effect=cox.no_effect,
         information=point.expected_information + point.penalty_information,
         constant=constant,
     )

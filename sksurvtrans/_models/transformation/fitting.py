@@ -40,6 +40,7 @@ class Start:
     separating: list[str]
     max_iter: int
     tol: float
+    no_effect: tuple[float, int] | None = None
 
     @classmethod
     def from_cox(cls, sample: Sample, terms: TermSum, max_iter: int, tol: float) -> "Start":
@@ -50,7 +51,9 @@ class Start:
         else:
             theta[:p], metric = 0.0, np.eye(p) / sample.risk_sets.total_deaths
         max_iter = min(max_iter, 12) if cox.separating else max_iter
-        return cls(cox.terms, cox.additive, theta, metric, cox.separating, max_iter, tol)
+        return cls(
+            cox.terms, cox.additive, theta, metric, cox.separating, max_iter, tol, cox.no_effect
+        )
 
 
 def fit_equations(sample: Sample, start: Start, law: ErrorLaw, robust: bool) -> Record:
@@ -144,6 +147,7 @@ def _record(
         estimate,
         reported,
         separating=start.separating,
+        no_effect=start.no_effect,
         constant=written_constant(terms, reported),
         **parts,
     )
