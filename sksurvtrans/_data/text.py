@@ -38,6 +38,7 @@ _BETWEEN = re.compile(
     rf"[>\u2265]?=?\s*{_BOUND}\s*(?:[-\u2013]|to)\s*[<\u2264]?=?\s*{_BOUND}|"
     rf"[(\[]{_BOUND},\s*{_BOUND}[)\]]"
 )
+_MONEY = re.compile(r"[$\u20ac\u00a3]|(?<=\d),(?=\d{3}(?!\d))")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _PLAIN = re.compile(r"[A-Za-z0-9 _:/#,+()\0-]*")
 _DECLARE = 'If these really are its levels, declare them with .astype("category").'
@@ -178,13 +179,14 @@ def _check_value_labels(column: Column) -> None:
 def _are_bands(labels: list[str]) -> bool:
     """Whether labels cut a scale into bands, as '<65' and '>=65' do, or '0', '1' and '2+'."""
     spans, counts = [], []
-    for label in labels:
+    for given in labels:
+        label = given if given.startswith(("(", "[")) else _MONEY.sub("", given)
         if found := _BELOW.fullmatch(label) or _ABOVE.fullmatch(label) or _BETWEEN.fullmatch(label):
             ends = [float(end.replace(",", ".")) for end in found.groups() if end]
             low, high = found.re is _BELOW, found.re is _ABOVE
             spans.append((-np.inf if low else ends[0], np.inf if high else ends[-1]))
-        elif label.isdecimal():
-            counts.append(int(label))
+        elif given.isdecimal():
+            counts.append(int(given))
         elif _NUMBER.fullmatch(label):
             return False
     if not spans or len(counts) > 6 or any(high <= 0 for _, high in spans if counts):
