@@ -3,7 +3,9 @@
 import math
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ import numpy as np
 from ..exceptions import InputError
 
 _PACKAGE = str(Path(__file__).parent.parent)
+_subject = ContextVar("subject", default="")
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -20,7 +23,20 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_subject.get() + message, category, stacklevel=level)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Start this package's warnings and input errors with the part of a model that they concern."""
+    token = _subject.set(f"{subject}: ")
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{subject}: {error}",)
+        raise
+    finally:
+        _subject.reset(token)
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:

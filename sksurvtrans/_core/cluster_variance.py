@@ -9,13 +9,13 @@ from .risk_sets import RiskSets
 
 
 def summed_squares(
-    risk_sets: RiskSets, cluster: Array, slot: Array, change: Array, basis: Array
+    risk_sets: RiskSets, cluster: Array, slot: Array, change: Array, basis: Array, lasting: int = 1
 ) -> Array:
     """For each slot ``k``, the sum over clusters of ``(state[k] @ basis[k]) ** 2``.
 
     In each stratum a cluster's state starts at 0, and ``change[j]`` is added to that of
-    ``cluster[j]`` from ``slot[j]`` on. All but its first entry must end at 0. Their products
-    are therefore summed from the end, where they are small and the basis is large.
+    ``cluster[j]`` from ``slot[j]`` on. All but its first ``lasting`` entries must end at 0. Their
+    products are therefore summed from the end, where they are small and the basis is large.
     """
     n_slots, width = basis.shape
     group = cluster * (risk_sets.stratum[-1] + 1) + risk_sets.slot_stratum[slot]
@@ -29,7 +29,7 @@ def summed_squares(
             product = after[:, a] * after[:, b]
             product[1:] -= follows[1:] * product[:-1]
             flow = np.bincount(slot, product, n_slots)
-            if b == 0:
+            if b < lasting:
                 state = risk_sets.cumulate(flow)
             else:
                 state = -recurrence(backwards, backwards * np.roll(flow, -1)[::-1])[::-1]

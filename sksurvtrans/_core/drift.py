@@ -6,6 +6,7 @@ one row, whose risk is their total. Each other row is at risk in parts of at mos
 """
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -16,6 +17,7 @@ from .._base.config import require_memory
 from .._base.typing import Array
 from .likelihood import PartialLikelihood
 from .linalg import scale_rows
+from .lingering import Lingering
 from .risk_sets import RiskSets
 from .risk_sums import relative_risks
 from .timed import Columns, Drift, Timed, period_of
@@ -25,7 +27,8 @@ class Pieces:
     """Groups of *entries*, each of which is a row in a period. They are in order of period.
 
     ``row`` gives each entry's row, ``bounds`` each piece's first entry, and ``spans`` each period
-    with its pieces, its entries and their rows.
+    with its pieces, its entries and their rows. The rows that linger from before a cell are one
+    more piece, in which ``log_factor`` is each entry's own factor.
     """
 
     def __init__(self, sets: RiskSets, breaks: Array) -> None:
@@ -43,7 +46,8 @@ class Pieces:
         start, stop, stratum = sets.start[live], sets.stop[live], sets.stratum[live]
         first, last = cell[start], cell[stop - 1]
         late = (first < last) & (start > opens[first])
-        rows, sizes, outcomes = [], [], []
+        rows, sizes, outcomes, stays = [], [], [], []
+        lingering = np.zeros(0, dtype=np.intp) if sets.lingering is None else sets.lingering.rows
         self.spans: list[tuple[int, slice, slice, Array | slice]] = []
         pieces = entries = slice(0)
         for period in np.unique(cell_period):
@@ -66,8 +70,15 @@ class Pieces:
                 ]
             )
             sizes += [np.ones(len(part), dtype=np.intp), np.diff(heads, append=len(whole))]
-            rows.append(found := live[np.append(part, whole)].astype(np.int32))
-            pieces = slice(pieces.stop, pieces.stop + len(lead))
+            there = own[sets.stratum[lingering]]
+            gone = np.flatnonzero((there >= 0) & (sets.stop[lingering] <= opens[there]))
+            cells, counts = np.unique(there[gone], return_counts=True)
+            outcomes.append([opens[cells], opens[cells], np.zeros(len(cells), dtype=bool), cells])
+            sizes.append(counts)
+            stays.append(np.repeat([0, 1, 2], [len(part), len(whole), len(gone)]).astype(np.int8))
+            found = np.append(live[np.append(part, whole)], lingering[gone]).astype(np.int32)
+            rows.append(found)
+            pieces = slice(pieces.stop, pieces.stop + len(lead) + len(cells))
             entries = slice(entries.stop, entries.stop + len(found))
             in_order = (np.diff(found) == 1).all()
             span = slice(found[0], found[-1] + 1) if in_order else found
@@ -79,6 +90,19 @@ class Pieces:
         self.sets = RiskSets(time * 1.0, event, entry=entered, stratum=cells)
         self.place = np.argsort(self.sets.order)  # of each piece among the sorted ones
         self.event_entry = self.bounds[self.sets.order[self.sets.event_rows]]
+        self.log_factor: Array | None = None
+        if sets.lingering is not None:
+            self._linger(len(sets), sets.lingering, np.concatenate(stays))
+
+    def _linger(self, n: int, lingering: Lingering, kind: Array) -> None:
+        """By entry, ``kind`` is 0 for a row that ends in its cell, and 2 for one that has ended."""
+        factor = np.full(n, np.nan)
+        factor[lingering.rows] = lingering.row_factor
+        self.log_factor = np.where(kind == 2, factor[self.row], 0.0)
+        lead = self.bounds[self.sets.order]
+        factor = factor[self.row[lead]] - self.log_factor[lead]
+        rows = np.flatnonzero((kind[lead] != 1) & ~np.isnan(factor))
+        self.sets.lingering = Lingering(rows, factor[rows], lingering.slot_factor)
 
 
 _latest: WeakKeyDictionary[RiskSets, Pieces] = WeakKeyDictionary()
@@ -101,6 +125,8 @@ class _PeriodSums:
         for period, own, entries, rows in pieces.spans:
             risk, heads = self.shares[entries], pieces.bounds[own] - entries.start
             np.add(np.dot(drift.carriers[rows], drift.coef[period]), weighted[rows], out=risk)
+            if pieces.log_factor is not None:
+                risk += pieces.log_factor[entries]
             top = np.maximum.reduceat(risk, heads)
             risk -= np.repeat(top, pieces.sizes[own])
             total = np.add.reduceat(np.exp(risk, out=risk), heads)
@@ -114,6 +140,12 @@ class _PeriodSums:
 
     def sums(self, values: Array) -> Array:
         return self._inner.sums((self._gather @ values)[self._pieces.sets.order])
+
+    @property
+    def lingering(self) -> "_PeriodSums":
+        part = copy(self)
+        part._inner = self._inner.lingering  # type: ignore[attr-defined]
+        return part
 
     def by_piece(self, values: Array) -> Array:
         """`spread`, but over the pieces and with the rows' weights."""

@@ -1,5 +1,6 @@
 """The partial likelihood, written in terms of the log relative risk ``eta``."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -146,7 +147,27 @@ class PartialLikelihood:
         residuals = self.exposure(means)
         residuals -= self.exposed(columns)
         residuals[self.risk_sets.event_rows] += self.schoenfeld(columns, means)
+        if self.risk_sets.lingering is not None:
+            residuals += self.censoring_residuals(columns, means, np.ones(len(means)))
         return residuals
+
+    def censoring_residuals(self, columns: Any, means: Array, by_term: Array) -> Array:
+        """Each row's part of a score through the censoring curve: Fine and Gray's ``psi``.
+
+        A censoring lowers the weight of every earlier lingering row in every later slot. Those
+        pairs are all the pairs of the earlier rows, less all those of the earlier slots.
+        """
+        sets, part = self.risk_sets, copy(self)
+        assert sets.censoring is not None
+        part._risks = self._risks.lingering  # type: ignore[attr-defined]
+        part._own = part._own_weighted = np.zeros(len(sets.event_rows))
+        result, share = part.exposed(columns, by_term), part.means(np.ones(len(sets)))
+        curve, weight = sets.censoring, sets.term_weight * by_term
+        for row, own, mean in zip(result.T, part.means(columns).T, means.T, strict=True):
+            flow = curve.totals(sets.weight * (row - part.exposure(mean * by_term)))
+            flow -= curve.slot_totals(self.by_slot(weight * (own - share * mean)))
+            row[:] = curve.influence(curve.passed(flow))
+        return result
 
     def _spared(self, increments: Array) -> Array:
         """By event, the hazard of its own slot that Efron's method does not charge to it."""

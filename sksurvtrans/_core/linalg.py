@@ -119,11 +119,18 @@ def recurrence(carry: Array, source: Array, *, overwrite: bool = False) -> Array
     return solution.reshape(source.shape)
 
 
+def running_totals(values: Array, continues: Array) -> Array:
+    """Cumulative sums down the rows, starting afresh where ``continues`` is false."""
+    if continues[1:].all():
+        return np.cumsum(values.T, axis=-1).T
+    return recurrence(continues.astype(float), values)
+
+
 def log_cumulative_sum(logs: Array, continues: Array) -> Array:
     """``log(cumsum(exp(logs)))`` of any range, starting afresh where ``continues`` is false."""
     top = logs.max()
     if top - logs.min() < 600:
-        return np.log(recurrence(continues.astype(float), np.exp(logs - top))) + top
+        return np.log(running_totals(np.exp(logs - top), continues)) + top
     starts = np.flatnonzero(~continues[1:]) + 1
     if 100 * len(starts) < len(logs):
         return np.concatenate([np.logaddexp.accumulate(run) for run in np.split(logs, starts)])

@@ -1,11 +1,13 @@
 """Who is at risk when: ties, strata, weights and delayed entry, settled once."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from .._base.typing import Array
-from .linalg import recurrence
+from .linalg import running_totals
+from .lingering import CensoringCurve, Lingering
 from .times import rank_times
 
 
@@ -28,7 +30,13 @@ class RiskSets:
         ``deaths`` is the weight of the slot's events and ``n_tied`` their number.
     unique_times
         Every distinct time of an event or a censoring, over all strata.
+    censoring, lingering
+        Only from `with_competing`. `sums` and `spread` leave the lingering rows out.
     """
+
+    censoring: CensoringCurve | None = None
+    lingering: Lingering | None = None
+    counts = False
 
     def __init__(
         self,
@@ -95,9 +103,24 @@ class RiskSets:
     def __len__(self) -> int:
         return len(self.time)
 
+    def with_competing(self, competing: Array, *, counts: bool) -> "RiskSets":
+        """Fine and Gray's risk sets, given the sorted rows that end in another cause.
+
+        If the weights are ``counts``, a sandwich takes a row as that many independent ones.
+        """
+        sets = copy(self)
+        sets.censoring, sets.counts = CensoringCurve(self, competing), counts
+        sets.lingering = Lingering.of(self, sets.censoring)
+        return sets
+
+    @property
+    def unit_weight(self) -> Array:
+        """The factor on each row's residuals in a sandwich."""
+        return np.sqrt(self.weight) if self.counts else self.weight
+
     def subset(self, rows: Array, weight: Array | None = None) -> "RiskSets":
         """The risk sets of some sorted rows; its ``order`` counts among those rows."""
-        return RiskSets(
+        sets = RiskSets(
             self.time[rows],
             self.event[rows],
             entry=None if self.entry is None else self.entry[rows],
@@ -105,6 +128,9 @@ class RiskSets:
             stratum=self.stratum[rows] if self.stratum[-1] else None,
             ties=self.ties,
         )
+        if self.censoring is None:
+            return sets
+        return sets.with_competing(self.censoring.competing[rows][sets.order], counts=self.counts)
 
     def sums(self, values: Array) -> Array:
         """Add per-row values over each slot's risk set. Weights are not applied."""
@@ -134,7 +160,7 @@ class RiskSets:
 
     def cumulate(self, values: Array) -> Array:
         """Running totals of per-slot values, starting afresh in each stratum."""
-        return recurrence(self.continues.astype(float), values)
+        return running_totals(values, self.continues)
 
     @cached_property
     def chained(self) -> bool:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._base.typing import Array
 from .linalg import scale_rows
+from .lingering import LingeringSums
 from .risk_sets import RiskSets
 
 _WIDEST_RANGE = 300.0  # exp(-range) can be squared without underflow
@@ -121,8 +122,34 @@ def _covering_nodes(left: Array, right: Array) -> tuple[Array, Array]:
     return np.concatenate(nodes), np.concatenate(owners)
 
 
+class _SubdistributionSums:
+    """The rows that are still followed, and those that linger after another cause."""
+
+    def __init__(self, risk_sets: RiskSets, eta: Array, followed: RiskSums) -> None:
+        self._slot, self._followed = risk_sets.event_slot, followed
+        self.lingering = LingeringSums(risk_sets, eta, followed.log_scale)
+        self.log_scale = self.lingering.log_scale
+        self._factor = np.exp(np.asarray(followed.log_scale - self.log_scale))
+        self.total = followed.total * self._factor + self.lingering.total
+
+    def sums(self, values: Array) -> Array:
+        return scale_rows(self._followed.sums(values), self._factor) + self.lingering.sums(values)
+
+    def spread(self, values: Array) -> Array:
+        result = self._followed.spread(scale_rows(values, self._factor))
+        return self.lingering.add_spread(values, result)
+
+    def own(self) -> Array:
+        return self._followed.own() * self._factor[self._slot]
+
+
 def relative_risks(risk_sets: RiskSets, eta: Array) -> RiskSums:
     """Prepare the risk-set sums for a finite ``eta``."""
+    sums = _followed_sums(risk_sets, eta)
+    return sums if risk_sets.lingering is None else _SubdistributionSums(risk_sets, eta, sums)
+
+
+def _followed_sums(risk_sets: RiskSets, eta: Array) -> RiskSums:
     top = eta.max()
     if top - eta.min() < _WIDEST_RANGE:
         plain = _RunningSums(risk_sets, eta, top, compensated=False)

@@ -44,7 +44,7 @@ class Nuisance:
     def scores(self) -> Array:
         """Each row's weighted part of the score."""
         residuals = self.likelihood.score_residuals(self.columns, self.means)
-        return scale_rows(residuals, self.likelihood.risk_sets.weight)
+        return scale_rows(residuals, self.likelihood.risk_sets.unit_weight)
 
 
 class AddedColumns:
@@ -104,7 +104,9 @@ class AddedColumns:
         rows -= scale_rows(self._columns, self._exposure)
         own = likelihood.schoenfeld(self._columns, self._means)
         rows[sets.event_rows] += scale_rows(own, self._by_event)
-        rows = scale_rows(rows, sets.weight) - self._nuisance.scores @ self._projection
+        if sets.lingering is not None:
+            rows += likelihood.censoring_residuals(self._columns, self._means, self._by_term)
+        rows = scale_rows(rows, sets.unit_weight) - self._nuisance.scores @ self._projection
         sums = group_sums(rows, cluster)
         return sums.T @ sums + self._from_priors()
 

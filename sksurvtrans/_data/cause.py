@@ -10,7 +10,7 @@ from .._base.typing import Array
 from .._core.concordance import concordance
 from .._core.risk_sets import RiskSets
 from ..exceptions import InputError
-from .competing import is_competing, locate_cause, read_competing_target
+from .competing import CompetingTarget, is_competing, locate_cause, read_competing_target
 from .target import Target, check_length, named_fields, read_target, read_weights
 from .text import level_key
 
@@ -28,6 +28,12 @@ class Outcomes:
 
     def __len__(self) -> int:
         return len(self.target)
+
+    @classmethod
+    def of(cls, target: CompetingTarget, cause: Any) -> "Outcomes":
+        chosen = [level_key(item) == level_key(cause) for item in target.causes]
+        own = target.only(chosen.index(True) if any(chosen) else len(chosen))
+        return cls(own, target.any_cause.event & ~own.event, cause)
 
     def sort(
         self, weight: Array | None = None, stratum: Array | None = None, ties: str = "breslow"
@@ -52,10 +58,7 @@ def read_cause(y: Any, cause: Any = None, known: Any = None) -> Outcomes:
             )
     target = read_competing_target(y)
     causes = target.causes if known is None else np.array(known, dtype=object).tolist()
-    label = causes[locate_cause(cause, causes)]
-    chosen = [level_key(item) == level_key(label) for item in target.causes]
-    own = target.only(chosen.index(True) if any(chosen) else len(chosen))
-    return Outcomes(own, target.any_cause.event & ~own.event, label)
+    return Outcomes.of(target, causes[locate_cause(cause, causes)])
 
 
 def cause_concordance(

@@ -1,6 +1,6 @@
 """The data of a fit: checked, encoded, sorted and standardised."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -95,7 +95,8 @@ class Design:
 class Sample:
     """The rows of positive weight, in the order of their risk sets.
 
-    ``rows`` gives each one's position in the caller's data, which had ``n_given`` rows.
+    ``rows`` gives each one's position in the caller's data, which had ``n_given`` rows. Under
+    competing risks the events are those of one ``cause`` among the ``causes``.
     """
 
     encoding: Encoding
@@ -105,6 +106,8 @@ class Sample:
     cluster: Array | None
     rows: Array
     n_given: int
+    cause: Any = None
+    causes: list[Any] = field(default_factory=list)
 
     @cached_property
     def subjects(self) -> Array:
@@ -123,6 +126,8 @@ class Sample:
     @property
     def weight_inflation(self) -> float:
         """How many times too sure a likelihood is, if the weights are sampling weights."""
+        if self.risk_sets.counts:
+            return 1.0
         return float(np.average(self.risk_sets.weight, weights=self.subject_weight))
 
     def centred_on_subjects(self) -> "Sample":
@@ -139,6 +144,8 @@ class Sample:
         mark = sets.stop * 0.6180339887 + sets.event * 0.4142135624
         if sets.staggered:
             mark += sets.start * 0.7320508076
+        if sets.censoring is not None:
+            mark += sets.censoring.competing * 0.2360679775
         mark -= np.floor(mark) + 0.4
         mark *= sets.weight * (len(sets) / sets.weight.sum())
         blend = np.abs(standard @ np.sqrt(np.arange(2.0, standard.shape[1] + 2)))

@@ -1,0 +1,80 @@
+"""The data of a fit to one cause among several."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base.typing import Array
+from .._core.times import last_tied
+from ..exceptions import InputError
+from .alignment import warn_if_misaligned
+from .cause import Outcomes, cause_concordance
+from .competing import CompetingTarget, locate_cause, read_competing_target
+from .encoding import Encoding
+from .sample import Sample, Scaling, read_sample
+from .table import InputTable
+from .target import check_length, read_weights, require_events, structured
+
+
+def read_causes(
+    table: InputTable, y: Any, sample_weight: Any
+) -> tuple[CompetingTarget, Array | None, list[Any]]:
+    """The target and the weights of all rows, and the causes of those with a positive weight."""
+    target = read_competing_target(y)
+    warn_if_misaligned(X=table, y=y)
+    check_length("X", table.shape[0], len(target))
+    weight = read_weights(sample_weight, len(target))
+    counted = target if weight is None else target[np.flatnonzero(weight)]
+    require_events(counted.any_cause)
+    return target, weight, counted.causes
+
+
+def single_cause(target: CompetingTarget, cause: Any) -> Array:
+    """The ``y`` for the hazard of one cause."""
+    own = target.only(locate_cause(cause, target.causes))
+    return structured(event=own.event, time=own.time, entry=own.entry)
+
+
+def score_cause(
+    table: InputTable, y: Any, weight: Any, cause: Any, risk: Array, stratum: Array | None = None
+) -> float:
+    """The concordance of a fit's risks for its cause, which need not occur in these rows."""
+    target = read_competing_target(y)
+    warn_if_misaligned(X=table, y=y, sample_weight=weight)
+    check_length("X", table.shape[0], len(target))
+    return cause_concordance(Outcomes.of(target, cause), risk, weight, stratum)
+
+
+def read_subdistribution_sample(
+    table: InputTable,
+    y: Any,
+    sample_weight: Any,
+    cluster: Any,
+    options: dict[str, Any],
+    fitted: tuple[Encoding, Scaling] | None = None,
+) -> Sample:
+    """As `read_sample`, under the ``options`` of a FineGray. Rows of other causes linger."""
+    target, weight, causes = read_causes(table, y, sample_weight)
+    cause, outcomes = causes[locate_cause(options["cause"], causes)], target.any_cause
+    if outcomes.entry is not None:
+        rows = slice(None) if weight is None else weight > 0
+        if late := np.count_nonzero(last_tied(outcomes.entry[rows]) >= outcomes.time[rows].min()):
+            raise InputError(
+                f"FineGray does not take delayed entry or start/stop rows, and {late} row(s) of y "
+                "have an entry after the first has left. CauseSpecific takes both."
+            )
+        target = replace(target, any_cause=replace(outcomes, entry=None))
+    sample = read_sample(
+        table,
+        single_cause(target, cause),
+        sample_weight,
+        cluster,
+        ties=options["ties"],
+        strata=options["strata"],
+        fitted=fitted,
+    )
+    sets = sample.risk_sets
+    counts = cluster is None and not options["robust"]
+    sets = sets.with_competing(outcomes.event[sample.rows] & ~sets.event, counts=counts)
+    return replace(sample, risk_sets=sets, cause=cause, causes=causes)
