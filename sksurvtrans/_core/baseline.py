@@ -8,6 +8,7 @@ from .._base.stored import stored
 from .._base.typing import Array
 from .cluster_variance import compensated_count_variance
 from .drift import DriftingLikelihood
+from .knots import Knots, NoiseParts, adjoint, units_by_stratum
 from .likelihood import PartialLikelihood
 from .linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
 from .times import reach, search_within
@@ -36,6 +37,19 @@ class Baseline:
     period: Array | None = None
     # For a robust covariance, that of the noise with the noise at the end of each period.
     earlier: Array | None = None
+    knots: Knots | None = None  # for a robust covariance, in place of the decay
+
+    def together(self, first: Array, second: Array) -> Array:
+        """Whether slots are in the same stratum and period."""
+        same = self.stratum[first] == self.stratum[second]
+        return same if self.period is None else same & (self.period[first] == self.period[second])
+
+    def slots_of(self, stratum: int) -> slice:
+        return slice(*np.searchsorted(self.stratum, [stratum, stratum + 1]))
+
+    def own_slots(self, stratum: Array | None, times: Array) -> Array:
+        """As `slots`, for one time a row."""
+        return self.slots(stratum, times[:, None]).ravel()
 
     def slots(self, stratum: Array | None, times: Array) -> Array:
         """The last slot up to each time, or -1: a row per stratum given, or one for all."""
@@ -71,19 +85,14 @@ def breslow_baseline(
     give each row's ``cluster`` and each cluster's ``influence`` on the parameters.
     """
     sets, pieces = likelihood.risk_sets, getattr(likelihood, "pieces", None)
-    continues = sets.continues if pieces is None else pieces.continues
     period = None if pieces is None else pieces.slot_period
-    log_hazard, shares = likelihood.hazard_shares()
-    level = log_cumulative_sum(log_hazard, continues)
-    carry = np.exp(np.where(continues, -np.diff(level, prepend=0.0), -np.inf))
-    fresh = np.exp(log_hazard - level)  # the slot's share of the cumulative hazard
-    term_share = shares * (fresh[sets.event_slot] if sets.efron else fresh)
+    continues, level, carry, fresh, term_share = _accumulation(likelihood)
     np.multiply(means.T, -term_share, out=means.T)
     gradient = recurrence(carry, likelihood.by_slot(means), overwrite=True)
     parts = sets.slot_stratum, sets.slot_time, level, gradient
+    modelled = recurrence(carry**2, likelihood.by_slot(term_share**2 / sets.term_weight))
     if cluster is None or influence is None:
-        noise = likelihood.by_slot(term_share**2 / sets.term_weight)
-        return Baseline(*parts, recurrence(carry**2, noise), None, -level, period)
+        return Baseline(*parts, modelled, None, -level, period)
 
     def covariance_with(own: Array) -> Array:
         """Of the noise with something whose part from each row's cluster is given."""
@@ -92,13 +101,51 @@ def breslow_baseline(
         return recurrence(carry, scale_rows(dying, fresh / sets.deaths) - at_risk)
 
     cross = covariance_with(influence[cluster])
+    by_row = breslow_noise(likelihood)
+    knots = Knots.of_clusters(sets, cluster, by_row, modelled, -level, continues)
     if not isinstance(likelihood, DriftingLikelihood):
-        return Baseline(*parts, _cluster_variance(likelihood, cluster), cross, None)
+        return Baseline(*parts, _cluster_variance(likelihood, cluster), cross, None, knots=knots)
     variance = np.empty(sets.n_slots)
     for slots, rows, own in likelihood.by_period():
         variance[slots] = _cluster_variance(own, cluster[rows])
-    earlier = covariance_with(_period_noise(likelihood, level, cluster))
-    return Baseline(*parts, variance, cross, None, period, earlier)
+    ends = np.equal.outer(likelihood.pieces.slot_period, range(len(likelihood.pieces.breaks) + 1))
+    ends[:-1][continues[1:]] = False
+    unit = units_by_stratum(sets, cluster)[0]
+    earlier = covariance_with(group_sums(by_row(ends.astype(float)), unit)[unit])
+    return Baseline(*parts, variance, cross, None, period, earlier, knots)
+
+
+def breslow_noise(likelihood: PartialLikelihood) -> NoiseParts:
+    sets, (_, _, carry, fresh, term_share) = likelihood.risk_sets, _accumulation(likelihood)
+
+    def parts(weights: Array) -> Array:
+        later = adjoint(carry, weights)
+        by_term = later.T.take(sets.event_slot, axis=-1).T if sets.efron else later
+        result = likelihood.exposure(scale_rows(by_term, -term_share / sets.term_weight))
+        jumps = scale_rows(later, fresh / sets.deaths).T.take(sets.event_slot, axis=-1)
+        for column, jump in zip(result.T, jumps, strict=True):
+            column[sets.event_rows] += jump
+        return scale_rows(result, sets.weight)
+
+    return parts
+
+
+def _accumulation(likelihood: PartialLikelihood) -> tuple[Array, Array, Array, Array, Array]:
+    """By slot: whether ``H`` continues, ``H``, and the shares of the earlier slots and of this one
+    in the cumulative hazard. Last, that share by term."""
+    sets = likelihood.risk_sets
+    continues = getattr(likelihood, "pieces", sets).continues
+    log_hazard, shares = likelihood.hazard_shares()
+    level = log_cumulative_sum(log_hazard, continues)
+    carry = np.exp(np.where(continues, -np.diff(level, prepend=0.0), -np.inf))
+    fresh = np.exp(log_hazard - level)
+    return (
+        continues,
+        level,
+        carry,
+        fresh,
+        shares * (fresh[sets.event_slot] if sets.efron else fresh),
+    )
 
 
 def _cluster_variance(likelihood: PartialLikelihood, cluster: Array) -> Array:
@@ -115,18 +162,3 @@ def _cluster_variance(likelihood: PartialLikelihood, cluster: Array) -> Array:
         sets, cluster, jump, risk[:, None], likelihood.by_slot(squared)[:, None]
     )
     return variance * np.exp(-2 * (log_cumulative_sum(log_hazard, sets.continues) + middle))
-
-
-def _period_noise(likelihood: DriftingLikelihood, level: Array, cluster: Array) -> Array:
-    """By row and period, its cluster's part of the noise at that period's end, in its stratum."""
-    sets, pieces = likelihood.risk_sets, likelihood.pieces
-    log_hazard, shares = likelihood.hazard_shares()
-    ends = np.flatnonzero(np.append(~pieces.continues[1:], True))
-    weight = np.exp(log_hazard - level[ends][np.cumsum(~pieces.continues) - 1])
-    by_term = shares * (weight[sets.event_slot] if sets.efron else weight) / sets.term_weight
-    noise = np.empty((len(sets), len(pieces.breaks) + 1), order="F")
-    for period, column in enumerate(noise.T):
-        column[:] = -likelihood.exposure(by_term * (likelihood.term_period == period))
-    noise[sets.event_rows, likelihood.event_period] += (weight / sets.deaths)[sets.event_slot]
-    unit = np.unique(cluster * (sets.stratum[-1] + 1) + sets.stratum, return_inverse=True)[1]
-    return group_sums(scale_rows(noise, sets.weight), unit)[unit]

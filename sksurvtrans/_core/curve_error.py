@@ -1,25 +1,24 @@
-"""The sampling error of ``eta + H(t)``: its standard deviation, and its supremum over time."""
+"""The sampling error of a log cumulative hazard: its deviation, and its supremum over time."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from .._base.typing import Array
-from .baseline import Baseline
-from .linalg import recurrence, square_root
+from .noise import Noise
 
 
 @dataclass(frozen=True)
-class CurveError:
-    """For some rows of one stratum, at ascending slots (Fan et al., Theorem 2).
+class LevelError:
+    """That of ``eta + H``, for some rows at ascending slots (Fan et al., Theorem 2).
 
     ``reshaping`` is for a last parameter that changes the error distribution itself: by row and
     slot, the shift of ``eta + H`` that has the same effect on the curve.
     """
 
-    baseline: Baseline
-    covariance: Array
+    noise: Noise
     slots: Array
     jacobian: Array
     reshaping: Array | None = None
@@ -27,51 +26,98 @@ class CurveError:
     @cached_property
     def deviation(self) -> Array:
         """The standard errors, by row and slot."""
-        jacobian, gradient = self.jacobian, self.baseline.gradient[self.slots]
-        shared = gradient @ self.covariance
-        own = self.baseline.variance[self.slots] + (shared * gradient).sum(axis=1)
-        if self.baseline.cross is not None:
-            cross = self.baseline.cross[self.slots]
+        covariance, jacobian = self.noise.covariance, self.jacobian
+        gradient = self.noise.baseline.gradient[self.slots]
+        shared = gradient @ covariance
+        own = self.noise.variance(self.slots) + (shared * gradient).sum(axis=1)
+        if (cross := self.noise.cross(self.slots)) is not None:
             own, shared = own + 2 * (cross * gradient).sum(axis=1), shared + cross
-        rows = ((jacobian @ self.covariance) * jacobian).sum(axis=1)
+        rows = ((jacobian @ covariance) * jacobian).sum(axis=1)
         variance = own + 2 * jacobian @ shared.T + rows[:, None]
         if self.reshaping is not None:
-            with_last = shared[:, -1] + (jacobian @ self.covariance[-1])[:, None]
-            variance += self.reshaping * (2 * with_last + self.reshaping * self.covariance[-1, -1])
+            with_last = shared[:, -1] + (jacobian @ covariance[-1])[:, None]
+            variance += self.reshaping * (2 * with_last + self.reshaping * covariance[-1, -1])
         return np.sqrt(np.maximum(variance, 0.0))
 
     def suprema(self, rng: np.random.Generator, size: int) -> Array:
         """Draws of each row's largest standardised error, a row per draw."""
-        common, parameters = draw_errors(self.baseline, self.covariance, self.slots, rng, size)
+        common, parameters = self.noise.draw(self.slots, rng, size)
+        common += parameters @ self.noise.baseline.gradient[self.slots].T
         largest = np.empty((size, len(self.jacobian)))
         for row, deviation in enumerate(self.deviation):
             error = common + (parameters @ self.jacobian[row])[:, None]
             if self.reshaping is not None:
                 error += np.outer(parameters[:, -1], self.reshaping[row])
-            largest[:, row] = (np.abs(error) / np.maximum(deviation, 1e-150)).max(axis=1)
+            largest[:, row] = _largest(error, deviation)
         return largest
 
+    def as_sum(self) -> "SumError":
+        gradient = self.jacobian[:, None] + self.noise.baseline.gradient[self.slots]
+        if self.reshaping is not None:
+            gradient[..., -1] += self.reshaping
+        now = np.ones(gradient.shape[:2])
+        return SumError(self.noise, self.slots, self.slots[:0], now, gradient[..., :0], gradient)
 
-def draw_errors(
-    baseline: Baseline, covariance: Array, slots: Array, rng: np.random.Generator, size: int
-) -> tuple[Array, Array]:
-    """Draws of the errors of ``H`` at ascending slots of a stratum, and of the parameters.
 
-    Given the data, the multiplier process is Gaussian and its noise is Markov, so it is drawn at
-    the wanted slots alone, at a cost that does not depend on the size of the fit.
+@dataclass(frozen=True)
+class SumError:
+    """That of a cumulative hazard which also depends on ``H`` at some fixed slots, the ``anchors``.
+
+    By row and slot, it is ``now`` times the slot's own noise, plus ``past`` times that at each
+    anchor, plus ``gradient`` times the error of the parameters.
     """
-    assert baseline.decay is not None
-    passed = np.diff(baseline.decay[slots], prepend=np.inf)
-    if baseline.period is not None:
-        passed[1:][np.diff(baseline.period[slots]) != 0] = -np.inf
-    carry, variance = np.exp(passed), baseline.variance[slots]
-    step = np.sqrt(np.maximum(variance - carry**2 * np.roll(variance, 1), 1e-300))
-    loading = np.zeros((len(slots), len(covariance)))
-    if baseline.cross is not None:
-        cross = baseline.cross[slots]
-        loading = (cross - carry[:, None] * np.roll(cross, 1, axis=0)) / step[:, None]
-    rest = square_root(covariance - loading.T @ loading)
-    shocks = rng.standard_normal((size, len(slots)))
-    parameters = shocks @ loading + rng.standard_normal((size, len(rest))) @ rest
-    noise = recurrence(carry, (shocks * step).T).T
-    return noise + parameters @ baseline.gradient[slots].T, parameters
+
+    noise: Noise
+    slots: Array
+    anchors: Array
+    now: Array
+    past: Array
+    gradient: Array
+
+    @cached_property
+    def deviation(self) -> Array:
+        """The standard errors, by row and slot."""
+        noise, slots, anchors, now = self.noise, self.slots, self.anchors, self.now[..., None]
+        with_gradient = self.gradient @ noise.covariance
+        if (cross := noise.cross(np.append(slots, anchors))) is not None:
+            with_gradient += 2 * (now * cross[: len(slots)] + self.past @ cross[len(slots) :])
+        with_past = 2 * now * noise.between(slots, anchors)
+        with_past += self.past @ noise.between(anchors, anchors)
+        variance = (with_gradient * self.gradient).sum(-1) + (with_past * self.past).sum(-1)
+        return np.sqrt(np.maximum(variance + self.now**2 * noise.variance(slots), 0.0))
+
+    def suprema(self, rng: np.random.Generator, size: int) -> Array:
+        """Draws of each row's largest standardised error, a row per draw."""
+        points = np.union1d(self.slots, self.anchors)
+        common, parameters = self.noise.draw(points, rng, size)
+        now, past = (common[:, np.searchsorted(points, at)] for at in (self.slots, self.anchors))
+        largest = np.empty((size, len(self.now)))
+        for row, deviation in enumerate(self.deviation):
+            error = now * self.now[row] + past @ self.past[row].T
+            largest[:, row] = _largest(error + parameters @ self.gradient[row].T, deviation)
+        return largest
+
+    def as_sum(self) -> "SumError":
+        return self
+
+    def since_first(self, weights: Array, first: Array) -> "SumError":
+        """At each later slot, ``weights`` times its error less ``first`` times the first slot's."""
+
+        def less(values: Array) -> Array:
+            return weights[..., None] * values[:, 1:] - first[..., None] * values[:, :1]
+
+        return SumError(
+            self.noise,
+            self.slots[1:],
+            np.append(self.anchors, self.slots[0]),
+            weights * self.now[:, 1:],
+            np.dstack([less(self.past), -first * self.now[:, :1]]),
+            less(self.gradient),
+        )
+
+
+CurveError: TypeAlias = LevelError | SumError
+
+
+def _largest(error: Array, deviation: Array) -> Array:
+    return (np.abs(error) / np.maximum(deviation, 1e-150)).max(axis=1)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._base.typing import Array
-from .._core.drift_error import DriftError
+from .._core.curve_error import SumError
 from .._core.linalg import blocks
+from .._core.noise import Noise
 from .._core.timed import Drift
 from .curves import Curves
 
@@ -19,8 +20,8 @@ class DriftingCurves(Curves):
     drift: Drift
 
     def at(self, times: Array) -> Array:
-        result = self._allocate(times, 1)
-        for stratum, rows in self._by_stratum():
+        result = self.allocate(times, 1)
+        for stratum, rows in self.by_stratum():
             for part in blocks(len(rows), len(times) + len(self.drift.coef), 2**18):
                 result[rows[part]] = self._values(rows[part], stratum, times)
         return result
@@ -29,9 +30,17 @@ class DriftingCurves(Curves):
         stratum = 0 if self.stratum is None else self.stratum[row]
         return self._values(np.array([row]), stratum, times)[0]
 
-    def quantile(self, q: float | Array) -> Array:
+    def _own_levels(self, slots: Array) -> Array:
+        result = np.full(len(slots), -np.inf)
+        for rows, own, eta, before in self._periods():
+            inside = (slots[rows] >= own.start) & (slots[rows] < own.stop)
+            found = np.logaddexp(before, eta + self.baseline.level[slots[rows]])
+            result[rows[inside]] = found[inside]
+        return result
+
+    def _reaching(self, target: Array) -> Array:
         result = np.full(len(self.eta), np.inf)
-        target = np.broadcast_to(np.log(-np.log1p(-np.asarray(q))), len(result))
+        target = np.broadcast_to(target, len(result))
         for rows, slots, eta, before in self._periods():
             rest = target[rows] + np.log1p(-np.exp(np.minimum(before - target[rows], -1e-15)))
             found = np.searchsorted(self.baseline.level[slots], rest - eta - 1e-12, side="right")
@@ -51,8 +60,8 @@ class DriftingCurves(Curves):
 
     def _periods(self) -> Any:
         """Each stratum's periods: its rows, the slots, their log risks and earlier log hazards."""
-        for stratum, rows in self._by_stratum():
-            start, before = self._slots_of(stratum).start, np.full(len(rows), -np.inf)
+        for stratum, rows in self.by_stratum():
+            start, before = self.baseline.slots_of(stratum).start, np.full(len(rows), -np.inf)
             for end in self._ends(stratum):
                 eta = self._risks(rows, np.array([end]))[:, 0]
                 yield rows, slice(start, end + 1), eta, before
@@ -60,7 +69,7 @@ class DriftingCurves(Curves):
 
     def _ends(self, stratum: int) -> Array:
         """The last slot of each period."""
-        own = self._slots_of(stratum)
+        own = self.baseline.slots_of(stratum)
         return own.start + np.flatnonzero(np.diff(self._period[own], append=-1))
 
     @property
@@ -75,8 +84,8 @@ class DriftingCurves(Curves):
         slots = self.baseline.slots(np.array([stratum]), times)[0]
         x = np.full((len(rows), len(times)), -np.inf)
         if (slots >= 0).any():
-            x[:, slots >= 0] = self._levels(rows, slots[slots >= 0])
-        return self._ordinate(x)
+            x[:, slots >= 0] = self.levels(rows, slots[slots >= 0])
+        return self._ordinate(x, rows)
 
     def _parts(self, rows: Array, slots: Array) -> tuple[Array, Array, Array]:
         """The periods' ends, and by row the log hazard of each whole period and of each slot's."""
@@ -84,19 +93,22 @@ class DriftingCurves(Curves):
         risks, level = self._risks(rows, ends), self.baseline.level
         return ends, risks + level[ends], risks[:, np.searchsorted(ends, slots)] + level[slots]
 
-    def _levels(self, rows: Array, slots: Array) -> Array:
+    def levels(self, rows: Array, slots: Array) -> Array:
         ends, whole, own = self._parts(rows, slots)
         before = np.logaddexp.accumulate(np.insert(whole, 0, -np.inf, axis=1), axis=1)
         return np.logaddexp(before[:, np.searchsorted(ends, slots)], own)
 
-    def _error(self, rows: Array, slots: Array, x: Array, jacobian: Any, covariance: Array) -> Any:
+    def error(self, rows: Array, slots: Array, x: Array, jacobian: Any, noise: Noise) -> SumError:
+        """The mean of each period's error, weighted by its hazard."""
         ends, whole, own = self._parts(rows, slots)
         past = np.exp(np.minimum(whole[:, None] - x[..., None], 0.0)) * (ends < slots[:, None])
+        now, gradient = np.exp(own - x), self.baseline.gradient
         by_end = (
             jacobian.values[rows][:, None, jacobian.source] * jacobian.timing[self._period[ends]]
         )
-        return DriftError(self.baseline, covariance, slots, ends, by_end, np.exp(own - x), past)
+        current = now[..., None] * (by_end[:, np.searchsorted(ends, slots)] + gradient[slots])
+        return SumError(noise, slots, ends, now, past, current + past @ (by_end + gradient[ends]))
 
-    def _work(self, n_slots: int, n_parameters: int) -> int:
-        periods = len(self.drift.coef)
-        return max((n_slots + periods) * (n_parameters + periods), 1024)
+    @property
+    def n_anchors(self) -> int:
+        return len(self.drift.coef)

@@ -12,9 +12,13 @@ from ._empirical import (
     empirical_likelihood_test,
 )
 from ._hazard_ratio import hazard_ratio
+from ._likelihood_ratio import likelihood_ratio_test
 from ._link import link_test
+from ._path import path_survival
 from ._profile import ProfileLikelihood, profile_interval, profile_likelihood
 from ._reading import ColumnContrast, average_effects, column_contrast, cox_angle
+from ._standardized import standardized_survival
+from ._terms import term_tests
 
 __all__ = [
     "ColumnContrast",
@@ -29,7 +33,11 @@ __all__ = [
     "empirical_likelihood_region",
     "empirical_likelihood_test",
     "hazard_ratio",
+    "likelihood_ratio_test",
     "link_test",
+    "path_survival",
     "profile_interval",
     "profile_likelihood",
+    "standardized_survival",
+    "term_tests",
 ]

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sksurvtrans import BoxCoxPH, CoxPH, TransformationModel
-from sksurvtrans.exceptions import InputError
 
 from .. import literal
 from ..helpers import ESTIMATORS, differences, quiet, simulate, weights_for
@@ -40,10 +39,10 @@ def test_cluster_intervals_are_the_infinitesimal_jackknife(model):
         model.fit(X, y, weight * factors[cluster])
         return np.log(model.predict_cumulative_hazard_function(X[:4], times=TIMES))
 
-    expected = np.linalg.norm(differences(log_hazard, np.ones(15), 1e-4), axis=-1)
+    influence = differences(log_hazard, np.ones(15), 1e-4)
+    expected = np.linalg.norm(influence, axis=-1)
     assert_allclose(deviations(model.fit(X, y, weight, cluster), X[:4]), expected, rtol=1e-4)
-    with pytest.raises(InputError, match=r"band=True.*cluster"):
-        model.predict_survival_interval(X[:1], TIMES, band=True)
+    check_against(model, X[:1], influence[0] @ influence[0].T, rtol=1e-4)
 
 
 def critical_value(covariance):
@@ -53,8 +52,8 @@ def critical_value(covariance):
     return np.quantile(np.abs(draws / root).max(axis=1), 0.95)
 
 
-def check_against(model, row, covariance):
-    assert_allclose(deviations(model, row)[0], np.sqrt(np.diag(covariance)), rtol=1e-5)
+def check_against(model, row, covariance, rtol=1e-5):
+    assert_allclose(deviations(model, row)[0], np.sqrt(np.diag(covariance)), rtol=rtol)
     band = deviations(model, row, band=True, n_resamples=40_000, random_state=0) / deviations(
         model, row
     )

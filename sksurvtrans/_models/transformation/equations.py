@@ -9,6 +9,7 @@ from ..._base.typing import Array
 from ..._core.baseline import Baseline
 from ..._core.cluster_variance import compensated_count_variance
 from ..._core.error_laws import ErrorLaw
+from ..._core.knots import Knots, adjoint
 from ..._core.likelihood import PartialLikelihood
 from ..._core.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
 from ..._core.predictor import Prediction, Predictor
@@ -180,10 +181,11 @@ class Solved:
         """``H`` with its sampling error; robust, given each cluster's ``influence``."""
         sets, carry = self.equations.risk_sets, self.carry
         decay = sets.cumulate(np.log(np.where(sets.continues, np.maximum(carry, 1e-300), 1.0)))
+        variance, knots = recurrence(carry**2, sets.deaths / self.hazard**2), None
         if cluster is None or influence is None:
-            variance = recurrence(carry**2, sets.deaths / self.hazard**2)
             shared = (self._column_sums[1] - scale_rows(self.centre, sets.deaths)) @ bread.T
         else:
+            knots = Knots.of_clusters(sets, cluster, self.noise, variance, decay, sets.continues)
             own = influence[cluster]
             dying = sets.event_sums(scale_rows(own, sets.weight)[sets.event_rows])
             shared = dying - self.compensator_sums(own)[1]
@@ -204,7 +206,13 @@ class Solved:
             variance,
             cross,
             decay if cluster is None else None,
+            knots=knots,
         )
+
+    def noise(self, weights: Array) -> Array:
+        """Each row's weighted part of weighted sums of the noise in ``H``, a column a sum."""
+        by_slot = scale_rows(adjoint(self.carry, weights), 1 / self.hazard)
+        return scale_rows(self.martingale_integrals(by_slot), self.equations.risk_sets.weight)
 
     @cached_property
     def _leaving(self) -> Array:

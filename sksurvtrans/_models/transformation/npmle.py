@@ -17,6 +17,7 @@ from ..._base.typing import Array
 from ..._core.baseline import Baseline
 from ..._core.cluster_variance import summed_squares
 from ..._core.error_laws import OddsRate
+from ..._core.knots import Knots
 from ..._core.linalg import group_sums, recurrence, scale_rows
 from ..._core.newton import maximize
 from ..._core.predictor import Prediction
@@ -212,6 +213,7 @@ class Profiled:
         parts = sets.slot_stratum, sets.slot_time, inner.level, self.level_gradient
         if cluster is None or influence is None:
             return Baseline(*parts, variance, None, decay)
+        knots = Knots.of_clusters(sets, cluster, self.noise, variance, decay, sets.continues)
         # The inverse information is rising[s] * falling[t] for s <= t.
         rising, falling = np.exp(-passed), np.exp(decay)
         row, slot, score = self._level_scores()
@@ -234,7 +236,13 @@ class Profiled:
             ),
             np.column_stack([falling, rising]),
         )
-        return Baseline(*parts, variance, cross, None)
+        return Baseline(*parts, variance, cross, None, knots=knots)
+
+    def noise(self, weights: Array) -> Array:
+        """Each row's weighted part of weighted sums of the noise in ``H``, a column a sum."""
+        row, slot, score = self._level_scores()
+        by_entry = scale_rows(self._inner.solve(weights)[slot], score)
+        return group_sums(by_entry, row, len(self._problem.risk_sets))
 
     @cached_property
     def _columns(self) -> Array:

@@ -1,0 +1,99 @@
+"""Whether one fitted model is a special case of another."""
+
+import numpy as np
+
+from .._base.checks import listing
+from .._base.typing import Array
+from .._core.linalg import gram, group_sums, pseudo_inverse, unit_diagonal
+from .._core.timed import Timed, period_of
+from ..terms._additive import Additive
+from .fitted import Fitted
+
+_ROUNDING = 1e-9  # of a column's variance
+
+
+def obstacle(smaller: Fitted, larger: Fitted) -> str:
+    """Why a likelihood ratio of two fits to one set of rows is not chi-squared; or empty."""
+    small, large = smaller.record, larger.record
+    strata = [_as_given(fit, fit.sample.risk_sets.stratum) for fit in (smaller, larger)]
+    if len({len(np.unique(s)) for s in (*strata, strata[0] * len(strata[0]) + strata[1])}) > 1:
+        return "They have different strata, so their likelihoods are of different things."
+    sets = larger.sample.risk_sets
+    if small.ties != large.ties and sets.n_slots < len(sets.event_rows):
+        return f"One has ties={small.ties!r}, and the other ties={large.ties!r}."
+    empty = not small.terms.active.any() and smaller.additive.offset is None
+    if empty and large.r_profile is not None:
+        return "Without a column r has no meaning, so the statistic is not chi-squared. Fix r."
+    if not empty and type(small.link) is not type(large.link):
+        return "They are not nested: their relative risks have different forms."
+    if not empty and large.r_profile is None and (small.r_profile or small.law != large.law):
+        return "They are not nested: the larger has r fixed, and the smaller at another or none."
+    return _terms_obstacle(smaller, larger)
+
+
+def _terms_obstacle(smaller: Fitted, larger: Fitted) -> str:
+    small, large = smaller.record.terms, larger.record.terms
+    own = {b.label: k for k, b in enumerate(small.bendable) if small.active[small.bent[k]]}
+    bent = {b.label: b.prior for b, free in zip(large.bendable, large.free, strict=True) if free}
+    for label, k in own.items():
+        inner, outer = small.bendable[k].prior, bent.get(label)
+        if small.free[k] and (outer is None or (inner.low, inner.high) != (outer.low, outer.high)):
+            return f"They must estimate the exponent of {label!r} over the same range."
+    exponents = np.array([small.exponents[own[label]] if label in own else 1.0 for label in bent])
+    held = larger.additive.held(exponents) if bent else larger.additive
+    left, coef = _regression(smaller, larger, held)
+    names = [*np.array(small.names, dtype=object)[small.active], "the offset"]
+    if (missing := left > _ROUNDING).any():
+        return (
+            f"They are not nested: the larger model cannot reproduce "
+            f"{listing(np.array(names, dtype=object)[missing])} of the smaller. Check their order. "
+            "Splines are nested only if they share their knots."
+        )
+    for (label, prior), exponent, j in zip(
+        bent.items(), exponents, larger.additive.bent, strict=True
+    ):
+        if np.abs(coef[j]).max(initial=0.0) < 1e-5:
+            return (
+                f"Without {label!r} its exponent has no meaning, so the statistic is not "
+                "chi-squared. Use inference.effect_test, or fix the exponent."
+            )
+        fixed = label not in own or not small.free[own[label]]
+        if fixed and not prior.low < exponent < prior.high:
+            return f"The exponent {exponent:g} of {label!r} must be inside the larger one's range."
+    return ""
+
+
+def _regression(smaller: Fitted, larger: Fitted, held: Additive) -> tuple[Array, Array]:
+    """Of the smaller sum's columns and the offsets' difference on the larger's, within strata and
+    periods: the share of each that is left, and the coefficients."""
+    sets, parts = larger.sample.risk_sets, ((larger, held), (smaller, smaller.additive))
+    offsets = [_as_given(fit, own.offset) for fit, own in parts]
+    breaks = [own.columns.periods.breaks for _, own in parts if isinstance(own.columns, Timed)]
+    times = sets.slot_time
+    times = times[np.unique(period_of(np.unique(np.hstack([[], *breaks])), times), True)[1]]
+    values, timing = [], []
+    for fit, own in parts:
+        if isinstance(columns := own.columns, Timed):
+            values.append(_as_given(fit, columns.values[:, columns.source]))
+            timing.append(columns.timing[period_of(columns.periods.breaks, times)])
+        else:
+            values.append(_as_given(fit, columns))
+            timing.append(np.ones((len(times), columns.shape[1])))
+    joined = np.column_stack([*values, offsets[1] - offsets[0]])
+    stratum = _as_given(larger, sets.stratum)
+    joined -= (group_sums(joined, stratum) / np.bincount(stratum).clip(1)[:, None])[stratum]
+    joined[:, np.abs(joined).max(axis=0) < 1e-11] = 0.0
+    functions = np.column_stack([*timing, np.ones(len(times))])
+    products = unit_diagonal(gram(joined, np.ones(len(joined))) * (functions.T @ functions))[0]
+    p = values[0].shape[1]
+    coef = pseudo_inverse(products[:p, :p], 1e-13) @ products[:p, p:]
+    left = products.diagonal()[p:] - (coef * products[:p, p:]).sum(axis=0)
+    if not larger.record.link.identity:  # an offset is outside the link
+        left[-1] = products[-1, -1] if smaller.record.terms.active.any() else left[-1]
+    return left, coef[:, :-1]
+
+
+def _as_given(fit: Fitted, values: Array | None) -> Array:
+    """Values by sorted row, in the order of the caller's rows; 0 for none."""
+    rows = fit.sample.rows
+    return np.zeros(len(rows)) if values is None else values[np.argsort(rows)]

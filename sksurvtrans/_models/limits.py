@@ -1,0 +1,154 @@
+"""Confidence limits of predicted curves and of their quantiles."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._base.typing import Array, Seed
+from .._core.curve_error import CurveError
+from .._core.linalg import blocks
+from .._core.noise import Noise
+from .._core.resampling import resample, seed_sequence
+from .._core.times import reach
+from .._data.table import InputTable
+from .._results import Interval
+from .curves import Curves, grouped, log_difference
+from .record import Record
+
+_SCANNED = 64  # slots at a time, in the search for where a limit crosses a level
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Normal limits on the log-minus-log scale.
+
+    ``finer`` are the same rows' curves with less bias; the gap to them widens the limits.
+    """
+
+    curves: Curves
+    jacobian: Any
+    noise: Noise
+    confidence_level: float
+    finer: Curves | None
+
+    @classmethod
+    def of(
+        cls, record: Record, table: InputTable, confidence_level: float, start: Array | None
+    ) -> "Limits":
+        record.require_errors()
+        prediction = record.predict(record.encoding.matrix(table))
+        curves = record.curves_at(prediction, record.encoding.stratum(table))
+        noise = Noise(record.baseline, record.estimate.covariance)
+        finer = None if record.finer is None else record.finer.curves(table)
+        with np.errstate(all="ignore"):
+            curves = curves if start is None else curves.given(start)
+            return cls(curves, prediction.jacobian(), noise, confidence_level, finer)
+
+    @np.errstate(all="ignore")
+    def at(self, times: Array, band: dict[str, Any] | None = None) -> Interval:
+        """``band`` holds the options of its resampling."""
+        curves, baseline = self.curves, self.curves.baseline
+        low, high = curves.allocate(times, 2), np.ones((len(curves.eta), len(times)))
+        if band is not None:
+            self.noise.joint("band=True")
+            band = band | {"random_state": seed_sequence(band["random_state"])}
+        for stratum, rows, origin, ahead in self._groups():
+            reached = baseline.slots(np.array([stratum]), times)[0]
+            since = 0.0 if curves.start is None else reach(curves.start[rows, None])
+            later, moved = times > since, reached >= ahead.start
+            found = np.zeros((len(rows), len(times)))
+            if ahead.stop > ahead.start and (asked := np.atleast_2d(later).any(0) | moved).any():
+                # No event yet is no proof of no risk: the first event's lower end bounds it.
+                wanted = np.maximum(reached[asked], ahead.start)
+                slots, column = np.unique(wanted, return_inverse=True)
+                for part in self._blocks(len(rows), len(slots)):
+                    ends = self._limits(rows[part], slots, origin, band)
+                    found[part, asked] = ends[0][:, column]
+                    high[np.ix_(rows[part], moved)] = ends[1][:, column[moved[asked]]]
+            low[rows] = np.where(later | moved, found, 1.0)
+        return Interval(low, high)
+
+    @np.errstate(all="ignore")
+    def quantile(self, q: float) -> Interval:
+        """When each limit first falls to ``1 - q`` (Brookmeyer and Crowley, 1982)."""
+        ends = np.full((2, len(self.curves.eta)), np.inf)
+        for _, rows, origin, ahead in self._groups():
+            for side in (0, 1) if ahead.stop > ahead.start else ():
+                ends[side, rows] = self._crossing(rows, origin, ahead, side, 1 - q)
+        return Interval(*ends)
+
+    def _groups(self) -> Iterator[tuple[int, Array, int, slice]]:
+        """Rows alike in their stratum and last slot survived (or -1), and the slots after that."""
+        curves, baseline = self.curves, self.curves.baseline
+        origins = np.full(len(curves.eta), -1)
+        if curves.start is not None:
+            origins = baseline.own_slots(curves.stratum, curves.start)
+        for stratum, rows in curves.by_stratum():
+            own = baseline.slots_of(stratum)
+            for origin, part in grouped(origins[rows]):
+                yield stratum, rows[part], origin, slice(max(own.start, origin + 1), own.stop)
+
+    def _blocks(self, n_rows: int, n_slots: int) -> Iterator[slice]:
+        anchors = self.curves.n_anchors + (self.curves.start is not None)
+        floats = (n_slots + anchors) * (len(self.noise.covariance) + anchors if anchors else 1)
+        return blocks(n_rows, max(floats, 1024), 2**20)
+
+    def _limits(
+        self, rows: Array, slots: Array, origin: int, band: dict[str, Any] | None = None
+    ) -> tuple[Array, Array]:
+        points = slots if origin < 0 else np.append(origin, slots)
+        noise = self.noise if origin < 0 else self.noise.joint("An interval with survived_to=")
+        x = self.curves.levels(rows, points)
+        centre, slope = self.curves.law.log_cumulative(x)
+        error = self.curves.error(rows, points, x, self.jacobian, noise)
+        finer = centre if self.finer is None else self.finer.levels(rows, points)
+        if origin >= 0:
+            gained, finer = (log_difference(v[:, 1:], v[:, :1]) for v in (centre, finer))
+            later, first = (
+                slope[:, own] * np.exp(centre[:, own] - gained)
+                for own in (slice(1, None), slice(1))
+            )
+            centre, slope, error = gained, np.ones(1), error.as_sum().since_first(later, first)
+        critical = special.ndtri(0.5 + self.confidence_level / 2)
+        if band is not None:
+            critical = np.maximum(self._band_width(error, **band), critical)[:, None]
+        margin = critical * np.hypot(slope * error.deviation, finer - centre)
+        margin[centre == np.inf] = 0.0
+        low, high = (np.exp(-np.exp(np.minimum(centre + m, 700.0))) for m in (margin, -margin))
+        return low, high
+
+    def _band_width(
+        self, error: CurveError, *, n_resamples: int, random_state: Seed, **options: Any
+    ) -> Array:
+        """Each row's critical value. Every row sees the same draws, alone or in a batch."""
+        suprema, _ = resample(
+            replace(error, noise=error.noise.joint("band=True")).suprema,
+            n_resamples,
+            floats_each=4 * len(error.slots),
+            random_state=random_state,
+            description="Band",
+            **options,
+        )
+        return np.quantile(suprema, self.confidence_level, axis=0)
+
+    def _crossing(self, rows: Array, origin: int, among: slice, side: int, level: float) -> Array:
+        """A limit need not fall steadily, least of all near its ends. So it is scanned there most
+        closely, and then again within the first step that crosses."""
+        size, result = among.stop - among.start, np.full(len(rows), np.inf)
+        j = np.arange(1, min(size, _SCANNED) + 1)
+        spread = (size - len(j)) * np.sin(np.pi / 2 * j / len(j)) ** 2
+        slots = among.start - 1 + j + np.round(spread).astype(int)
+        first = np.empty(len(rows), dtype=int)
+        for part in self._blocks(len(rows), len(slots)):
+            below = self._limits(rows[part], slots, origin)[side] <= level
+            first[part] = np.where(below.any(axis=1), below.argmax(axis=1), -1)
+        if size == len(slots):
+            return np.where(first < 0, result, self.curves.baseline.time[slots[first]])
+        for k, own in grouped(first):
+            if k >= 0:
+                step = slice(slots[k - 1] + 1 if k else among.start, slots[k] + 1)
+                result[own] = self._crossing(rows[own], origin, step, side, level)
+        return result

@@ -1,0 +1,219 @@
+"""The methods by which every estimator predicts curves, and what follows from them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import NotFittedError
+
+from .._base.checks import check_flag, check_number, check_probability
+from .._base.typing import Array, Seed
+from .._data.alignment import warn_if_misaligned
+from .._data.table import InputTable
+from .._data.times import read_times
+from .._results import Interval
+from ..exceptions import InputError
+from .curves import Curves
+from .limits import Limits
+from .record import Record
+
+
+class CurvePredictions:
+    """The part of an estimator that reads curves from its record."""
+
+    _record: Record
+
+    def predict_survival_function(
+        self,
+        X: Any,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        survived_to: ArrayLike | None = None,
+    ) -> Array:
+        """Predict each row's survival curve.
+
+        A curve is 1 before the first event, right-continuous, and held after the last time.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        return_array : bool, default=False
+            Return the values at ``unique_times_`` instead of functions.
+        times : array-like of shape (n_times,), optional
+            Return the values at these times.
+        survived_to : float or array-like of shape (n_rows,), optional
+            A time, or one for each row, by which it is known to have had no event. The curve is
+            then ``S(t) / S(survived_to)``, and 1 until that time; the clock does not restart.
+
+        Returns
+        -------
+        ndarray
+            A scikit-survival ``StepFunction`` per row, or values of shape (n_rows, n_times).
+        """
+        return _evaluate(self._curves(X, survived_to), return_array, times)
+
+    def predict_cumulative_hazard_function(
+        self,
+        X: Any,
+        return_array: bool = False,
+        *,
+        times: ArrayLike | None = None,
+        survived_to: ArrayLike | None = None,
+    ) -> Array:
+        """Predict each row's cumulative hazard.
+
+        Parameters
+        ----------
+        X, return_array, times, survived_to
+            As for :meth:`predict_survival_function`.
+
+        Returns
+        -------
+        ndarray
+            A scikit-survival ``StepFunction`` per row, or values of shape (n_rows, n_times).
+        """
+        curves = self._curves(X, survived_to)
+        return _evaluate(replace(curves, survival=False), return_array, times)
+
+    def predict_survival_interval(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        survived_to: ArrayLike | None = None,
+        confidence_level: float = 0.95,
+        band: bool = False,
+        n_resamples: int = 2000,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        progress: bool | None = None,
+    ) -> Interval:
+        """Confidence intervals for survival, on the log-minus-log scale.
+
+        They include the uncertainty of the baseline and of every estimated parameter. After time
+        0 and before the first event, they run from that event's lower end to 1.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        times : array-like of shape (n_times,)
+        survived_to : float or array-like of shape (n_rows,), optional
+            As for :meth:`predict_survival_function`.
+        confidence_level : float, default=0.95
+        band : bool, default=False
+            Cover all the times of a row at once, with a critical value found by Gaussian
+            multipliers. For a robust or cluster covariance those are on the clusters.
+        n_resamples, n_jobs, random_state, progress
+            The band's simulation: its size, joblib's workers, the seed, and whether to show a
+            bar (by default, for long work in a terminal or a notebook).
+
+        Returns
+        -------
+        Interval
+            ``low`` and ``high``, each of shape (n_rows, n_times).
+        """
+        options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
+        resampling = options | {"random_state": random_state} if check_flag("band", band) else None
+        return self._limits(X, confidence_level, survived_to).at(read_times(times), resampling)
+
+    def predict_quantile(
+        self, X: Any, q: float = 0.5, *, survived_to: ArrayLike | None = None
+    ) -> Array:
+        """Predict the first time by which the event's probability reaches ``q``.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        q : float, default=0.5
+            The default gives the median survival time.
+        survived_to : float or array-like of shape (n_rows,), optional
+            As for :meth:`predict_survival_function`. Subtract it for the time that remains.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            Infinite where the curve never falls to ``1 - q``.
+        """
+        return self._curves(X, survived_to).quantile(check_probability("q", q))
+
+    def predict_quantile_interval(
+        self,
+        X: Any,
+        q: float = 0.5,
+        *,
+        survived_to: ArrayLike | None = None,
+        confidence_level: float = 0.95,
+    ) -> Interval:
+        """Confidence intervals for :meth:`predict_quantile` (Brookmeyer and Crowley, 1982).
+
+        Their ends are the event times at which those of :meth:`predict_survival_interval` first
+        fall to ``1 - q``. They say how well the quantile is known, not when a row's event will be.
+
+        Parameters
+        ----------
+        X, q, survived_to
+            As for :meth:`predict_quantile`.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Interval
+            ``low`` and ``high``, each of shape (n_rows,); infinite where a limit stays above.
+        """
+        return self._limits(X, confidence_level, survived_to).quantile(check_probability("q", q))
+
+    def predict_restricted_mean(self, X: Any, horizon: float) -> Array:
+        """Predict the mean survival time up to a horizon: the area under the curve.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        horizon : float
+            Past the last follow-up time the curve is held, which overstates the mean.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        return self._curves(X).restricted_mean(check_number("horizon", horizon, 0))
+
+    def _curves(self, X: Any, survived_to: ArrayLike | None = None) -> Curves:
+        record = record_of(self)
+        curves = record.curves(table := record.read(X))
+        return curves if survived_to is None else curves.given(_read_start(survived_to, table))
+
+    def _limits(self, X: Any, confidence_level: float, survived_to: ArrayLike | None) -> Limits:
+        record = record_of(self)
+        table, level = record.read(X), check_probability("confidence_level", confidence_level)
+        start = None if survived_to is None else _read_start(survived_to, table)
+        return Limits.of(record, table, level, start)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_record")
+
+
+def record_of(estimator: CurvePredictions) -> Record:
+    """The one way to an estimator's fit."""
+    if not estimator.__sklearn_is_fitted__():
+        raise NotFittedError(f"This {type(estimator).__name__} is not fitted yet. Call fit first.")
+    return estimator._record
+
+
+def _evaluate(curves: Curves, return_array: bool, times: ArrayLike | None) -> Array:
+    if not isinstance(return_array, bool | np.bool_):
+        raise InputError("return_array must be True or False. Pass times by name: times=...")
+    if times is not None:
+        return curves.at(read_times(times))
+    return curves.at(curves.grid) if return_array else curves.functions()
+
+
+def _read_start(survived_to: ArrayLike, table: InputTable) -> Array:
+    start, n = read_times(survived_to, "survived_to"), table.shape[0]
+    if len(start) not in (1, n):
+        raise InputError(
+            f"survived_to must be one time, or one for each of the {n} rows of X; got {len(start)}."
+        )
+    warn_if_misaligned(X=table, survived_to=survived_to)
+    return np.broadcast_to(start, n)

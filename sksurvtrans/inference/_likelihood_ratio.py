@@ -1,0 +1,124 @@
+"""The likelihood ratio of two nested models."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._analysis.fitted import ANY_LIKELIHOOD, fitted_model, missing_maximum, restore
+from .._analysis.nesting import obstacle
+from .._data.frames import columns_of, take_columns
+from .._models.base import record_of
+from .._models.record import Record
+from .._results import HypothesisResult
+from ..exceptions import InputError
+
+_NAME = "likelihood_ratio_test"
+
+
+def likelihood_ratio_test(
+    smaller: Any,
+    larger: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> HypothesisResult:
+    """Test a model against a larger one of which it is a special case.
+
+    That is checked on the models' columns, so a line is found within a spline, a power or a
+    drift, and merged levels within a category. Where the statistic has no known law the test is
+    refused: for a penalty, a robust covariance, estimating equations or a spline link, and for a
+    column that is dropped with its estimated exponent.
+
+    Parameters
+    ----------
+    smaller, larger
+        Fitted estimators, or pipelines or searches that end in one.
+    X, y, sample_weight, cluster
+        The data of both fits. Each model takes from ``X`` the columns that it was fitted on.
+
+    Returns
+    -------
+    HypothesisResult
+        If the smaller model is on a bound of the larger, as Cox's is for ``r="auto"``, the p-value
+        is the mean of those on ``df`` and on one less (Self and Liang, 1987).
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_gbsg2
+    >>> X, y = load_gbsg2()
+    >>> smaller = CoxPH().fit(X.drop(columns="tgrade"), y)
+    >>> test = likelihood_ratio_test(smaller, CoxPH().fit(X, y), X, y)
+    >>> test.df, round(test.pvalue, 3)
+    (2, 0.007)
+    """
+    models = {"smaller": smaller, "larger": larger}
+    small, large = (record_of(fitted_model(m, ANY_LIKELIHOOD, _NAME)) for m in models.values())
+    fits = []
+    for (which, model), record in zip(models.items(), (small, large), strict=True):
+        if fault := unfit_for_ratio(record):
+            raise InputError(f"{_NAME} does not cover the {which} model. {fault}")
+        own, name = _own_columns(model, record, large, X), f"{_NAME}, for the {which} model,"
+        fits.append(restore(model, own, y, sample_weight, cluster, ANY_LIKELIHOOD, name))
+    if fault := obstacle(*fits):
+        raise InputError(f"{_NAME} cannot compare these models. {fault}")
+    statistic, df, pvalue = ratio(small, large)
+    if df < 1:
+        raise InputError(f"{_NAME} needs a larger model with more parameters; these are the same.")
+    return HypothesisResult(
+        name="Likelihood-ratio test of nested models", statistic=statistic, pvalue=pvalue, df=df
+    )
+
+
+def unfit_for_ratio(record: Record) -> str:
+    """Why a fit's likelihood ratios have no known law; empty if they have."""
+    wald = "Use term_tests(..., method='wald')"
+    if record.criteria is None:
+        return f"Its estimating equations have no likelihood. {wald}, or fit with method='npmle'."
+    if record.estimate.robust:
+        return f"With robust=True or cluster= the rows are not taken as independent. {wald}."
+    if not record.link.by_term:
+        return "A function for risk has no terms to compare. See its summary()."
+    if "n_knots" in record.options:
+        return f"The knots of a spline link move with its index. {wald}, or link_test."
+    if record.terms.alpha.any() or record.terms.precision.any():
+        return f"It is penalised, by alpha or a smoothed term. {wald}, or fit with no penalty."
+    if any(block.prior.distribution is not None for block in record.terms.bendable):
+        return f"It is penalised, by an exponent's prior. {wald}, or give the prior as a range."
+    if "risk on its bound" in record.reported.notes.values():
+        return "Its relative risk is held at 0 for some rows. Use CoxPH."
+    # The likelihood has a finite limit even if a coefficient has none.
+    return "" if "infinite" in record.reported.notes.values() else missing_maximum(record)
+
+
+def ratio(small: Record, large: Record) -> tuple[float, int, float]:
+    """The statistic, its degrees of freedom and its p-value."""
+    assert small.criteria is not None and large.criteria is not None
+    statistic = max(2 * (large.criteria.log_likelihood - small.criteria.log_likelihood), 0.0)
+    df = len(large.estimate.theta) - len(small.estimate.theta)
+    on_bound = large.r_profile is not None and small.r_profile is None and small.proportional
+    tails = [
+        special.chdtrc(k, statistic) if k > 0 else statistic < 1e-8 for k in (df, df - on_bound)
+    ]
+    return statistic, df, float(np.mean(tails))
+
+
+def _own_columns(model: Any, record: Record, large: Record, X: Any) -> Any:
+    """The columns of a model's fit: by name, or else by their marks in the fingerprints."""
+    names = columns_of(X)[0]
+    if (wanted := getattr(model, "feature_names_in_", None)) is not None:
+        return take_columns(X, [names.index(n) for n in wanted]) if {*wanted} <= {*names} else X
+    own, other = record.encoding, large.encoding
+    if not model.n_features_in_ == len(own.input_names) < len(other.input_names) == len(names):
+        return X
+    marks = [
+        each.fingerprint[len(each.fingerprint) - len(each.encoding.names) :]
+        for each in (record, large)
+    ]
+    nearest = np.abs(np.subtract.outer(*marks)).argmin(axis=1)
+    positions = dict(zip(own.strata, other.strata, strict=False))
+    positions |= {j: other.source[k] for j, k in zip(own.source, nearest, strict=True)}
+    return take_columns(X, [positions.get(j, j) for j in range(len(own.input_names))])

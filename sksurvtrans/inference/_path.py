@@ -1,0 +1,146 @@
+"""A subject's curve along start/stop rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._analysis.fitted import ANY, fitted_model
+from .._analysis.wrappers import final_step
+from .._base.checks import check_probability, listing
+from .._base.typing import Array
+from .._core.noise import Noise
+from .._core.times import reach
+from .._data.alignment import warn_if_misaligned
+from .._data.target import check_length, read_groups, read_target
+from .._data.times import read_times
+from .._models.base import record_of
+from .._models.curves import grouped
+from .._models.record import Record
+from .._models.spells import Spells
+from .._results import Table
+from ..exceptions import InputError
+
+
+def path_survival(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    times: ArrayLike | None = None,
+    subject: ArrayLike | None = None,
+    confidence_level: float = 0.95,
+) -> pd.DataFrame:
+    """Predict the curve of a subject whose columns, or stratum, change with time.
+
+    It is a chance of survival only if the path could be known in advance, as for a planned
+    treatment or the season. A marker that is measured on the living is not such a path.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator, or a pipeline or search that ends in one.
+    X : array-like or DataFrame of shape (n_rows, n_columns)
+    y : structured array of shape (n_rows,)
+        Each row holds on ``(entry, time]``: see :func:`~sksurvtrans.make_target`. The events are
+        not used. A subject's rows must leave no gap, and its curve is 1 at its first entry.
+    times : array-like of shape (n_times,), optional
+        By default the fit's event times along the path, and its end. Past that all is NaN.
+    subject : array-like of shape (n_rows,), optional
+        Labels, if the rows are of more than one.
+    confidence_level : float, default=0.95
+
+    Returns
+    -------
+    DataFrame
+        By time, or by subject and then time: ``estimate``, ``se``, and the log-minus-log interval
+        ``low`` to ``high``.
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_gbsg2
+    >>> from sksurvtrans import make_target
+    >>> X, y = load_gbsg2()
+    >>> rows = X.iloc[[0, 0]].assign(horTh=["no", "yes"])
+    >>> spans = make_target(entry=[0, 365], time=[365, 1825], event=[False, False])
+    >>> path_survival(CoxPH().fit(X, y), rows, spans, times=[1825])["estimate"].round(2).tolist()
+    [0.58]
+    """
+    record = record_of(fitted_model(model, ANY, "path_survival"))
+    record.require_errors()
+    level = check_probability("confidence_level", confidence_level)
+    table, target = record.read(final_step(model, X)[1]), read_target(y)
+    check_length("X", table.shape[0], n := len(target))
+    warn_if_misaligned(X=table, y=y, subject=subject)
+    grid = None if times is None else read_times(times)
+    codes, labels = read_groups(np.zeros(n) if subject is None else subject, "subject", n)
+    encoded, strata = record.encoding.matrix(table), record.encoding.stratum(table)
+    entry, tables = np.zeros(n) if target.entry is None else target.entry, {}
+    for code, rows in grouped(codes):
+        rows = rows[np.argsort(entry[rows], kind="stable")]
+        spans = entry[rows], target.time[rows]
+        _require_joined(
+            *spans, "The rows" if subject is None else f"Subject {listing([labels[code]])}'s rows"
+        )
+        with np.errstate(all="ignore"):
+            stratum = None if strata is None else strata[rows]
+            tables[labels[code]] = _curve(record, encoded[rows], stratum, *spans, grid, level)
+    return Table(tables[0] if subject is None else pd.concat(tables, names=["subject"]))
+
+
+def log_log_limits(survival: Array, se: Array, confidence_level: float) -> Array:
+    with np.errstate(all="ignore"):
+        spread = np.nan_to_num(se / (survival * -np.log(survival)), posinf=0.0)
+        power = np.exp(special.ndtri(0.5 + confidence_level / 2) * spread)
+        return survival ** np.array([power, 1 / power])
+
+
+def _require_joined(entry: Array, time: Array, whose: str) -> None:
+    for k in np.flatnonzero(entry[1:] != time[:-1])[:1]:
+        fault = "leave a gap" if entry[k + 1] > time[k] else "overlap"
+        raise InputError(
+            f"{whose} {fault}: one ends at {time[k]:g}, and the next starts at {entry[k + 1]:g}. "
+            "Give each row its entry=, and several subjects their labels in subject=."
+        )
+
+
+def _curve(
+    record: Record,
+    encoded: Array,
+    stratum: Array | None,
+    entry: Array,
+    time: Array,
+    grid: Array | None,
+    level: float,
+) -> pd.DataFrame:
+    noise = Noise(record.baseline, record.estimate.covariance)
+    if record.estimate.robust and stratum is not None and np.ptp(stratum):
+        raise InputError(
+            "A fit with robust=True or cluster= does not keep the covariance between its strata, "
+            "so a path cannot change stratum. Fit without them."
+        )
+    spells = Spells.of(record, record.predict(encoded), stratum, entry, time)
+    events = spells.event_times
+    if grid is None:
+        grid = events if (reach(events[-1:]) >= time[-1]).any() else np.append(events, time[-1])
+    values = np.array(
+        [np.ones(len(grid)), np.zeros(len(grid)), np.zeros(len(grid)), np.ones(len(grid))]
+    )
+    if len(events):
+        # No event yet is no proof of no risk: the first event's lower end bounds it.
+        later = np.maximum(grid, events[0])
+        cumulative = spells.cumulative(later)
+        deviation = spells.deviation(later, noise.joint("path_survival"))
+        if (finer := record.finer) is not None:
+            other = Spells.of(finer, finer.predict(encoded), stratum, entry, time).cumulative(later)
+            deviation = np.hypot(deviation, cumulative * np.log(other / cumulative))
+        survival = np.exp(-cumulative)
+        se = survival * deviation
+        found = np.vstack([survival, se, log_log_limits(survival, se, level)])
+        values[2], moved = found[2], reach(grid) >= events[0]
+        values[:, moved] = found[:, moved]
+    values[2, (grid <= reach(entry[0])) & (values[0] == 1)] = 1.0
+    values[:, grid > reach(time[-1])] = np.nan
+    return pd.DataFrame(values.T, pd.Index(grid, name="time"), ["estimate", "se", "low", "high"])

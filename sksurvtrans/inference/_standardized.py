@@ -1,0 +1,198 @@
+"""The average curve of the fit's subjects, had they all one value of a column."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._analysis.fitted import ANY, Fitted, restore_maximum
+from .._analysis.influence import influence_of
+from .._analysis.wrappers import final_step
+from .._base.checks import check_probability, listing
+from .._base.config import require_memory
+from .._base.typing import Array
+from .._core.linalg import blocks, group_sums, scale_rows
+from .._core.noise import Noise
+from .._data.columns import read_column
+from .._data.frames import columns_of, with_value
+from .._data.table import locate
+from .._data.text import level_key, unified
+from .._data.times import read_times
+from .._models.estimate import wald_columns
+from .._models.record import Record
+from .._results import Table
+from ..exceptions import InputError
+from ._path import log_log_limits
+
+_MOST_VALUES = 10
+
+
+def standardized_survival(
+    model: Any,
+    X: Any,
+    y: Any,
+    column: str | int,
+    *,
+    times: ArrayLike,
+    values: ArrayLike | None = None,
+    confidence_level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Average the subjects' curves with a column set to each of its levels, and compare those.
+
+    This is the g-formula: curves that are adjusted for the model's other columns. The standard
+    errors allow for the fit, and for the subjects being a sample.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted estimator, or a pipeline or search that ends in one, and the data of its fit. A
+        subject with several rows counts once, with the columns of its first. If those change
+        in time, the fit needs the subject as ``cluster``.
+    column : str or int
+        A column of ``X``. It may select the strata.
+    times : array-like of shape (n_times,)
+    values : array-like, optional
+        What to set it to; the first is the reference. By default its levels, or its distinct
+        numbers if those are at most 10.
+    confidence_level : float, default=0.95
+
+    Returns
+    -------
+    DataFrame
+        By value and then time: ``estimate``, ``se``, and the log-minus-log interval ``low`` to
+        ``high``. Then each difference from the reference, labelled like ``"yes - no"``, with a
+        normal interval and a ``pvalue``.
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_gbsg2
+    >>> X, y = load_gbsg2()
+    >>> table = standardized_survival(CoxPH().fit(X, y), X, y, "horTh", times=[1825])
+    >>> table.loc["yes - no", "estimate"].round(2).tolist()
+    [0.11]
+    """
+    fit = restore_maximum(model, X, y, sample_weight, cluster, ANY, "standardized_survival")
+    fit.record.require_errors()
+    level, grid = check_probability("confidence_level", confidence_level), read_times(times)
+    names, columns = columns_of(X)
+    (j,) = locate([column], names, "column")
+    settings = _read_values(values, columns[j], names[j], fit.sample.rows)
+    require_memory(
+        (2 * len(settings) + 6) * len(fit.sample.rows) * len(grid),
+        "These standardized curves",
+        "Ask for fewer with times=",
+    )
+    with np.errstate(all="ignore"):
+        population = _Population(fit, grid)
+        means = [population.mean(final_step(model, with_value(X, j, v))[1]) for v in settings]
+        means += [mean - means[0] for mean in means[1:]]
+        estimate = np.concatenate([mean.estimate for mean in means])
+        se = np.concatenate([population.deviation(mean) for mean in means])
+    ends, own = wald_columns(estimate, se, level), slice(len(settings) * len(grid))
+    ends["low"][own], ends["high"][own] = log_log_limits(estimate[own], se[own], level)
+    ends["pvalue"][own] = np.nan
+    labels = [*settings, *(f"{value} - {settings[0]}" for value in settings[1:])]
+    index = pd.MultiIndex(
+        [pd.Index(labels, dtype=object), np.unique(grid)],
+        [
+            np.repeat(range(len(labels)), len(grid)),
+            np.tile(np.unique(grid, return_inverse=True)[1], len(labels)),
+        ],
+        names=[names[j], "time"],
+    )
+    del ends["z"]
+    return Table({"estimate": estimate} | ends, index)
+
+
+def _read_values(values: Any, given: Any, name: str, rows: Array) -> list[Any]:
+    if values is None:
+        codes, labels = unified(own := read_column(given, f"Column {name!r}")).factorize()
+        found = [labels[code] for code in np.unique(codes[rows])]
+        if own.labels is None and len(found) > _MOST_VALUES:
+            raise InputError(
+                f"Column {name!r} has {len(found)} distinct numbers. Choose some with values=."
+            )
+        return found
+    codes, labels = read_column(values if np.ndim(values) else [values], "values").factorize()
+    found = [labels[code] for code in codes]
+    if not found or len(set(map(level_key, found))) < len(found):
+        raise InputError(f"values must list one or more different values; got [{listing(found)}].")
+    return found
+
+
+@dataclass(frozen=True)
+class _Mean:
+    """By time: an average, its part from each row, its gradient, and its bias if that is known."""
+
+    estimate: Array
+    parts: Array
+    gradient: Array
+    bias: Array
+
+    def __sub__(self, other: "_Mean") -> "_Mean":
+        return _Mean(*(own - vars(other)[name] for name, own in vars(self).items()))
+
+
+class _Population:
+    """The subjects of a fit, each by its first row."""
+
+    def __init__(self, fit: Fitted, times: Array) -> None:
+        self._fit, self._times, sets = fit, times, fit.sample.risk_sets
+        subjects, self._influence = fit.sample.subjects, influence_of(fit)
+        self._first = np.unique(subjects, return_index=True)[1]
+        if sets.entry is not None:
+            order = np.argsort(sets.entry, kind="stable")
+            self._first = order[np.unique(subjects[order], return_index=True)[1]]
+        self._share = (weight := sets.weight[self._first]) / weight.sum()
+        # Unless the fit is robust, a weight of 2 stands for two independent subjects.
+        self._units = subjects if fit.units is None else fit.units
+        self._copies = weight if fit.units is None else np.ones(1)
+
+    def mean(self, X: Any) -> _Mean:
+        record, rows = self._fit.record, self._fit.sample.rows[self._first]
+        table = record.read(X)
+        encoded, stratum = record.encoding.matrix(table, rows), record.encoding.stratum(table, rows)
+        survival, on_noise, gradient = self._linearised(record, encoded, stratum)
+        estimate = bias = self._share @ survival
+        if record.finer is not None:
+            bias = self._share @ record.finer.curves_of(encoded, stratum).at(self._times)
+        parts = self._influence.noise(on_noise) + self._influence.parameters @ gradient.T
+        parts[self._first] += scale_rows(survival - estimate, self._share)
+        return _Mean(estimate, group_sums(parts, self._units), gradient, bias - estimate)
+
+    def deviation(self, mean: _Mean) -> Array:
+        variance = scale_rows(mean.parts**2, 1 / self._copies).sum(axis=0) + mean.bias**2
+        estimate = self._fit.record.estimate
+        if (smoothing := estimate.smoothing) is not None:
+            prior = (estimate.bread * (smoothing.inflation * smoothing.precision)) @ estimate.bread
+            variance += ((mean.gradient @ (prior + smoothing.widening)) * mean.gradient).sum(axis=1)
+        return np.sqrt(variance)
+
+    def _linearised(
+        self, record: Record, encoded: Array, stratum: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """The curves, and their mean's derivatives in each slot's noise and in the parameters."""
+        prediction, baseline = record.predict(encoded), record.baseline
+        curves, jacobian = record.curves_at(prediction, stratum), prediction.jacobian()
+        noise, survival = Noise(baseline, record.estimate.covariance), curves.at(self._times)
+        on_noise = np.zeros((len(baseline.time), len(self._times)), order="F")
+        gradient = np.zeros((len(self._times), len(noise.covariance)))
+        for group, rows in curves.by_stratum():
+            reached = baseline.slots(np.array([group]), self._times)[0]
+            slots, columns = reached[reached >= 0], np.flatnonzero(reached >= 0)
+            floats = (len(slots) + curves.n_anchors) * (gradient.shape[1] + curves.n_anchors + 1)
+            for part in blocks(len(rows) if len(slots) else 0, floats, 2**20):
+                x = curves.levels(own := rows[part], slots)
+                error = curves.error(own, slots, x, jacobian, noise).as_sum()
+                slope = -scale_rows(survival[own][:, columns], self._share[own])
+                slope *= curves.law.hazards(x)[1]
+                on_noise[slots, columns] += (slope * error.now).sum(axis=0)
+                on_noise[np.ix_(error.anchors, columns)] += np.einsum(
+                    "rt,rta->at", slope, error.past
+                )
+                gradient[columns] += np.einsum("rt,rtp->tp", slope, error.gradient)
+        return survival, on_noise, gradient
