@@ -16,7 +16,7 @@ from scipy import sparse
 from .._base.config import require_memory
 from .._base.typing import Array
 from .likelihood import PartialLikelihood
-from .linalg import scale_rows
+from .linalg import group_sums, scale_rows
 from .lingering import Lingering
 from .risk_sets import RiskSets
 from .risk_sums import relative_risks
@@ -195,8 +195,11 @@ class DriftingLikelihood(PartialLikelihood):
             return super().score(columns)
         score, (used, place) = super().score(columns.values)[columns.source], columns.carried
         carriers, by_period = columns.values.T[used], np.zeros((len(columns.timing), len(used)))
-        for period, _, entries, rows in self.pieces.spans:
-            by_period[period] = carriers[:, rows] @ self._entry_slope[entries]
+        for period, rows, expected in self._expected_by_period():
+            by_period[period] = -(carriers[:, rows] @ expected)
+        sets = self.risk_sets
+        observed = (carriers.take(sets.event_rows, axis=1) * sets.event_weight).T
+        by_period += group_sums(observed, self.event_period, len(by_period))
         timing = columns.timing[:, columns.moving]
         score[columns.moving] = (timing * by_period[:, place]).sum(axis=0)
         return score
@@ -209,10 +212,10 @@ class DriftingLikelihood(PartialLikelihood):
         (used, place), means = columns.carried, super().means(values)
         result = super().information(values, means)[np.ix_(source, source)]
         carriers, mixed = values.T[used], np.zeros((len(moving), len(source)))
-        for period, _, entries, rows in self.pieces.spans:
+        for period, rows, expected in self._expected_by_period():
             terms = np.flatnonzero(self.term_period == period)
             centre, timing = means[terms], columns.timing[period]
-            own = (carriers[:, rows] * self._entry_expected[entries]) @ values[rows]
+            own = (carriers[:, rows] * expected) @ values[rows]
             own -= (centre.T[used] * self.risk_sets.term_weight[terms]) @ centre
             mixed += own[np.ix_(place, source)] * np.outer(timing[moving], timing)
         result[moving], result[:, moving] = mixed, mixed.T
@@ -241,22 +244,25 @@ class DriftingLikelihood(PartialLikelihood):
             eta = self.eta[rows] + self.drift.carriers[rows] @ self.drift.coef[period]
             yield np.flatnonzero(pieces.slot_period == period), rows, PartialLikelihood(own, eta)
 
-    @cached_property
-    def _entry_expected(self) -> Array:
-        """Each entry's weighted cumulative hazard."""
+    def _expected_by_period(self) -> Iterator[tuple[int, Array | slice, Array]]:
+        """Each period, with its rows and their weighted cumulative hazards in it."""
         sets, pieces = self.risk_sets, self.pieces
-        increments = sets.term_weight / self._total
-        result = np.repeat(self._sums.by_piece(self.by_slot(increments)), pieces.sizes)
-        result *= self._sums.shares
-        if sets.efron:
-            result[pieces.event_entry] -= sets.event_weight * self._spared(increments)
-        return result
+        for period, own, entries, rows in pieces.spans:
+            expected = np.repeat(self._piece_expected[own], pieces.sizes[own])
+            expected *= self._sums.shares[entries]
+            if sets.efron:
+                events = np.flatnonzero(self.event_period == period)
+                expected[pieces.event_entry[events] - entries.start] -= self._event_spared[events]
+            yield period, rows, expected
 
     @cached_property
-    def _entry_slope(self) -> Array:
-        result = -self._entry_expected
-        result[self.pieces.event_entry] += self.risk_sets.event_weight
-        return result
+    def _piece_expected(self) -> Array:
+        return self._sums.by_piece(self.by_slot(self.risk_sets.term_weight / self._total))
+
+    @cached_property
+    def _event_spared(self) -> Array:
+        sets = self.risk_sets
+        return sets.event_weight * self._spared(sets.term_weight / self._total)
 
 
 def _timed(values: Array, columns: Timed, period: Array) -> Array:

@@ -17,7 +17,6 @@ from .screening import runaway_parameters
 
 _MARGIN = 1.5  # of log-likelihood, allowed for the error of the scan's approximation
 _MOST_TRIALS = 3
-_PERFECT = -1e-3  # a log-likelihood above this leaves nothing to explain
 
 
 def best_maximum(
@@ -25,7 +24,7 @@ def best_maximum(
 ) -> Solution[Evaluation]:
     """Climb from ``start``, then from wherever a scan of the exponents shows another hill."""
     best = climb(problem, risk_sets, start, max_iter=max_iter, tol=tol)
-    if best.point.value > _PERFECT or runaway_coefficients(problem, risk_sets, best).any():
+    if runaway_coefficients(problem, risk_sets, best).any():
         return best
     pairs = _related_pairs(problem, best)
     settled = turn = 0
@@ -50,14 +49,23 @@ def climb(
         tol=tol,
         bounds=problem.bounds,
         max_step=problem.max_step,
-        enough=_PERFECT,
+        enough=_separation_level(problem, risk_sets),
     )
+
+
+def _separation_level(problem: Additive, risk_sets: RiskSets) -> float:
+    """Above this log-likelihood, each event outweighs the rest of its risk set, and so scaling up
+    the coefficients always fits better."""
+    plain = problem.penalty is None and problem.offset is None
+    return -np.log(2) if plain and (risk_sets.weight == 1).all() else np.inf
 
 
 def runaway_coefficients(
     problem: Additive, risk_sets: RiskSets, solution: Solution[Evaluation]
 ) -> Array:
     objective, p = Objective(risk_sets, problem, problem.penalty), len(problem.factor)
+    if problem.priors and solution.point.value > _separation_level(problem, risk_sets):
+        return np.abs(solution.theta[:p]) >= 0.1 * np.abs(solution.theta[:p]).max()
     return runaway_parameters(
         solution, objective, lambda: steady(solution.point.jacobian)[:, :p], p
     )

@@ -10,7 +10,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sksurvtrans import BoxCoxPH, CoxPH, datasets, make_target
-from sksurvtrans.exceptions import BoundaryWarning, IdentifiabilityWarning, InputError
+from sksurvtrans.exceptions import (
+    BoundaryWarning,
+    IdentifiabilityWarning,
+    InputError,
+    SeparationWarning,
+)
 from sksurvtrans.inference import profile_interval, profile_likelihood
 
 from .. import literal
@@ -193,3 +198,14 @@ def test_effect_curve():
     assert_allclose(curve["effect"], model.coef_[0] * gradient[:, 0], atol=1e-12)
     assert_allclose(curve["se"] ** 2, np.diag(gradient @ covariance @ gradient.T), atol=1e-12)
     assert_allclose(model.effect_curve("b", [3], reference=1)["se"], 2 * model.coef_se_[1])
+
+
+@pytest.mark.parametrize("share_of_events", [0.5, 1.0])
+def test_separation_ends_the_search(share_of_events):
+    """With fewer events Cox's own fit separates; with more it takes the exponents to do so."""
+    rng = np.random.default_rng(0)
+    wide = rng.lognormal(size=(50, 35))
+    target = make_target(time=rng.exponential(size=50), event=rng.random(50) < share_of_events)
+    with pytest.warns(SeparationWarning):
+        model = BoxCoxPH().fit(wide, target)
+    assert not model.converged_ and model.n_iter_ < 100 and model.score(wide, target) == 1
