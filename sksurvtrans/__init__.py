@@ -21,6 +21,7 @@ from ._models.cox import CoxPH
 from ._models.relative_risk.estimator import RelativeRiskPH
 from ._models.spline_link.estimator import SplineLinkPH
 from ._models.transformation.estimator import TransformationModel
+from ._report import report
 from ._results import HypothesisResult, Interval
 
 __version__ = "0.1.0"
@@ -47,6 +48,7 @@ __all__ = [
     "model_selection",
     "nonparametric",
     "plotting",
+    "report",
     "set_config",
     "terms",
     "two_sample",

@@ -134,10 +134,9 @@ class View:
             curves[name] = self._curve(x, found[:, 0, 0], found[:, 1, 0])
         title = self.encoding.input_names[sources[0]] if len(sources) == 1 else label
         title += f" over time{_first_of(len(comparisons))}"
-        if len(curves) == 1:
-            title = f"{title}: {next(iter(curves))}"
+        axis = f"Time; {next(iter(curves))}" if len(curves) == 1 else "Time"
         rug = times[sets.event_slot]
-        return Panel(title, "Time", self.scale, curves, rug=rug[rug <= x[-1]], steps=steps)
+        return Panel(title, axis, self.scale, curves, rug=rug[rug <= x[-1]], steps=steps)
 
     def grid(self, j: int) -> tuple[Array, Array | None]:
         """Where a number's curve is found, and the values to mark."""

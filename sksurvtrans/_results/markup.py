@@ -12,7 +12,7 @@ class Markup(str):
         return cls("".join(p if isinstance(p, cls) else html.escape(str(p)) for p in parts))
 
 
-def tag(name: str, *children: Any, **attributes: Any) -> Markup:
+def tag(name: str, /, *children: Any, **attributes: Any) -> Markup:
     """An element. Write ``class_`` for ``class``; an attribute of None is left out."""
     settings = "".join(
         f' {key.rstrip("_")}="{html.escape(str(value))}"'

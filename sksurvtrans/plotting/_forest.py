@@ -124,9 +124,7 @@ def draw_rows(
 def _draw_intervals(ax: Axes, rows: list[Row], ratio: bool) -> None:
     places, null = np.arange(len(rows)), float(ratio)
     values = np.array([[row.estimate, row.low, row.high] for row in rows], dtype=float).T
-    with np.errstate(divide="ignore"):
-        ends = _limits(np.log(values) if ratio else values, ratio)
-    left, right = np.exp(ends) if ratio else ends
+    left, right = np.exp(row_limits(rows, True)) if ratio else row_limits(rows, False)
     drawn = ~np.isnan(values[0])
     ax.hlines(places, *np.clip(values[1:], left, right), color=BLUE, linewidth=2)
     ax.plot(values[0, drawn], places[drawn], "o", color=BLUE, zorder=3)
@@ -142,12 +140,17 @@ def _draw_intervals(ax: Axes, rows: list[Row], ratio: bool) -> None:
     for k in places[::2]:
         ax.axhspan(k - 0.5, k + 0.5, color="0.5", alpha=0.07, linewidth=0, zorder=0)
     if ratio:
-        style.ratio_axis(ax, "x", left, right)
+        ax.set_xscale("log")
+        ax.set_xticks(ticks := style.ratio_ticks(left, right), [f"{tick:.8g}" for tick in ticks])
+        ax.set_xticks([], minor=True)
     ax.set_xlim(left, right)
 
 
-def _limits(values: Array, logs: bool) -> Array:
+def row_limits(rows: list[Row], logs: bool) -> Array:
     """They hold the null and the intervals, except for ratios so wild as to flatten the rest."""
+    values = np.array([[row.estimate, row.low, row.high] for row in rows], dtype=float)
+    with np.errstate(divide="ignore"):
+        values = np.log(values) if logs else values
     tame = np.isfinite(values)
     if logs and (calm := tame & (np.abs(values) < np.log(1000))).any():
         tame = calm

@@ -138,7 +138,10 @@ def plot_calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     Axes
     """
     style.require(table, pd.DataFrame, "calibration_table")
-    ax = style.axes(ax, "Predicted survival", "Observed survival (Kaplan-Meier)", 4.8)
+    what, how = (
+        ("risk", "Aalen-Johansen") if "cause" in table.attrs else ("survival", "Kaplan-Meier")
+    )
+    ax = style.axes(ax, f"Predicted {what}", f"Observed {what} ({how})", 4.8)
     diagonal = ax.plot([0, 1], [0, 1], **GUIDE)
     ax.vlines(table["predicted"], table["low"], table["high"], color=BLUE)
     points = ax.plot(table["predicted"], table["observed"], "o-", color=BLUE)

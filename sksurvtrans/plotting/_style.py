@@ -85,21 +85,19 @@ def frame_curves(ax: Axes) -> None:
         ax.set_ylim(max(bottom, low - room), min(top, high + room))
 
 
-def ratio_axis(ax: Axes, which: str, low: float, high: float) -> None:
-    """A logarithmic axis, with a few plain numbers between two ratios."""
-    from matplotlib.ticker import MaxNLocator
-
-    ax.set(**{f"{which}scale": "log"})
-    powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
-    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
-    for factors in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1]) if high > 2.5 * low else ():
-        ticks = np.outer(powers, factors).ravel()
-        if np.count_nonzero((low <= ticks) & (ticks <= high)) <= 6:
+def ratio_ticks(low: float, high: float) -> Array:
+    """A few plain numbers between two ratios, about evenly spaced on a logarithmic axis."""
+    powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+    choices = [
+        np.outer(powers, factors).ravel() for factors in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1])
+    ]
+    if high < 2.5 * low:
+        steps = 10.0 ** np.floor(np.log10(high - low) - 1) * np.array([2, 5, 10, 20])
+        choices = [1 + step * np.arange((low - 1) // step, (high - 1) / step) for step in steps]
+    for ticks in choices:
+        if len(inside := ticks[(low <= ticks) & (ticks <= high)]) <= 6:
             break
-    ticks = ticks[(low <= ticks) & (ticks <= high)]
-    ticks, axis = ticks[:: len(ticks) // 7 + 1], getattr(ax, f"{which}axis")
-    axis.set_ticks(ticks, [f"{tick:.8g}" for tick in ticks])
-    axis.set_ticks([], minor=True)
+    return inside[:: len(inside) // 7 + 1]
 
 
 def folded(label: str, width: int) -> str:

@@ -1,0 +1,136 @@
+"""The page's checks of the assumptions, and of the predictions."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._analysis.effect_rows import Row
+from .._results.markup import Markup, tag
+from ..diagnostics import check_model
+from ..exceptions import InputError
+from ..metrics import calibration_table, validate
+from ..plotting import plot_calibration
+from .discreet import FEWEST
+from .effects import p_is
+from .figures import can_draw, image
+from .parts import Section, aside, folded_away, paragraph, percent, percents, plural, table
+
+_CHECKS = "Do the assumptions hold?"
+_FAULTS = {
+    "proportional hazards": "The effect of {} changes with time",
+    "constant effect": "The effect of {} changes with time",
+    "functional form": "The effect of {} does not have the shape that the model gives it",
+    "link": "The risk does not follow the sum of the effects as the model assumes",
+    "interaction": "Two columns change each other's effect: {}",
+    "maximum": "The fit has no maximum",
+}
+_MEASURES = {
+    "concordance": ("Concordance", "Pairs of rows put in the right order; 0.5 is chance."),
+    "auc": ("AUC", "The same, for those with and without the event by then."),
+    "brier": ("Brier score", "The mean squared error of the risks; lower is better."),
+    "ipa": ("Error removed", "The share of that error saved over one risk for all."),
+    "observed_expected": ("Observed / expected", "Above 1, the risks are too low overall."),
+    "calibration_slope": ("Calibration slope", "Below 1, the risks are too extreme."),
+    "ici": ("Calibration error", "The mean gap between predicted and observed risk."),
+}
+_STANDINGS = {
+    "fit": (
+        "Apparent",
+        "These are the rows on which the model was fitted, so the numbers flatter it. Expect "
+        "worse on new rows.",
+    ),
+    "overlap": (
+        "Apparent",
+        "Judging by their times, these rows overlap those on which the model was fitted, so the "
+        "numbers flatter it.",
+    ),
+    "other": (
+        "Held-out",
+        "These are not the data of the fit. The numbers are a fair test if none of these rows "
+        "played a part in fitting or choosing the model.",
+    ),
+}
+
+
+def assumptions(model: Any, X: Any, y: Any, own: bool, **options: Any) -> Section:
+    if not own:
+        return Section(_CHECKS, [], [paragraph("Not checked: that needs the data of the fit.")])
+    try:
+        checks = check_model(model, X, y, **options)
+    except InputError as error:
+        return Section(_CHECKS, ["The assumptions were not checked."], [paragraph(error)])
+    failed, count = checks[checks["failed"]], plural(len(checks), "check")
+    finding = f"{len(failed)} of {count} of the model's assumptions failed."
+    words = (
+        "One fault often sets off other checks too, so try the first remedy and check again. "
+        "The p-values allow for the number of checks."
+    )
+    if failed.empty:
+        finding = f"No fault was found in {count} of the model's assumptions."
+        words = "That does not prove them: with few events, a real fault can be missed."
+    faults = [
+        tag(
+            "div",
+            paragraph(
+                tag(
+                    "b", _FAULTS.get(row.check, f"{row.check.capitalize()}: {{}}").format(row.term)
+                ),
+                " ",
+                tag("span", f"({p_is(row.adjusted_pvalue)})", style="white-space: nowrap"),
+            ),
+            paragraph("Remedy: ", tag("code", row.advice)),
+            class_="fault",
+        )
+        for row in failed.itertuples()
+    ]
+    every = folded_away("Every check", checks.drop(columns=["advice", "remedy"], errors="ignore"))
+    return Section(_CHECKS, [finding], [paragraph(finding, " ", words), *faults, every])
+
+
+def predictions(
+    model: Any, X: Any, y: Any, horizon: float, standing: str, **options: Any
+) -> Section:
+    """``options`` are those of `validate`."""
+    (label, caution), level = _STANDINGS[standing], options["confidence_level"]
+    measures = validate(model, X, y, horizon, **options)
+    text = {
+        name: Row("", *own).text for name, own in measures[["estimate", "low", "high"]].iterrows()
+    }
+    rows = [
+        [Markup.of(words, tag("span", meaning, class_="quiet")), text[name]]
+        for name, (words, meaning) in _MEASURES.items()
+    ]
+    weight = options["sample_weight"]
+    n = len(y) if weight is None else int(np.count_nonzero(weight))
+    n_bins = 10 if n >= 2000 else int(np.clip(n // (4 * FEWEST), 1, 5))
+    bins = calibration_table(
+        model, X, y, horizon, n_bins=n_bins, confidence_level=level, sample_weight=weight
+    )
+    when = f"time {horizon:,.10g}"
+    finding = f"{label} concordance by {when} is {text['concordance'] or 'not defined'}"
+    body = [
+        paragraph(caution, f" The predictions of {plural(n, 'row')} are judged at {when}."),
+        table(["Measure", f"Estimate ({100 * level:g}% CI)"], rows, [1]),
+        *_calibration(bins[bins["n"] >= FEWEST], when, options["robust"]),
+    ]
+    title = f"{label} calibration and accuracy"
+    return Section(title, [f"{finding}, where 0.5 is chance and 1 is perfect."], body)
+
+
+def _calibration(bins: pd.DataFrame, when: str, robust: bool) -> list[Any]:
+    rows = [
+        [percent(row.predicted), percents(row.observed, row.low, row.high), f"{row.n:,.0f}"]
+        for row in bins.itertuples()
+    ]
+    what = "had the event" if "cause" in bins.attrs else "were still without the event"
+    words = f"The share who {what} at {when}, in groups of rows with similar predictions:"
+    figure = ""
+    if can_draw():
+        figure = image(partial(plot_calibration, bins), "Observed against predicted", (3.8, 3.7))
+    both = tag(
+        "div", figure, table(["Predicted", "Observed", "Rows"], rows, [1, 2]), class_="beside"
+    )
+    note = "These groups' intervals take rows as independent and weights as counts." * robust
+    return [paragraph(words), both, aside(note)]

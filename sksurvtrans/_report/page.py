@@ -1,0 +1,218 @@
+"""Putting the page together."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._analysis.fitted import ANY_LIKELIHOOD, Fitted, fitted_model, restore
+from .._analysis.wrappers import final_step
+from .._base.checks import check_number, check_probability, warn
+from .._base.typing import Seed
+from .._core.resampling import seed_sequence
+from .._data.sample import Sample, read_sample
+from .._models.base import record_of
+from .._models.caption import data_line, model_line
+from .._models.record import Census, Record
+from .._results.markup import Markup, as_plain_html, tag
+from ..exceptions import InputError, InputTypeError, UndefinedScoreWarning
+from .checks import assumptions, predictions
+from .data import describe, round_times
+from .discreet import FEWEST, Discreet
+from .effects import effects, shapes
+from .parts import ROOT, STYLE, Section, aside, paragraph
+
+_FEWEST_SUBJECTS = 4 * FEWEST
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+@dataclass(frozen=True, repr=False)
+class Page:
+    """What `report` returns."""
+
+    title: str
+    findings: list[str]
+    _body: Markup
+
+    @property
+    def html(self) -> str:
+        """The whole document."""
+        head = tag(
+            "head",
+            tag("meta", charset="utf-8"),
+            tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+            tag("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
+            tag("title", self.title),
+        )
+        return f"<!DOCTYPE html>\n{tag('html', head, tag('body', self._body), lang='en')}\n"
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the page to ``path``, and return that."""
+        (path := Path(path)).write_text(self.html, encoding="utf-8")
+        return path
+
+    def __repr__(self) -> str:
+        lines = [*self.findings, "For the whole page: .save('report.html')"]
+        return "\n  ".join([self.title, *lines])
+
+    def _repr_html_(self) -> str:
+        return as_plain_html(self._body)
+
+
+def report(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    held_out: tuple[Any, Any] | None = None,
+    horizon: float | None = None,
+    title: str | None = None,
+    confidence_level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    random_state: Seed = 0,
+) -> Page:
+    """Describe the data, the effects, the checks and the calibration on one HTML page.
+
+    The page needs no network and runs no script. It shows no single row: no extreme value, exact
+    quantile, mark or step, and no level with fewer than 5 subjects. Without matplotlib it has
+    every table, and says that the figures are missing.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator, or a pipeline or search that ends in one.
+    X, y, sample_weight, cluster
+        The data of its fit, on which calibration is marked as apparent. On other data it is
+        marked as held-out, and the assumptions are not checked.
+    held_out : pair of X and y, optional
+        More rows, which played no part in the fit, for a second calibration.
+    horizon : float, optional
+        The time at which predictions are judged. By default, a round time before the last
+        quarter of the events.
+    title : str, optional
+    confidence_level : float, default=0.95
+    random_state : int or NumPy generator, default=0
+        For the checks that simulate.
+
+    Returns
+    -------
+    Page
+        It shows in a notebook. ``.save(path)`` writes it, and ``.html`` is its text.
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_whas500
+    >>> X, y = load_whas500()
+    >>> X = X[["age", "bmi"]]
+    >>> report(CoxPH().fit(X, y), X, y).findings[0]
+    'Taken together, the columns are related to the event (p < 0.001).'
+    """
+    level = check_probability("confidence_level", confidence_level)
+    horizon = None if horizon is None else check_number("horizon", horizon, 0)
+    seed = seed_sequence(random_state)
+    if not isinstance(title, str | None):
+        raise InputTypeError(f"title must be text; got {title!r}.")
+    given = {"sample_weight": sample_weight, "cluster": cluster}
+    fit, standing = _paired(model, X, y, **given)
+    view, record = Discreet(fit, level, own=standing == "fit"), fit.record
+    judged = [(X, y, standing, given, fit.sample)]
+    if held_out is not None:
+        if not isinstance(held_out, tuple | list) or len(held_out) != 2:
+            raise InputTypeError("held_out must be a pair, as in held_out=(X_test, y_test).")
+        other, own_standing = _paired(model, *held_out, sample_weight=None, cluster=None)
+        judged.append((*held_out, own_standing, dict.fromkeys(given), other.sample))
+
+    sections = [
+        describe(view),
+        effects(view, fitted_model(model, ANY_LIKELIHOOD, "report").summary(level)),
+        shapes(view),
+        assumptions(model, X, y, view.own, random_state=seed, **given),
+    ]
+    time = min(_horizon(sample) for *_, sample in judged) if horizon is None else horizon
+    for rows, outcomes, kind, weights, _ in judged:
+        options = weights | {"confidence_level": level, "robust": record.estimate.robust}
+        try:
+            sections.append(predictions(model, rows, outcomes, time, kind, **options))
+        except InputError as error:
+            if horizon is not None:
+                raise
+            # The message may quote a row's time, so it stays off the page.
+            warn(f"The report has no calibration. {error}", UndefinedScoreWarning)
+            sections.append(Section("Calibration", [], [paragraph("Not measured on these data.")]))
+    return _page(title or f"Report on a {record.owner} model", record, sections)
+
+
+def _paired(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> tuple[Fitted, str]:
+    """The fit with these data, and whether they are its own, overlap those, or are others."""
+    record = record_of(estimator := fitted_model(model, ANY_LIKELIHOOD, "report"))
+    try:
+        fit, standing = (
+            restore(model, X, y, sample_weight, cluster, ANY_LIKELIHOOD, "report"),
+            "fit",
+        )
+    except InputError:
+        rows, fitted = final_step(model, X)[1], (record.encoding, record.scaling)
+        table = record.read(rows)
+        sample = read_sample(table, y, sample_weight, cluster, ties=record.ties, fitted=fitted)
+        if _lacks_an_argument(record, sample):
+            raise
+        fit = Fitted(record, sample, rows, type(estimator))
+        standing = "overlap" if _overlaps(record, sample) else "other"
+    if len(np.unique(fit.sample.subjects)) < _FEWEST_SUBJECTS:
+        raise InputError(
+            f"report needs at least {_FEWEST_SUBJECTS} subjects, as a page about fewer would give "
+            "single ones away. Use summary() and check_model."
+        )
+    return fit, standing
+
+
+def _lacks_an_argument(record: Record, sample: Sample) -> bool:
+    """Whether these look like the fit's rows, with other weights or clusters."""
+    stored, found = record.census, Census.of(sample)
+    if stored is None or len(sample.rows) != record.fingerprint[0]:
+        return False
+    same_times = np.array_equal(sample.risk_sets.unique_times, record.unique_times)
+    return same_times and stored.events == found.events and stored != found
+
+
+def _overlaps(record: Record, sample: Sample) -> bool:
+    """Whether far more of the times are shared than chance would explain."""
+    ours, theirs = sample.risk_sets.unique_times, record.unique_times
+    if len(ours) < len(sample.rows) / 2 and len(theirs) < record.fingerprint[0] / 2:
+        return False  # with coarse times there is no telling
+    few, many = sorted([ours, theirs], key=len)
+    # Chance is how often a time hits when it is moved by the finest step between any two.
+    step = np.diff(np.union1d(few, many)).min(initial=np.inf)
+    hits, chance = (
+        np.isin(np.round(few + move, 9), np.round(many, 9)).mean() for move in (0, step)
+    )
+    spread = np.sqrt((hits * (1 - hits) + chance * (1 - chance) + 1 / len(few)) / len(few))
+    return bool(hits - chance > 4 * spread)
+
+
+def _horizon(sample: Sample) -> float:
+    sets = sample.risk_sets
+    late = np.quantile(sets.time[sets.event_rows], 0.75)
+    return float(round_times(late, 10)[-1]) if late > 0 else 0.0
+
+
+def _page(title: str, record: Record, sections: list[Section]) -> Page:
+    from .. import __version__
+
+    findings = [finding for section in sections for finding in section.findings]
+    article = tag(
+        "article",
+        tag("h1", title),
+        aside(f"{model_line(record)}.", f"Fitted on {data_line(record)}."),
+        tag("ul", *(tag("li", finding) for finding in findings), class_="brief")
+        if findings
+        else "",
+        *(tag("section", tag("h2", section.title), *section.body) for section in sections),
+        aside(f"Made by sksurvtrans {__version__}. Times are in the units of the data."),
+        class_=ROOT,
+    )
+    return Page(title, findings, Markup.of(tag("style", Markup(STYLE)), article))
