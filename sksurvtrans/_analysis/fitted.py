@@ -96,22 +96,22 @@ class Fitted:
 
     @cached_property
     def nuisance(self) -> Nuisance:
-        """The parameters that were free to move, with the priors of any that are smoothed."""
-        columns, smoothing = (
-            self._regular(select(self.jacobian, self.free)),
-            self.record.estimate.smoothing,
-        )
-        if smoothing is None:
-            return Nuisance(self.likelihood, columns)
-        precision = smoothing.precision[self.free]
-        pull = precision * self.record.theta[self.free]
-        return Nuisance(self.likelihood, columns, precision, pull, smoothing.inflation)
+        """The parameters that were free to move, with the priors of any smoothing and ridge."""
+        if (smoothing := self.record.estimate.smoothing) is None:
+            return self.unsmoothed_nuisance
+        return self._nuisance(smoothing.precision)
 
     @cached_property
     def unsmoothed_nuisance(self) -> Nuisance:
-        if self.record.estimate.smoothing is None:
-            return self.nuisance
-        return Nuisance(self.likelihood, self.nuisance.columns)
+        return self._nuisance(np.zeros(len(self.free)))
+
+    @property
+    def alpha(self) -> Array:
+        """The ridge on each reported coefficient."""
+        record = self.record
+        if record.link.by_term:
+            return record.terms.alpha
+        return np.ones(record.n_coef) * record.options["alpha"]
 
     @cached_property
     def effects(self) -> Effects:
@@ -133,6 +133,19 @@ class Fitted:
         """Each row's independent unit if the covariance is robust, else None."""
         return self.sample.units if self.record.estimate.robust else None
 
+    @property
+    def inflation(self) -> float:
+        """How many times too sure the likelihood is, if a robust fit has sampling weights."""
+        return self.sample.weight_inflation if self.record.estimate.robust else 1.0
+
+    @cached_property
+    def index_slope(self) -> Array:
+        """How each row's log risk would move with one more term."""
+        record, slope = self.record, None
+        if record.link.by_term:
+            slope = record.link.slope(record.terms, self.additive, record.theta)
+        return self._regular(np.ones(len(self.sample.rows)) if slope is None else slope)
+
     def cox_coef(self) -> Array:
         """The coefficients of a plain Cox fit to the terms' columns, at the fitted exponents."""
         terms, linear = self.record.terms, self.additive.held()
@@ -140,6 +153,15 @@ class Fitted:
             Objective(self.sample.risk_sets, linear).maximize(np.zeros(len(linear.factor))).theta
         )
         return terms.coefficients(np.append(theta, terms.exponents[terms.free]))[0]
+
+    def _nuisance(self, precision: Array) -> Nuisance:
+        record, free, alpha = self.record, self.free, self.alpha
+        pull = precision * record.theta
+        if alpha.any():
+            jacobian = record.reported.jacobian[: len(alpha)]
+            precision, pull = precision + alpha @ jacobian**2, pull + alpha * record.coef @ jacobian
+        columns = self._regular(select(self.jacobian, free))
+        return Nuisance(self.likelihood, columns, precision[free], pull[free], self.inflation)
 
     def _regular(self, columns: Columns) -> Any:
         record = self.record
@@ -203,18 +225,22 @@ def restore_maximum(
 def restore_unpenalised(
     model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, need: Need, function: str
 ) -> Fitted:
-    """As `restore_maximum`, but a ridge fit is redone without it: shrinkage looks like misfit."""
+    """`restore_maximum`, and then `unpenalised`."""
     fit = restore_maximum(model, X, y, sample_weight, cluster, need, function)
-    if not np.any(np.asarray(fit.record.options.get("alpha", 0)) != 0):
+    return unpenalised(fit, y, sample_weight, cluster)
+
+
+def unpenalised(fit: Fitted, y: Any, sample_weight: Any, cluster: Any) -> Fitted:
+    """A ridge fit is redone without it, as shrinkage looks like misfit.
+
+    Where that has no maximum the fit stays, and checks take its ridge as a prior.
+    """
+    n_events = max(len(fit.sample.risk_sets.event_rows), fit.sample.risk_sets.total_deaths)
+    if not fit.alpha.any() or fit.record.n_coef >= n_events:
         return fit
     with recorded_warnings(SurvivalWarning):
         plain = record_of(fit.estimator(alpha=0.0).fit(fit.X, y, sample_weight, cluster))
-    if not plain.converged:
-        raise InputError(
-            f"{function} checks a fit with alpha > 0 at the maximum without the ridge, and these "
-            "data have none."
-        )
-    return replace(fit, record=plain)
+    return replace(fit, record=plain) if plain.converged else fit
 
 
 def missing_maximum(record: Record) -> str:

@@ -1,10 +1,11 @@
 """Looking through pipelines, searches and other wrappers."""
 
+from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
 from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 
@@ -19,9 +20,9 @@ def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
             model = model[-1]
         elif hasattr(model, "best_estimator_"):
             model = model.best_estimator_
-        elif type(model).__module__ == "sksurv.metrics" and hasattr(model, "estimator_"):
+        elif _only_scores(model):
             model = model.estimator_
-        elif all(hasattr(model, name) for name in ("get_support", "estimator", "predict")):  # RFE
+        elif _selects(model):
             check_is_fitted(model)
             model, X = model.estimator_, None if X is None else model.transform(X)
         elif hasattr(model, "final_estimator_"):
@@ -30,12 +31,46 @@ def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
             return model, X
 
 
+def ending_in(model: Any, estimator: Any) -> Any:
+    """Copies of what leads up to a fitted wrapper's `final_step`, and then another estimator.
+
+    A wrapper that hands ``X`` on as it is, such as a search, is left out.
+    """
+    if isinstance(model, FrozenEstimator):
+        return ending_in(model.estimator, estimator)
+    if isinstance(model, Pipeline):
+        *earlier, (name, last) = model.steps
+        steps = [*deepcopy(earlier), (name, ending_in(last, estimator))]
+        return copy(model).set_params(steps=steps)
+    if hasattr(model, "best_estimator_"):
+        return ending_in(model.best_estimator_, estimator)
+    if _only_scores(model):
+        return ending_in(model.estimator_, estimator)
+    if _selects(model):
+        return make_pipeline(deepcopy(model), ending_in(model.estimator_, estimator))
+    if hasattr(model, "final_estimator_"):
+        stack = deepcopy(model)
+        stack.final_estimator_ = ending_in(model.final_estimator_, estimator)
+        option = "meta_estimator" if hasattr(model, "meta_estimator") else "final_estimator"
+        return stack.set_params(**{option: stack.final_estimator_})
+    return estimator
+
+
 def predicts_time(model: Any) -> bool:
     """Whether a higher prediction means a later event, as for scikit-survival's regressions."""
     estimator = final_step(model)[0]
     if type(estimator).__module__.startswith("sklearn.ensemble"):  # an average of its members
         return all(map(predicts_time, getattr(estimator, "estimators_", [None])))
     return not getattr(estimator, "_predict_risk_score", True)
+
+
+def _only_scores(model: Any) -> bool:
+    return type(model).__module__ == "sksurv.metrics" and hasattr(model, "estimator_")
+
+
+def _selects(model: Any) -> bool:
+    """As RFE does, before it predicts."""
+    return all(hasattr(model, name) for name in ("get_support", "estimator", "predict"))
 
 
 def _stacked(stack: Any, X: Any) -> Any:

@@ -8,14 +8,18 @@ from .._results import ProcessResult
 from ._check import check_model
 from ._cumulative import cumulative_residual_test
 from ._martingale import martingale_test, multistate_test
+from ._mend import mend
+from ._mended import Mended
 from ._residuals import residuals
 from ._schoenfeld import schoenfeld_test
 
 __all__ = [
+    "Mended",
     "ProcessResult",
     "check_model",
     "cumulative_residual_test",
     "martingale_test",
+    "mend",
     "multistate_test",
     "residuals",
     "schoenfeld_test",

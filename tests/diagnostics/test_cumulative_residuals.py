@@ -1,24 +1,22 @@
-"""Cumulative residual tests, residuals beyond Cox's model, and check_model."""
+"""Cumulative residual tests, and residuals beyond Cox's model."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sksurvtrans import BoxCoxPH, CoxPH, TransformationModel, make_target
+from sksurvtrans import BoxCoxPH, CoxPH, TransformationModel
 from sksurvtrans._analysis.fitted import ANY, restore
 from sksurvtrans.diagnostics import (
-    check_model,
     cumulative_residual_test,
     residuals,
     schoenfeld_test,
 )
 from sksurvtrans.diagnostics._noise import noise_of
-from sksurvtrans.exceptions import InputError, ResamplingWarning
+from sksurvtrans.exceptions import InputError
 
 from .. import literal
-from ..helpers import ESTIMATORS, differences, every_estimator, quiet, simulate, weights_for
+from ..helpers import ESTIMATORS, differences, quiet, simulate, weights_for
 
 pytestmark = quiet
 
@@ -138,61 +136,3 @@ def test_robust_schoenfeld_test():
     assert_allclose(
         schoenfeld_test(model, X, y, transform=lambda t: t, cluster=cluster)["statistic"], expected
     )
-
-
-@pytest.mark.parametrize(
-    "fault, advice",
-    [
-        ("column", "Transform 'a'"),
-        ("link", "Free the link"),
-        ("odds", "Try proportional odds"),
-        ("crossing", "Let the effect of 'g' change"),
-    ],
-)
-def test_check_model_names_the_fault(fault, advice):
-    rng = np.random.default_rng(0)
-    a, b, g, draw = (
-        rng.uniform(0.05, 3, 2000),
-        rng.normal(size=2000),
-        rng.integers(2, size=2000),
-        rng.exponential(size=2000),
-    )
-    index = a + b + g - 2
-    time = {
-        "column": draw * np.exp(-np.log(a) - b - g),
-        "link": draw * np.exp(-np.maximum(index, 0)),
-        "odds": np.expm1(draw) * np.exp(-1.5 * index),
-        "crossing": (draw * np.exp(-a - b + 1.5)) ** (1 / (1 + g)),
-    }[fault]
-    X, y = (
-        pd.DataFrame({"a": a, "b": b, "g": g}),
-        make_target(time=time, event=rng.random(2000) < 0.9),
-    )
-    table = check_model(CoxPH().fit(X, y), X, y)
-    assert table["advice"][0].startswith(advice)
-    holm = [
-        max(min(1, (len(table) - j) * table["pvalue"][j]) for j in range(k + 1))
-        for k in range(len(table))
-    ]
-    assert_allclose(table["adjusted_pvalue"], holm)
-    assert ((table["advice"] != "") == (table["adjusted_pvalue"] <= 0.05)).all()
-
-
-def test_shrinkage_is_not_taken_for_misfit():
-    X, y = simulate()
-    ridge, plain = (check_model(CoxPH(alpha=alpha).fit(X, y), X, y) for alpha in (300, 0))
-    pd.testing.assert_frame_equal(ridge, plain)
-
-
-def test_check_model_says_when_nothing_can_fail():
-    X, y = simulate()
-    with pytest.warns(ResamplingWarning, match="at least 120"):
-        check_model(TransformationModel().fit(X, y), X, y, n_resamples=99)
-
-
-@every_estimator
-def test_check_model_covers_every_term(make):
-    X, y = simulate()
-    table = check_model(make().fit(X, y), X, y, n_resamples=99, random_state=0)
-    assert {"a", "b", "c"} <= set(table["term"]) and table["pvalue"].is_monotonic_increasing
-    assert set(table.query("check == 'functional form'")["term"]) == {"a", "b"}

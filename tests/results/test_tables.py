@@ -91,4 +91,4 @@ def test_checks_and_comparisons_fit():
         assert widest(table) <= 100 and "NaN" not in repr(table)
         assert all(name in repr(table) and name in table._repr_html_() for name in table.columns)
     assert f"{checks['failed'].sum()} of {len(checks)} failed" in repr(checks)
-    assert checks["failed"].any() and checks["advice"][0] in " ".join(repr(checks).split())
+    assert checks["failed"].any() and checks["advice"][0] in repr(checks)

@@ -1,0 +1,194 @@
+"""The checks of a fit, and what each one found."""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+
+from .._analysis.fitted import Fitted, missing_maximum
+from .._base.checks import check_integer, warn
+from .._base.typing import Array, Seed
+from .._core.product_limit import weighted_quantiles
+from .._core.resampling import seed_sequence
+from .._core.score_test import AddedColumns
+from .._models.transformation.equations import Solved
+from ..exceptions import ResamplingWarning
+from ..terms._base import count_distinct
+from ._cumulative import cumulative_test
+from ._interactions import interaction_test
+from ._noise import TransformationNoise
+from ._schoenfeld import trend, trend_tests
+
+_FEWEST_VALUES = 3
+
+
+class Fault(Enum):
+    """What is wrong if a check fails."""
+
+    MAXIMUM = auto()
+    TIES = auto()
+    FORM = auto()
+    INTERACTION = auto()
+    LINK = auto()
+    DRIFT = auto()
+    FADING = auto()
+    GROWING = auto()
+
+
+@dataclass(frozen=True)
+class Finding:
+    """``columns`` are those of ``X`` that are at fault."""
+
+    fault: Fault
+    check: str
+    term: str
+    statistic: float
+    df: float
+    pvalue: float
+    strength: float  # a normal deviate, to rank p-values that are equal or have underflowed
+    columns: tuple[str, ...] = ()
+    adjusted_pvalue: float = np.nan
+
+    @classmethod
+    def of(cls, fault: Fault, check: str, term: str, test: Any, *columns: str) -> "Finding":
+        """From a chi-squared statistic, its degrees of freedom and its p-value."""
+        statistic, df, pvalue = map(float, test)
+        strength = np.sqrt(statistic) - np.sqrt(df)
+        return cls(fault, check, term, statistic, df, pvalue, strength, columns)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """How a transformation model's checks are simulated."""
+
+    random_state: Seed
+    options: dict[str, Any]
+
+
+def run_checks(fit: Fitted, level: float, simulation: Simulation) -> list[Finding]:
+    """The strongest evidence first, with Holm's adjustment."""
+    with np.errstate(all="ignore"):
+        partial = fit.record.partial
+        found = _score_checks(fit) if partial else _simulated_checks(fit, level, simulation)
+    if missing_maximum(fit.record):
+        found.append(Finding(Fault.MAXIMUM, "maximum", "all columns", np.nan, np.nan, 0.0, np.inf))
+    bias = fit.record.tie_bias
+    if partial and fit.record.ties == "breslow" and bias is not None and bias.upsets_checks:
+        found.append(Finding(Fault.TIES, "ties", "all columns", np.nan, np.nan, 0.0, np.inf))
+    found.sort(key=lambda finding: (finding.pvalue, -finding.strength))
+    raised = np.array([finding.pvalue for finding in found]) * np.arange(len(found), 0, -1)
+    adjusted = np.minimum(np.maximum.accumulate(raised), 1.0)
+    return [replace(own, adjusted_pvalue=p) for own, p in zip(found, adjusted, strict=True)]
+
+
+def _score_checks(fit: Fitted) -> list[Finding]:
+    nuisance, weight, constant = fit.nuisance, fit.sample.subject_weight, "proportional hazards"
+
+    def test(added: AddedColumns) -> Array:
+        return added.tests([np.arange(len(added.score))], fit.units)[0]
+
+    behind = _columns_behind(fit)
+    found = [
+        Finding.of(Fault.DRIFT, constant, term, result, *behind[term])
+        for term, result in trend_tests(fit, nuisance, "km", terms=True)[:-1]
+    ]
+    for name, values in _numeric_columns(fit).items():
+        result = test(AddedColumns(nuisance, curves(values, weight)))
+        found.append(Finding.of(Fault.FORM, "functional form", name, result, name))
+    if len(fit.effects.names) > 1:  # else the link and the fading ratio would repeat the above
+        # Under proportional odds every hazard ratio fades towards 1: eta's effect falls in time.
+        eta = fit.prediction.eta - np.average(fit.prediction.eta, weights=weight)
+        added = AddedColumns(nuisance, eta[:, None], trend(fit.sample.risk_sets, "km"))
+        fault = Fault.FADING if added.score[0] < 0 else Fault.GROWING
+        found.append(Finding.of(fault, constant, "all columns", test(added)))
+        if not fit.record.link.n_knots:
+            result = test(AddedColumns(nuisance, curves(fit.index, weight)))
+            found.append(Finding.of(Fault.LINK, "link", "index", result))
+    return [finding for finding in found if finding.df] + _interaction(fit)
+
+
+def _simulated_checks(fit: Fitted, level: float, simulation: Simulation) -> list[Finding]:
+    noise, names = TransformationNoise(fit), fit.sample.encoding.input_names
+    checks: list[tuple[Fault, str, str, tuple[str, ...], Any]] = [
+        (Fault.DRIFT, "constant effect", term, columns, "time")
+        for term, columns in _columns_behind(fit).items()
+    ]
+    checks += [
+        (Fault.FORM, "functional form", name, (name,), names.index(name))
+        for name in _numeric_columns(fit)
+    ]
+    if len(fit.effects.names) > 1 and len(np.unique(fit.index.round(9))) >= _FEWEST_VALUES:
+        checks.append((Fault.LINK, "link", "index", (), "link"))
+    found, options = _interaction(fit, noise.solved), simulation.options
+    count = len(checks) + len(found)
+    if count / (check_integer("n_resamples", options["n_resamples"]) + 1) > level:
+        warn(
+            f"With n_resamples={options['n_resamples']}, none of the {len(checks)} simulated "
+            f"checks can fail. Use at least {int(count / level)}.",
+            ResamplingWarning,
+        )
+    seeds = seed_sequence(simulation.random_state).spawn(len(checks))
+    for (fault, check, term, columns, against), seed in zip(checks, seeds, strict=True):
+        tested = term if fault is Fault.DRIFT else None
+        result = cumulative_test(fit, noise, against, tested, seed, options)
+        null = np.asarray(result.null_distribution)
+        strength = (result.statistic - null.mean()) / max(null.std(), 1e-300)
+        found.append(
+            Finding(fault, check, term, result.statistic, np.nan, result.pvalue, strength, columns)
+        )
+    return found
+
+
+def _interaction(fit: Fitted, solved: Solved | None = None) -> list[Finding]:
+    if (best := interaction_test(fit, solved)) is None:
+        return []
+    term = ":".join(best.columns)
+    return [Finding.of(Fault.INTERACTION, "interaction", term, best[1:], *best.columns)]
+
+
+def _columns_behind(fit: Fitted) -> dict[str, tuple[str, ...]]:
+    """By term."""
+    effects, encoding = fit.effects, fit.sample.encoding
+    return {
+        term: tuple(
+            dict.fromkeys(
+                encoding.input_names[encoding.source[j]] for k in group for j in effects.inputs[k]
+            )
+        )
+        for term, group in effects.groups().items()
+    }
+
+
+def _numeric_columns(fit: Fitted) -> dict[str, Array]:
+    """Those of the model that have enough values for a curve, and no smooth one."""
+    encoding, standard = fit.sample.encoding, fit.sample.design.standard
+    terms, inputs = fit.record.terms, fit.effects.inputs
+    used = {j for own in inputs for j in own} if all(inputs) else None
+    smooth = {
+        b.inputs[0] for b in terms.blocks if b.roughness is not None and b.label in encoding.names
+    }
+    return {
+        name: standard[:, j]
+        for j, name in enumerate(encoding.names)
+        if encoding.is_numeric(j)
+        and (used is None or j in used)
+        and j not in smooth
+        and count_distinct(standard[:, j].round(12), _FEWEST_VALUES) >= _FEWEST_VALUES
+    }
+
+
+def curves(values: Array, weight: Array) -> Array:
+    """The curved part of a natural cubic spline with four knots, at quantiles."""
+    knots = np.unique(weighted_quantiles(values, weight, np.array([0.05, 0.35, 0.65, 0.95])))
+    if len(knots) < 3:  # most rows share a value, so go by the distinct ones
+        distinct = np.unique(values)
+        knots = np.unique(np.quantile(distinct, [0.05, 0.5, 0.95]))
+    if len(knots) < 3:
+        return np.zeros((len(values), 1))
+    inside = np.minimum(values, knots[-1])[:, None]
+    beyond = np.maximum(inside - knots[:-1], 0.0)
+    # Each is cubic up to the last knot; past it, their differences are straight.
+    cubes = beyond**2 * (beyond + 3 * (values[:, None] - inside)) / (knots[-1] - knots[:-1])
+    columns = cubes[:, :-1] - cubes[:, -1:]
+    return np.asfortranarray(columns - columns.mean(axis=0))

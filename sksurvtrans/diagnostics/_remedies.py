@@ -1,0 +1,232 @@
+"""What could mend each fault."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._analysis.fitted import Fitted, missing_maximum
+from .._base.checks import listing
+from .._core.predictor import Objective, linear_predictor, shifted
+from .._core.product_limit import weighted_quantiles
+from .._core.tie_bias import has_ties
+from .._models.base import SurvivalModel
+from .._models.cox import CoxPH
+from .._models.spline_link.estimator import SplineLinkPH
+from .._models.transformation.estimator import TransformationModel
+from ..terms import Interaction, Power, Spline, Varying
+from ..terms._base import Term, count_distinct
+from ._findings import Fault, Finding, curves
+from ._recipe import Recipe, chosen_options, code
+
+_MOST_STRATA = 10
+_MOST_DF = 8
+_MOST_ITERATIONS = 1000
+# Cox's direction, the first start, is near that of any link that the check can see.
+_SEARCH: dict[str, Any] = {"knots": "quantile", "n_init": 3}
+_TURN = 0.1  # of a shape's range: one that goes back by more is no power
+_SHARED = {"terms", "ties", "alpha", "strata", "robust", "max_iter", "tol"}
+
+# A fault of the whole model and one of a single term set off each other's checks.
+_MISTAKEN = {
+    Fault.FORM: (Fault.LINK,),
+    Fault.INTERACTION: (Fault.LINK,),
+    Fault.LINK: (Fault.FORM, Fault.INTERACTION),
+    Fault.DRIFT: (Fault.FADING,),
+    Fault.FADING: (Fault.DRIFT,),
+    Fault.GROWING: (Fault.DRIFT,),
+}
+_MOST_SUSPECTS = 2
+
+
+class Remedy(NamedTuple):
+    """An unfitted estimator, and in words what it changes."""
+
+    estimator: SurvivalModel
+    change: str
+    comparable: bool = True  # whether its likelihood can be set beside the fit's
+
+
+Attempts = Iterator[tuple[Any, ...]]
+"""The fields of remedies, with None for an estimator that cannot be made."""
+
+
+@dataclass(frozen=True)
+class Remedies(Recipe):
+    """For the ``findings`` of a fit's checks, the strongest first."""
+
+    findings: list[Finding]
+    level: float
+
+    def of(self, finding: Finding) -> Iterator[Remedy]:
+        """The likeliest first: its own, and then those of the faults that can look like it."""
+        lookalikes = _MISTAKEN.get(finding.fault, ())
+        suspects = (f for f in self.findings if f.fault in lookalikes and f.pvalue <= self.level)
+        yield from self.own(finding)
+        left = _MOST_SUSPECTS
+        for suspect in suspects:
+            yield from (own := list(self.own(suspect)))
+            if not (left := left - bool(own)):
+                break
+
+    def advice(self, finding: Finding, remedy: Remedy | None, wrapped: bool) -> str:
+        """A line of Python, whose comment gives the words."""
+        if remedy is not None:
+            place = "; make it the last step" * wrapped
+            return f"{code(remedy.estimator)}  # {remedy.change}{place}"
+        return f"# {self.obstacle(finding)}"
+
+    def obstacle(self, finding: Finding) -> str:
+        """Why a fault has no remedy, and what is left to try."""
+        if finding.fault is Fault.MAXIMUM:
+            return missing_maximum(self.fit.record)
+        if not self.fit.record.link.by_term:
+            return "No term can be added to a function for risk. Change that function."
+        if finding.fault is Fault.FORM:
+            return f"{finding.term!r} can be given no freer shape. Look for outliers or a step."
+        if finding.fault is Fault.DRIFT and all(map(self.drifts, finding.columns)):
+            return (
+                f"The effect of {finding.term!r} already changes with time, but not in this way. "
+                "Try other breaks, or stratify on groups of it."
+            )
+        if finding.fault is Fault.LINK:
+            return "SplineLinkPH would lose some of this model's terms or options."
+        if finding.fault is Fault.FADING:
+            return "The ratios fade, but TransformationModel would lose some terms or options."
+        return "No remedy keeps this model's terms and options. CoxPH takes every term."
+
+    def own(self, finding: Finding) -> Iterator[Remedy]:
+        by_fault: dict[Fault, Callable[..., Attempts]] = {
+            Fault.MAXIMUM: self._maximum,
+            Fault.TIES: self._ties,
+            Fault.FORM: self._shapes,
+            Fault.INTERACTION: self._interaction,
+            Fault.LINK: self._link,
+            Fault.DRIFT: self._drifts,
+            Fault.FADING: self._odds,
+        }
+        attempts = by_fault.get(finding.fault)
+        for attempt in attempts(*finding.columns) if attempts else ():
+            if attempt[0] is not None:
+                yield Remedy(*attempt)
+
+    def _adding(self, term: Term, replacing: Term | None = None) -> Attempts:
+        change = f"add {term!r}" if replacing is None else f"put {term!r} for {replacing!r}"
+        yield self.with_term(term, replacing), change
+
+    def _maximum(self) -> Attempts:
+        record = self.fit.record
+        if "infinite" not in record.reported.notes.values():
+            if self.options["max_iter"] < _MOST_ITERATIONS:
+                yield self.fit.estimator(max_iter=_MOST_ITERATIONS), "allow more iterations", False
+        elif "alpha" not in self.options:
+            cox, loss = self._as_cox(alpha=1.0)
+            yield cox, f"add a ridge{loss}", False
+        elif not np.all(alpha := self.options["alpha"]):
+            ridge = np.where(np.equal(alpha, 0), 1.0, alpha).tolist()
+            yield self.fit.estimator(alpha=ridge), "add a ridge", False
+
+    def _ties(self) -> Attempts:
+        yield self.fit.estimator(ties="efron"), "take Efron's ties", False
+
+    def _shapes(self, name: str) -> Attempts:
+        present = self.shape_of(name)
+        if present is not None and not isinstance(present, Power | Spline):
+            return
+        df = present.df if isinstance(present, Spline) else 1
+        if isinstance(df, str) or df + 2 > _MOST_DF:
+            return
+        values = self.fit.sample.design.raw(self.fit.sample.encoding.names.index(name))
+        more = min(df + 2, count_distinct(values, df + 3) - 1)
+        shapes: list[Term] = []
+        if more > df:
+            shapes.append(Spline(name) if self.takes_all_terms else Spline(name, df=more))
+        if present is None:
+            shapes.insert(0 if _like_a_power(self.fit, name) else 1, Power(name))
+        for shape in shapes:
+            yield from self._adding(shape, present)
+
+    def _interaction(self, first: str, second: str) -> Attempts:
+        yield from self._adding(Interaction(first, second))
+
+    def _link(self) -> Attempts:
+        for n_knots in (3, 2):
+            change = f"let the link bend, on {n_knots} knots"
+            if "n_knots" in self.options:  # its criterion kept the line
+                yield self.fit.estimator(n_knots=n_knots), change
+            elif self.takes_all_terms and self.plain:
+                yield self.as_kind(SplineLinkPH, n_knots=n_knots, **_SEARCH), change
+
+    def _odds(self) -> Attempts:
+        if not (self.takes_all_terms and self.plain):
+            return
+        # Without tied events, every way to handle them gives the same fit.
+        leaving = () if has_ties(self.fit.sample.risk_sets) else ("ties",)
+        aside = " (no events are tied)" * ("ties" in leaving and self.options["ties"] != "breslow")
+        for r, change in ((1.0, "take proportional odds"), ("auto", "let the ratios fade")):
+            odds = self.as_kind(TransformationModel, leaving=leaving, r=r, method="npmle")
+            yield odds, change + aside
+
+    def _drifts(self, *names: str) -> Attempts:
+        record = self.fit.record
+        lacking = [name for name in names if not self.drifts(name)]
+        if self.takes_all_terms:
+            for name in lacking:
+                yield from self._adding(Varying(name))
+            return
+        if not record.link.by_term:
+            return
+        if self.options.get("error") == "odds-rate" and record.r_profile is None:
+            yield self.fit.estimator(r="auto", method="npmle"), "let the data choose r"
+        # Heavy ties count against a transformation model's likelihood, and not against Cox's.
+        fair = record.partial or record.tie_bias is None or not record.tie_bias.upsets_checks
+        for name in lacking:
+            yield from self._stratified(name)
+            cox, loss = self._as_cox(Varying(name))
+            yield cox, f"add {Varying(name)!r}{loss}", fair
+
+    def _stratified(self, name: str) -> Attempts:
+        encoding = self.fit.sample.encoding
+        own = encoding.locate([name], "strata")
+        values = self.fit.sample.design.standard[:, own[0]]
+        if (
+            max(len(own) + 1, count_distinct(values, _MOST_STRATA + 1)) <= _MOST_STRATA
+            and not self.names(name)
+            and not np.ndim(self.options.get("alpha", 0))
+            and len(own) < len(encoding.names)
+        ):
+            strata = [*(encoding.input_names[j] for j in encoding.strata), name]
+            yield self.fit.estimator(strata=strata), f"stratify on {name!r}", False
+
+    def _as_cox(self, *more: Term, **changes: float) -> tuple[SurvivalModel | None, str]:
+        """For what only Cox's model can do; and what that gives up."""
+        own = tuple(self.options.keys() - _SHARED)
+        lost = "its link" if self.fit.record.partial else "its law of errors"
+        if named := sorted(chosen_options(self.fit.estimator()).keys() - _SHARED):
+            lost += f" and its {listing(named)}"
+        cox = (
+            None
+            if np.ndim(self.options.get("alpha", 0))
+            else self.as_kind(CoxPH, *more, leaving=own, **changes)
+        )
+        return cox, f", in a CoxPH: the {self.fit.record.owner} loses {lost}"
+
+
+def _like_a_power(fit: Fitted, name: str) -> bool:
+    """Whether a column is never negative, and its effect only rises or only falls."""
+    sample, record = fit.sample, fit.record
+    j, weight = sample.encoding.names.index(name), sample.subject_weight
+    if sample.design.raw(j).min() < 0 or not record.link.identity or name not in record.terms.names:
+        return False
+    values = sample.design.standard[:, j]
+    columns = np.column_stack([values, curves(values, weight)])
+    objective = Objective(sample.risk_sets, shifted(linear_predictor(columns), fit.prediction.eta))
+    with np.errstate(all="ignore"):
+        coef = objective.maximize(np.zeros(columns.shape[1]), max_iter=5, tol=1e-3).theta
+    coef[0] += record.coef[record.terms.names.index(name)] * sample.scaling.scale[j]
+    low, high = weighted_quantiles(values, weight, np.array([0.025, 0.975]))
+    inside = np.flatnonzero((values >= low) & (values <= high))
+    shape = columns[inside[np.argsort(values[inside])]] @ coef
+    steps = np.diff(shape)
+    return bool(min(steps[steps > 0].sum(), -steps[steps < 0].sum()) <= _TURN * np.ptp(shape))
