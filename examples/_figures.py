@@ -5,8 +5,8 @@ from pathlib import Path
 from matplotlib import pyplot
 
 
-def panels(rows: int, columns: int) -> list:
-    size = 4.8 * columns, 3.6 * rows
+def panels(rows: int, columns: int, width: float = 4.8) -> list:
+    size = width * columns, 3.6 * rows
     return list(pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1].flat)
 
 

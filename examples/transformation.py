@@ -20,7 +20,7 @@ regions = [
     inference.empirical_likelihood_region(model, X, y, columns, confidence_level=level)
     for level in (0.95, 0.5)
 ]
-left, right = panels(1, 2)
+left, right = panels(1, 2, width=6.5)
 plotting.plot_region(*regions, ax=left)
-plotting.plot_forest(model, ax=right)
+plotting.plot_forest(model, step={"Karnofsky_score": 10}, ax=right)
 save("transformation")

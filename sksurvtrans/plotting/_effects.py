@@ -193,6 +193,6 @@ def plot_region(*regions: EmpiricalLikelihoodRegion, ax: Axes | None = None) -> 
     for k, region in enumerate(regions):
         lines += ax.plot(*np.vstack([region.boundary, region.boundary[0]]).T, **style.line_style(k))
         ax.plot(*region.estimate, "x", color="black")
-    ax.margins(0.12)
+    ax.margins(0.2)
     style.legend(ax, lines, [f"{100 * region.confidence_level:.3g}% region" for region in regions])
     return ax
