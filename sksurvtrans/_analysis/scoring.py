@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from .._base.checks import warn
 from .._base.typing import Array
+from .._core.error_laws import OddsRate
+from .._core.intervals.levels import best_levels
+from .._core.intervals.sets import IntervalSets
 from .._core.risk_sets import RiskSets
 from .._core.times import reach, search_within
 from .._models.base import SurvivalModel, record_of
 from .._models.record import Record
 from .._models.transformation.kernel import Ends, Kernel
+from ..exceptions import InputError, UndefinedScoreWarning
 
 
 def is_ours(estimator: Any) -> bool:
@@ -33,6 +38,25 @@ def held_out_likelihood(estimator: Any, X: Any, sets: RiskSets) -> float:
         return prediction.likelihood(sets).value
     record.encoding.stratum(table)  # these hazards need the baseline, so refuse a new stratum
     return _transformation_likelihood(record, sets, prediction.eta)
+
+
+def interval_gain(estimator: Any, sets: IntervalSets, eta: Array) -> float:
+    """What the log risks add to the profile likelihood of some rows, over no effect at all.
+
+    The fit's own baseline would not do: it gives many a new interval no chance.
+    """
+    record = record_of(estimator) if is_ours(estimator) else None
+    law = OddsRate(0.0) if record is None else record.law
+    if not isinstance(law, OddsRate) or (record is not None and record.terms.periods is not None):
+        raise InputError(
+            "The likelihood of interval-censored rows covers neither error='normal' nor effects "
+            "that change with time. Use concordance_scorer."
+        )
+    fitted, null = best_levels(sets, law, eta), best_levels(sets, OddsRate(0.0), 0 * eta)
+    if not fitted.converged:
+        warn("The log risks are too extreme for a likelihood, so it is NaN.", UndefinedScoreWarning)
+        return np.nan
+    return fitted.point.value - null.point.value
 
 
 def _transformation_likelihood(record: Record, sets: RiskSets, eta: Array) -> float:

@@ -11,7 +11,8 @@ from .._core.concordance import concordance
 from .._core.risk_sets import RiskSets
 from ..exceptions import InputError
 from .competing import CompetingTarget, is_competing, locate_cause, read_competing_target
-from .target import Target, check_length, named_fields, read_target, read_weights
+from .intervals import intervals_of, read_any_target
+from .target import Target, check_length, is_interval, named_fields, read_target, read_weights
 from .text import level_key
 
 
@@ -46,8 +47,15 @@ class Outcomes:
         return sets, rows, None if self.competing is None else self.competing[rows]
 
 
-def read_cause(y: Any, cause: Any = None, known: Any = None) -> Outcomes:
-    """``known`` lists a fit's causes, so that one with no event in these rows is no error."""
+def read_cause(
+    y: Any, cause: Any = None, known: Any = None, *, intervals: bool = False
+) -> Outcomes:
+    """``known`` lists a fit's causes, so that one with no event in these rows is no error.
+
+    An interval-censored target is refused unless ``intervals``.
+    """
+    if intervals and is_interval(y) and cause is None:
+        return Outcomes(read_any_target(y))
     if not is_competing(y):
         if cause is None:
             return Outcomes(read_target(y))
@@ -70,4 +78,6 @@ def cause_concordance(
     """Harrell's C; a row that ends in another cause stays at risk (Wolbers et al., 2009)."""
     check_length("risk", len(risk), len(outcomes))
     sets, rows, competing = outcomes.sort(read_weights(sample_weight, len(outcomes)), stratum)
+    if (intervals := intervals_of(outcomes.target, rows, sets)) is not None:
+        return intervals.concordance(risk[rows])
     return concordance(sets, risk[rows], competing=competing)

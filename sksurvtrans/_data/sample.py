@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.config import require_memory
 from .._base.typing import Array
+from .._core.intervals.sets import IntervalSets
 from .._core.linalg import blocks
 from .._core.risk_sets import RiskSets
 from .._core.subjects import shared_weight, subject_labels
@@ -15,6 +16,7 @@ from ..exceptions import InputError
 from .alignment import warn_if_misaligned
 from .doubts import warn_of_outcome_in_columns, warn_of_overlapping_rows
 from .encoding import Encoding
+from .intervals import intervals_of, read_any_target
 from .table import InputTable
 from .target import Target, check_length, read_groups, read_target, read_weights, require_events
 
@@ -96,7 +98,8 @@ class Sample:
     """The rows of positive weight, in the order of their risk sets.
 
     ``rows`` gives each one's position in the caller's data, which had ``n_given`` rows. Under
-    competing risks the events are those of one ``cause`` among the ``causes``.
+    competing risks the events are those of one ``cause`` among the ``causes``. With
+    ``intervals``, the risk sets put each event at its upper end, and serve only for a start.
     """
 
     encoding: Encoding
@@ -108,6 +111,7 @@ class Sample:
     n_given: int
     cause: Any = None
     causes: list[Any] = field(default_factory=list)
+    intervals: IntervalSets | None = None
 
     @cached_property
     def subjects(self) -> Array:
@@ -146,6 +150,8 @@ class Sample:
             mark += sets.start * 0.7320508076
         if sets.censoring is not None:
             mark += sets.censoring.competing * 0.2360679775
+        if self.intervals is not None:
+            mark += self.intervals.low * 0.2360679775
         mark -= np.floor(mark) + 0.4
         mark *= sets.weight * (len(sets) / sets.weight.sum())
         blend = np.abs(standard @ np.sqrt(np.arange(2.0, standard.shape[1] + 2)))
@@ -172,10 +178,16 @@ def read_sample(
     ties: str,
     strata: Any = None,
     fitted: tuple[Encoding, Scaling] | None = None,
+    intervals: bool = False,
 ) -> Sample:
-    """Prepare data for a fit or, given the ``fitted`` encoding and scaling, as that fit did."""
+    """Prepare data for a fit or, given the ``fitted`` encoding and scaling, as that fit did.
+
+    An interval-censored target is refused unless ``intervals``.
+    """
     verbatim = fitted is not None and fitted[0].verbatim
-    target, weight, kept = read_outcomes(table, y, sample_weight, cluster, verbatim=verbatim)
+    target, weight, kept = read_outcomes(
+        table, y, sample_weight, cluster, verbatim=verbatim, intervals=intervals
+    )
     require_events(target)
     encoding = fitted[0] if fitted else Encoding.learn(table, strata, kept)
     n, p = len(target), len(encoding.names)
@@ -202,14 +214,23 @@ def read_sample(
         if not fitted:
             warn_of_overlapping_rows(risk_sets, cluster, rows)
     design = Design(standard, raw, order, gaps)
-    return Sample(encoding, scaling, design, risk_sets, cluster, rows, table.shape[0])
+    ends = intervals_of(target, order, risk_sets)
+    return Sample(
+        encoding, scaling, design, risk_sets, cluster, rows, table.shape[0], intervals=ends
+    )
 
 
 def read_outcomes(
-    table: InputTable, y: Any, sample_weight: Any, cluster: Any = None, *, verbatim: bool = False
+    table: InputTable,
+    y: Any,
+    sample_weight: Any,
+    cluster: Any = None,
+    *,
+    verbatim: bool = False,
+    intervals: bool = False,
 ) -> tuple[Target, Array | None, Array | slice]:
     """The target and the weights of the rows with a positive weight, and those rows."""
-    target = read_target(y, verbatim=verbatim)
+    target = (read_any_target if intervals else read_target)(y, verbatim=verbatim)
     warn_if_misaligned(X=table, y=y, sample_weight=sample_weight, cluster=cluster)
     check_length("X", table.shape[0], len(target))
     weight = read_weights(sample_weight, len(target))

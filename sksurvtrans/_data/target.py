@@ -22,6 +22,10 @@ _COMPETING = (
     "CauseSpecific or FineGray. For the hazard of one cause, pass make_target(time=y['time'], "
     "event=y['cause'] == ...); for the first event of any, event=y['event']."
 )
+_ENDS = (
+    "Fit TransformationModel(method='npmle'), where r=0 is proportional hazards; score it with "
+    "concordance_scorer or partial_likelihood_scorer; or describe y with kaplan_meier."
+)
 _TRUE_EVENTS = ("cens", "censor", "censor_d")  # in scikit-survival's data sets
 
 
@@ -125,9 +129,21 @@ def named_fields(y: Any) -> dict[Any, Any] | None:
     return None if fields is None else dict(fields)
 
 
+def is_interval(y: Any) -> bool:
+    """Whether ``y`` is from `make_interval_target`, or a frame of its fields."""
+    return _has_ends(named_fields(y) or {})
+
+
+def _has_ends(fields: dict[Any, Any]) -> bool:
+    return fields.keys() - {"entry"} == {"lower", "upper"}
+
+
 def structured(**fields: Array | None) -> Array:
     present = {name: values for name, values in fields.items() if values is not None}
-    y = np.empty(len(present["time"]), [(name, values.dtype) for name, values in present.items()])
+    y = np.empty(
+        len(next(iter(present.values()))),
+        [(name, values.dtype) for name, values in present.items()],
+    )
     for name, values in present.items():
         y[name] = values
     return y
@@ -143,6 +159,8 @@ def read_target(y: Any, *, verbatim: bool = False) -> Target:
     fields = named_fields(y)
     if fields is None:
         raise InputError(f"y must be a structured array of events and times. {_BUILD}")
+    if _has_ends(fields):
+        raise InputError(f"y is interval-censored or grouped, which this does not cover. {_ENDS}")
     if {"event", "time", "cause"} <= fields.keys():
         raise InputError(f"y has competing causes, but this takes one kind of event. {_COMPETING}")
     with naming_empty_rows(fields.values()):

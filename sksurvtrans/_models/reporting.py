@@ -92,7 +92,7 @@ def make_record(
         scaling=sample.scaling,
         census=Census.of(sample),
         fingerprint=sample.fingerprint(),
-        unique_times=sample.risk_sets.unique_times,
+        unique_times=(sample.intervals or sample.risk_sets).unique_times,
         **parts,
     )
 

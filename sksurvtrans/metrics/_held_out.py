@@ -20,6 +20,7 @@ from .._data.alignment import warn_if_misaligned
 from .._data.cause import Outcomes, read_cause
 from .._data.columns import read_column
 from .._data.competing import is_competing
+from .._data.intervals import intervals_of
 from .._data.table import count_rows, take_rows
 from .._data.target import check_length, read_groups, read_weights
 from .._data.text import level_key
@@ -32,6 +33,7 @@ class HeldOut:
     ``rows`` gives their positions in the caller's data. The risk sets have the model's strata
     unless ``pooled``. If an array of risks stands in for the model, ``estimator`` is None.
     For competing risks the events are those of ``cause``, and ``competing`` marks the others.
+    An interval-censored target is refused unless ``intervals``, and then fills that attribute.
     """
 
     def __init__(
@@ -44,11 +46,12 @@ class HeldOut:
         cause: Any = None,
         cluster: Any = None,
         pooled: bool = False,
+        intervals: bool = False,
     ) -> None:
         given = model if is_array(model) else None
         warn_if_misaligned(X=X, y=y, risks=given, sample_weight=sample_weight, cluster=cluster)
         self.estimator = final_step(model if given is None else None)[0]
-        outcomes = _read_outcomes(self.estimator, y, cause)
+        outcomes = _read_outcomes(self.estimator, y, cause, intervals)
         n, weight = len(outcomes), read_weights(sample_weight, len(outcomes))
         if X is not None:
             check_length("X", count_rows(X), n)
@@ -65,6 +68,7 @@ class HeldOut:
                 stratum[kept] = found
         self.risk_sets, self.rows, self.competing = outcomes.sort(weight, stratum, ties)
         self.cause = outcomes.cause
+        self.intervals = intervals_of(outcomes.target, self.rows, self.risk_sets)
         self.cluster = None if cluster is None else read_groups(cluster, "cluster", n)[0][self.rows]
         self._given = None if given is None else _read_risks(given, n)[self.rows]
         self.has_columns = self._given is not None and self._given.shape[1] > 1
@@ -156,10 +160,10 @@ def _logs(values: Array) -> Array:
     return np.log(np.maximum(values, 1e-300))
 
 
-def _read_outcomes(estimator: Any, y: Any, cause: Any) -> Outcomes:
+def _read_outcomes(estimator: Any, y: Any, cause: Any, intervals: bool) -> Outcomes:
     own = getattr(estimator, "cause_", None)
     cause = own if cause is None and is_competing(y) else cause
-    outcomes = read_cause(y, cause, getattr(estimator, "causes_", None))
+    outcomes = read_cause(y, cause, getattr(estimator, "causes_", None), intervals=intervals)
     if outcomes.competing is None or estimator is None:
         return outcomes
     name = type(estimator).__name__

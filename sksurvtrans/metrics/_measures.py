@@ -42,6 +42,6 @@ def concordance_index(
         NaN, with a warning, if no pair is comparable.
     """
     warn_if_misaligned(y=y, risk=risk, sample_weight=sample_weight, strata=strata)
-    outcomes = read_cause(y, cause)
+    outcomes = read_cause(y, cause, intervals=True)
     stratum = None if strata is None else read_groups(strata, "strata", len(outcomes))[0]
     return cause_concordance(outcomes, read_risk(risk, "risk"), sample_weight, stratum)

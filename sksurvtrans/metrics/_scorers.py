@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._analysis.scoring import held_out_likelihood, is_ours
+from .._analysis.scoring import held_out_likelihood, interval_gain, is_ours
 from .._analysis.wrappers import predicts_time
 from .._base.checks import check_number, warn
 from .._base.typing import Array
@@ -31,6 +31,7 @@ class Scorer:
     """Called with ``(estimator, X, y)`` it scores; called with options it returns a copy."""
 
     name: ClassVar[str]
+    _takes_intervals: ClassVar[bool] = False
     cause: Any = field(default=None, kw_only=True)
 
     def __init_subclass__(cls) -> None:
@@ -38,8 +39,9 @@ class Scorer:
 
     def __call__(self, *arguments: Any, sample_weight: Any = None, **options: Any) -> Any:
         if len(arguments) == 3 and not options:
+            model, X, y = arguments
             held = HeldOut(
-                arguments[0], arguments[1], arguments[2], sample_weight, cause=self.cause
+                model, X, y, sample_weight, cause=self.cause, intervals=self._takes_intervals
             )
             with np.errstate(all="ignore"):
                 return float(self._score(held))
@@ -136,8 +138,11 @@ class ConcordanceScorer(Scorer):
     """
 
     name = "concordance_scorer"
+    _takes_intervals = True
 
     def _score(self, held: HeldOut) -> float:
+        if held.intervals is not None:
+            return held.intervals.concordance(held.risk())
         return concordance(held.risk_sets, held.risk(), competing=held.competing)
 
 
@@ -264,10 +269,12 @@ class PartialLikelihoodScorer(Scorer):
 
     It follows the model's strata and ties, and takes ``predict`` as the log relative risk. For
     scikit-survival's trees and forests it takes the log of ``predict``, a sum of hazards, and for
-    a transformation model the hazards that the model gives at each time.
+    a transformation model the hazards that the model gives at each time. For interval-censored
+    or grouped times it is the full likelihood, with the baseline that suits the scored rows best.
     """
 
     name = "partial_likelihood_scorer"
+    _takes_intervals = True
 
     def _score(self, held: HeldOut) -> float:
         # Imported here, as they would slow the package's own import.
@@ -291,6 +298,8 @@ class PartialLikelihoodScorer(Scorer):
             )
         if isinstance(estimator, RandomSurvivalForest | ExtraSurvivalTrees | SurvivalTree):
             eta = np.log(np.maximum(eta, 1e-6 * eta.mean() + 1e-300))
+        if held.intervals is not None:
+            return interval_gain(estimator, held.intervals, eta) / sets.total_deaths
         if is_ours(estimator):
             value = held_out_likelihood(estimator, held.X, sets)
         else:

@@ -88,7 +88,8 @@ def compare_models(
     warn_if_misaligned(X=X, y=y, groups=groups, sample_weight=sample_weight)
     ours = {name: scorer for name, scorer in scorers.items() if isinstance(scorer, Scorer)}
     named = ({scorer.cause for scorer in ours.values()} | named_causes(models.values())) - {None}
-    outcomes = read_cause(y, named.pop() if cause is None and len(named) == 1 else cause)
+    cause = named.pop() if cause is None and len(named) == 1 else cause
+    outcomes = read_cause(y, cause, intervals=all(s._takes_intervals for s in ours.values()))
     n, cause = len(outcomes), outcomes.cause
     models = {name: aimed_at(model, cause) for name, model in models.items()}
     for name, scorer in ours.items():

@@ -93,7 +93,7 @@ class EventStratifiedKFold(BaseCrossValidator):
         train, test : ndarray of positions
         """
         warn_if_misaligned(X=X, y=y, groups=groups)
-        outcomes = read_cause(y, self.cause)
+        outcomes = read_cause(y, self.cause, intervals=True)
         event, n = outcomes.target.event, len(outcomes)
         if X is not None:
             check_length("X", count_rows(X), n)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,51 +12,15 @@ from scipy import special
 from .._base.checks import check_number, check_probability, listing, warn
 from .._base.typing import Array
 from .._core.times import reach
-from .._data.target import read_target
+from .._data.intervals import IntervalTarget, read_any_target
 from .._data.text import level_key
 from .._data.times import read_times
 from .._results import Table
 from ..exceptions import AssumptionWarning, InputError
 from ._cohort import Cohort
-from ._curves import Curves, Steps, critical_value, log_log_limits
-
-_FLAT = np.sqrt(np.finfo(float).eps)
-
-
-class _Survival(Steps):
-    @cached_property
-    def se(self) -> Array:
-        """Greenwood's, unless ``robust``."""
-        curve = self.curve
-        if self.robust:
-            values = self.per_survivor[self.sets.event_slot]
-            variance = np.maximum(self.covariance(values, values), 0.0)
-        else:
-            variance = np.cumsum(curve.deaths * self.per_survivor / curve.at_risk**2)
-        return np.where(curve.survival > 0, curve.survival * np.sqrt(variance), np.nan)
-
-    def read(self, passed: Array, confidence_level: float) -> dict[str, Array]:
-        estimate, se = np.append(1.0, self.curve.survival)[passed], np.append(0.0, self.se)[passed]
-        low, high = log_log_limits(estimate, se, confidence_level)
-        return {"estimate": estimate, "se": se, "low": low, "high": high}
-
-    def crossing(self, values: Array, level: float) -> float:
-        """When per-step values first reach a level; the middle, if they stay exactly at it."""
-        time = self.curve.time
-        if not len(reached := np.flatnonzero(values <= level + _FLAT)):
-            return np.inf
-        below = np.flatnonzero(values < level - _FLAT)
-        return float(time[reached[0]] + (time[below[0]] if len(below) else self.sets.time[-1])) / 2
-
-    def area(self, horizon: float) -> tuple[float, float]:
-        """The area under the curve, and its variance."""
-        curve = self.curve
-        edges = np.minimum(np.append(curve.time, horizon), horizon)
-        later = np.cumsum((curve.survival * np.diff(edges))[::-1])[::-1]
-        if not len(later):
-            return horizon, 0.0
-        values = (later * self.per_survivor)[self.sets.event_slot]
-        return edges[0] + later[0], max(self.covariance(values, values)[-1], 0.0)
+from ._curves import Curves, critical_value
+from ._survival import Survival
+from ._turnbull import Turnbull
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,7 +34,7 @@ class KaplanMeier(Curves):
     confidence_level : float
     """
 
-    _steps: Mapping[Any, _Survival]
+    _steps: Mapping[Any, Survival]
 
     def at(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """Read the curves. They are right-continuous, and held after the last time.
@@ -228,10 +191,14 @@ def kaplan_meier(
 ) -> KaplanMeier:
     """Estimate each group's survival curve (Kaplan and Meier, 1958).
 
+    For interval-censored times it is Turnbull's (1976). That curve falls at the upper end of each
+    interval that holds a share of the events, and its events and numbers at risk are expected ones.
+
     Parameters
     ----------
     y : structured array of shape (n_rows,)
-        Events and times, and perhaps entry times: see :func:`~sksurvtrans.make_target`.
+        Events and times, and perhaps entry times: see :func:`~sksurvtrans.make_target`. Or
+        intervals, from :func:`~sksurvtrans.make_interval_target`.
     group : array-like of shape (n_rows,) or DataFrame, optional
         A label for each row. A frame gives a group for each mix of its columns.
     sample_weight : array-like of shape (n_rows,), optional
@@ -252,6 +219,12 @@ def kaplan_meier(
     [0.75, 0.375]
     """
     level = check_probability("confidence_level", confidence_level)
-    cohort = Cohort.read(read_target(y), y, group, sample_weight, robust)
-    steps = {label: _Survival(label, sets, cohort.robust) for label, sets, _ in cohort.by_group()}
+    cohort = Cohort.read(read_any_target(y), y, group, sample_weight, robust)
+    target, steps = cohort.target, dict[Any, Survival]()
+    for label, sets, rows in cohort.by_group():
+        # Only whole periods come with entry times, and their curve is the product limit.
+        if isinstance(target, IntervalTarget) and target.entry is None and sets.n_slots:
+            steps[label] = Turnbull(label, target[rows], sets.weight, cohort.robust)
+        else:
+            steps[label] = Survival(label, sets, cohort.robust)
     return KaplanMeier(steps, cohort.name, level)

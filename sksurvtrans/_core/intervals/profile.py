@@ -109,16 +109,38 @@ class IntervalProfile:
             scores = np.column_stack([scores, self._inner.rows.in_r[0]])
         return scores + self._level_scores(np.arange(len(scores))) @ self.level_gradient
 
+    @property
+    def slot_levels(self) -> Array:
+        return self._inner.level
+
+    @property
+    def rising(self) -> Array:
+        """Marks the slots that have a level of their own."""
+        return self._inner.is_open
+
+    def level_variances(self, cluster: Array | None) -> Array:
+        """With the parameters known; robust, given each row's ``cluster``."""
+        sets, scores = self._sets, None
+        if cluster is not None:
+            within = cluster * (sets.stratum.max() + 1) + sets.stratum
+            scores = self._level_scores(np.unique(within, return_inverse=True)[1])
+        return self._level_information.variances(sets.slot_stratum[self.rising], scores)
+
+    def combined_variance(self, loadings: Array, cluster: Array | None) -> float:
+        """As `level_variances`, for the sum of the levels times their loadings."""
+        solved = self._level_information.solve(loadings)
+        if cluster is None:
+            return float(loadings @ solved)
+        return float(((self._level_scores(cluster) @ solved) ** 2).sum())
+
     def baseline(self, cluster: Array | None, influence: Array | None) -> Baseline:
         """``H`` with its sampling error; robust, given each cluster's ``influence``."""
-        sets, information, is_open = self._sets, self._level_information, self._inner.is_open
-        stratum, scores, cross, decay = sets.slot_stratum[is_open], None, None, None
+        sets, information, is_open = self._sets, self._level_information, self.rising
+        stratum, cross, decay = sets.slot_stratum[is_open], None, None
         if cluster is None or influence is None:
             decay = information.decay()
         else:
             cross = information.solve(self._level_scores(cluster).T @ influence)
-            within = cluster * (sets.stratum.max() + 1) + sets.stratum
-            scores = self._level_scores(np.unique(within, return_inverse=True)[1])
         after = np.searchsorted(stratum, sets.final_stratum, side="right")
 
         def ended(values: Array, final: Array | float = 0.0) -> Array:
@@ -127,9 +149,9 @@ class IntervalProfile:
         return Baseline(
             ended(stratum, sets.final_stratum),
             ended(sets.slot_time[is_open], sets.final_time),
-            ended(self._inner.level[is_open], np.inf),
+            ended(self.slot_levels[is_open], np.inf),
             ended(self.level_gradient),
-            ended(information.variances(stratum, scores)),
+            ended(self.level_variances(cluster)),
             None if cross is None else ended(cross),
             None if decay is None else ended(decay),
         )

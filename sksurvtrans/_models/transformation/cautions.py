@@ -6,6 +6,7 @@ from ..._base.checks import warn
 from ..._base.typing import Array
 from ..._core.baseline import Baseline
 from ..._core.error_laws import ErrorLaw, OddsRate
+from ..._core.intervals.sets import IntervalSets
 from ..._core.linalg import pseudo_inverse
 from ..._core.risk_sets import RiskSets
 from ..._core.tie_bias import has_ties
@@ -27,6 +28,10 @@ def warn_of_late_entry(sets: RiskSets, law: ErrorLaw | None) -> None:
             "that time, and are nearer to 1 than the ratios from time 0.",
             AssumptionWarning,
         )
+
+
+def warn_of_small_strata(sets: IntervalSets, estimate: Estimate, n_coef: int) -> None:
+    pass
 
 
 def equations_tie_bias(

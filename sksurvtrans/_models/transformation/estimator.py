@@ -19,7 +19,9 @@ from .fitting import Start, fit_equations, fit_likelihood
 class TransformationModel(SurvivalModel):
     """The linear transformation model ``H(T) = -coef @ x + error``, with ``H`` unknown and rising.
 
-    A positive coefficient means an earlier event. Tied times are handled as by Breslow.
+    A positive coefficient means an earlier event. Tied times are handled as by Breslow. With
+    ``method="npmle"`` it also fits interval-censored and grouped times: see
+    :func:`make_interval_target` and :func:`make_grouped_target`.
 
     Parameters
     ----------
@@ -48,7 +50,8 @@ class TransformationModel(SurvivalModel):
         With ``r="auto"``, the 95% profile interval; :meth:`summary` gives other levels.
     log_likelihood_, aic_, bic_ : float
         With ``method="npmle"`` alone. They are comparable with those of :class:`CoxPH` with
-        Breslow's ties, which they equal at ``r=0``; but heavy ties favour a small ``r``.
+        Breslow's ties, which they equal at ``r=0``; but heavy ties favour a small ``r``. For
+        interval-censored times they compare only with other fits to the same ``y``.
 
     The other attributes are those of :class:`CoxPH`.
 
@@ -93,7 +96,16 @@ class TransformationModel(SurvivalModel):
         elif check_choice("r (unless a number)", self.r, ("auto",)) and self.method != "npmle":
             raise InputError("r='auto' needs a likelihood: use method='npmle'.")
 
+    @property
+    def _takes_intervals(self) -> bool:
+        return self.method == "npmle"
+
     def _fit(self, sample: Sample, robust: bool) -> Record:
+        if sample.intervals is not None and not sample.intervals.n_slots:
+            raise InputError(
+                "No row is known to outlive the interval of another's event, at least within its "
+                "stratum, so y says nothing about who fails first."
+            )
         terms = ridged_terms(read_terms(self.terms), sample, 0.0, plain_only("TransformationModel"))
         r = None if isinstance(self.r, str) else float(self.r)
         law = error_law(self.error, r or 0.0)

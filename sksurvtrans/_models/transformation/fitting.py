@@ -1,6 +1,6 @@
 """From Cox's fit to the record of a transformation model, by either method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..._base.checks import warn
 from ..._base.typing import Array
 from ..._core.error_laws import ErrorLaw, OddsRate
+from ..._core.intervals.profile import IntervalLikelihood
 from ..._core.linalg import group_sums, pseudo_inverse, scale_rows
 from ..._core.newton import Solution, maximize
 from ..._data.sample import Sample
@@ -19,10 +20,10 @@ from ..fitting import fit_terms
 from ..links import Link
 from ..record import Record
 from ..reporting import make_record, report_terms, written_constant
-from ..screening import NO_RIDGE_REMEDY, report_convergence
-from .cautions import equations_tie_bias, likelihood_tie_bias
+from ..screening import NO_RIDGE_REMEDY, report_convergence, runaway_parameters
+from .cautions import equations_tie_bias, likelihood_tie_bias, warn_of_small_strata
 from .npmle import ProfileLikelihood
-from .r_profile import LARGEST_R, RProfile, maximize_over_r
+from .r_profile import LARGEST_R, Likelihood, RProfile, maximize_over_r
 from .roots import solve
 
 
@@ -95,14 +96,21 @@ def fit_equations(sample: Sample, start: Start, law: ErrorLaw, robust: bool) -> 
 
 def fit_likelihood(sample: Sample, start: Start, r: float | None, robust: bool) -> Record:
     """``r`` is estimated if it is None."""
-    sets, additive, profile = sample.risk_sets, start.additive, None
-    likelihood = ProfileLikelihood(sets, additive, r)
+    sets, intervals, additive, profile = sample.risk_sets, sample.intervals, start.additive, None
+    likelihood: Likelihood = (
+        ProfileLikelihood(sets, additive, r)
+        if intervals is None
+        else IntervalLikelihood(intervals, additive, r, additive.penalty)
+    )
+    solution: Solution[Any]
     options: dict[str, Any] = {"max_iter": start.max_iter, "tol": start.tol}
     if r is None:
-        solution, points = maximize_over_r(likelihood, start.theta, **options)
+        solution, points = maximize_over_r(likelihood, additive, start.theta, **options)
     else:
         options |= {"bounds": additive.bounds, "max_step": additive.max_step}
         solution = maximize(likelihood, start.theta, scale=sets.total_deaths, **options)
+    if intervals is not None:
+        start = replace(start, separating=_separating(start, likelihood, solution))
     report_convergence(solution, start.separating, NO_RIDGE_REMEDY)
     point, cluster, influence, inflation = solution.point, None, None, 1.0
     covariance = bread = invert_information(point.information, solution.free)
@@ -117,19 +125,33 @@ def fit_likelihood(sample: Sample, start: Start, r: float | None, robust: bool) 
         r, profile = float(solution.theta[-1]), RProfile(points, inflation)
     estimate = Estimate(solution.theta, solution.free, bread, covariance, robust)
     baseline = point.baseline(cluster, influence)
+    if intervals is None:
+        tie_bias = likelihood_tie_bias(sets, point, baseline, OddsRate(r), estimate)
+    else:
+        tie_bias = None
+        warn_of_small_strata(intervals, estimate, len(additive.factor))
     return _record(
         sample,
         start,
         solution,
         estimate,
-        tie_bias=likelihood_tie_bias(sets, point, baseline, OddsRate(r), estimate),
+        tie_bias=tie_bias,
         information=point.information,
-        likelihood="npmle",
+        likelihood="npmle" if intervals is None else "intervals",
         law=OddsRate(r),
         criteria=Criteria.of(point.log_likelihood, len(solution.theta), sample),
         baseline=baseline,
         r_profile=profile,
     )
+
+
+def _separating(start: Start, likelihood: Likelihood, solution: Solution[Any]) -> list[str]:
+    """Intervals leave more orders open than the start's times do, so more columns can separate."""
+    terms, p = start.terms, len(start.additive.factor)
+    if start.separating or not np.isfinite(solution.point.value):
+        return start.separating
+    runaway = runaway_parameters(solution, likelihood, lambda: solution.point.jacobian[:, :p], p)
+    return np.array(terms.names, dtype=object)[terms.active][runaway].tolist()
 
 
 def _record(

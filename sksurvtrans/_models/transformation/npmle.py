@@ -34,7 +34,7 @@ class ProfileLikelihood:
     """
 
     def __init__(self, risk_sets: RiskSets, terms: Additive, r: float | None) -> None:
-        self.risk_sets, self.terms, self.r = risk_sets, terms, r
+        self.sets, self.terms, self.r = risk_sets, terms, r
         self.ends = ends = Ends.of(risk_sets, only_real=True)
         self.died = risk_sets.event[ends.row] & (ends.sign > 0)
         self.opens = np.flatnonzero(~risk_sets.continues)  # each stratum's first slot
@@ -51,7 +51,7 @@ class ProfileLikelihood:
             found = maximize(
                 lambda gaps: _AtLevel(self, law, eta, weight, gaps),
                 start,
-                scale=self.risk_sets.total_deaths,
+                scale=self.sets.total_deaths,
                 tol=1e-9,
                 max_step=np.full(len(start), 3.0),
             )
@@ -61,9 +61,9 @@ class ProfileLikelihood:
             point = climb(self.latest.gaps_near(theta))
             if np.isfinite(point.value):
                 return point
-        level = starting_level(self.risk_sets, prediction.eta, law)
+        level = starting_level(self.sets, prediction.eta, law)
         steps = np.log(np.maximum(np.diff(level, prepend=0.0), 1e-12))
-        return climb(np.where(self.risk_sets.continues, steps, level))
+        return climb(np.where(self.sets.continues, steps, level))
 
 
 class _AtLevel:
@@ -78,12 +78,12 @@ class _AtLevel:
         self.problem, self.law, self.weight, self.gaps = problem, law, weight, gaps
         self.steps = np.exp(gaps)
         self.steps[problem.opens] = gaps[problem.opens]
-        self.level = problem.risk_sets.cumulate(self.steps)
+        self.level = problem.sets.cumulate(self.steps)
         self.steps[problem.opens] = np.inf  # exp(H) rises from 0
         self.cumulative, self.hazard = law.hazards(eta + self.level.take(problem.ends.slot))
         share = -np.expm1(-self.steps[1:])  # of each jump in the exp(H) that it leads to
         self.odds = np.exp(-self.steps[1:]) / share
-        deaths = problem.risk_sets.deaths
+        deaths = problem.sets.deaths
         self.value = float(
             (deaths * self.level).sum()
             + (deaths[1:] * np.log(share)).sum()
@@ -97,7 +97,7 @@ class _AtLevel:
 
     @cached_property
     def level_score(self) -> Array:
-        deaths = self.problem.risk_sets.deaths
+        deaths = self.problem.sets.deaths
         score: Array = deaths - self.problem.ends.slot_sums(self.weight * self.hazard)
         push = deaths[1:] * self.odds
         score[1:] += push
@@ -106,7 +106,7 @@ class _AtLevel:
 
     @cached_property
     def gradient(self) -> Array:
-        continues = self.problem.risk_sets.continues
+        continues = self.problem.sets.continues
         later = recurrence(np.append(0.0, continues[:0:-1]), self.level_score[::-1])[::-1]
         return later * np.where(continues, self.steps, 1.0)
 
@@ -116,7 +116,7 @@ class _AtLevel:
 
         Entry times can make it indefinite far from the maximum; their part is then scaled down.
         """
-        link = self.problem.risk_sets.deaths[1:] * self.odds * (1 + self.odds)
+        link = self.problem.sets.deaths[1:] * self.odds * (1 + self.odds)
         for share in (1.0, 0.99, 0.9, 0.5, 0.0):
             bend = self.bend if share == 1 else np.maximum(self.bend, share * self.bend) + 1e-12
             diagonal = self.problem.ends.slot_sums(bend)
@@ -138,7 +138,7 @@ class _AtLevel:
     def in_gaps(self, level_change: Array) -> Array:
         """A small change of ``H`` as a change of the parameters."""
         steps = np.diff(level_change, prepend=0.0) / self.steps
-        return np.where(self.problem.risk_sets.continues, steps, level_change)
+        return np.where(self.problem.sets.continues, steps, level_change)
 
 
 class Profiled:
@@ -156,7 +156,7 @@ class Profiled:
         self._own = slice(len(theta) - (problem.r is None))  # the predictor's parameters
         penalty = problem.terms.penalty
         self._penalty = (0.0, 0.0, 0.0) if penalty is None else penalty(theta[self._own])
-        observed = float(problem.risk_sets.observed @ prediction.eta)
+        observed = float(problem.sets.observed @ prediction.eta)
         self.log_likelihood = inner.value + observed + problem.constant
         self.value = self.log_likelihood - self._penalty[0] if converged else -np.inf
 
@@ -191,7 +191,7 @@ class Profiled:
 
     def row_scores(self) -> Array:
         """Each row's weighted efficient score."""
-        problem, inner, sets = self._problem, self._inner, self._problem.risk_sets
+        problem, inner, sets = self._problem, self._inner, self._problem.sets
         by_end = self._end_columns * -(inner.weight * inner.hazard)
         if problem.r is None:
             by_end = np.vstack([by_end, self._r_parts[0]])
@@ -202,7 +202,7 @@ class Profiled:
 
     def baseline(self, cluster: Array | None, influence: Array | None) -> Baseline:
         """``H`` with its sampling error; robust, given each cluster's ``influence``."""
-        sets, inner = self._problem.risk_sets, self._inner
+        sets, inner = self._problem.sets, self._inner
         pivots, lower = inner.factors
         carry = np.append(-lower[: sets.n_slots - 1], 0.0)
         variance = recurrence(carry[::-1] ** 2, 1 / pivots[::-1])[::-1]
@@ -242,7 +242,7 @@ class Profiled:
         """Each row's weighted part of weighted sums of the noise in ``H``, a column a sum."""
         row, slot, score = self._level_scores()
         by_entry = scale_rows(self._inner.solve(weights)[slot], score)
-        return group_sums(by_entry, row, len(self._problem.risk_sets))
+        return group_sums(by_entry, row, len(self._problem.sets))
 
     @cached_property
     def _columns(self) -> Array:
@@ -255,7 +255,7 @@ class Profiled:
     @cached_property
     def _slope(self) -> Array:
         """The derivative in each row's log risk."""
-        sets, inner = self._problem.risk_sets, self._inner
+        sets, inner = self._problem.sets, self._inner
         return sets.observed - np.bincount(
             self._problem.ends.row, inner.weight * inner.hazard, len(sets)
         )
@@ -283,7 +283,7 @@ class Profiled:
 
     def _level_scores(self) -> tuple[Array, Array, Array]:
         """The rows' weighted scores in ``H``, as (row, slot, value) entries."""
-        sets, ends, inner = self._problem.risk_sets, self._problem.ends, self._inner
+        sets, ends, inner = self._problem.sets, self._problem.ends, self._inner
         rows, slot = sets.event_rows, sets.event_slot
         weight = sets.event_weight
         push = weight * np.append(0.0, inner.odds)[slot]

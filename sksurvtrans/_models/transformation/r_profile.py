@@ -1,16 +1,20 @@
 """Choosing the odds-rate parameter r, and its profile interval."""
 
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import interpolate, special
 
 from ..._base.stored import stored
 from ..._base.typing import Array
+from ..._core.intervals.profile import IntervalLikelihood
 from ..._core.newton import Solution, maximize
 from ..._results import Interval
-from .npmle import Profiled, ProfileLikelihood
+from ...terms._additive import Additive
+from .npmle import ProfileLikelihood
 
+Likelihood: TypeAlias = ProfileLikelihood | IntervalLikelihood
 LARGEST_R = 50.0
 _WIDEST_DEVIANCE = 20.0
 
@@ -38,33 +42,43 @@ class RProfile:
 
 
 def maximize_over_r(
-    likelihood: ProfileLikelihood, coef: Array, *, max_iter: int, tol: float
-) -> tuple[Solution[Profiled], Array]:
+    likelihood: Likelihood, terms: Additive, coef: Array, *, max_iter: int, tol: float
+) -> tuple[Solution[Any], Array]:
     """The best fit, and the profile as rows of r, log-likelihood and its slope in r."""
     start = np.append(coef, 0.0)
     for _ in range(4):  # again, if tracing the profile finds higher ground
-        best = _climb(likelihood, start, 0.0, LARGEST_R, max_iter, tol)
+        best = _climb(likelihood, terms, start, (0.0, LARGEST_R), max_iter, tol)
         if not np.isfinite(best.point.value):
             return best, np.zeros((0, 3))
-        points = [*_trace(likelihood, best, -1)[::-1], best.point, *_trace(likelihood, best, 1)]
-        profile = np.array([[point.theta[-1], point.value, point.gradient[-1]] for point in points])
-        highest = int(profile[:, 1].argmax())
-        if profile[highest, 1] < best.point.value + 1e-6:
+        below, above = (_trace(likelihood, terms, best, side) for side in (-1, 1))
+        rows = np.array([*below[::-1], _row(best.point), *above])
+        highest = int(rows[:, -2].argmax())
+        if rows[highest, -2] < best.point.value + 1e-6:
             break
-        start = points[highest].theta
-    return best, profile
+        start = rows[highest, :-2]
+    return best, rows[:, -3:].copy()
+
+
+def _row(point: Any) -> Array:
+    """All the parameters, of which r is the last, then the value and its slope in r."""
+    return np.append(point.theta, [point.value, point.gradient[-1]])
 
 
 def _climb(
-    likelihood: ProfileLikelihood, start: Array, low: float, high: float, max_iter: int, tol: float
-) -> Solution[Profiled]:
-    unbounded, terms = np.full(len(start) - 1, np.inf), likelihood.terms
+    likelihood: Likelihood,
+    terms: Additive,
+    start: Array,
+    limits: tuple[float, float],
+    max_iter: int,
+    tol: float,
+) -> Solution[Any]:
+    unbounded = np.full(len(start) - 1, np.inf)
     lower, upper = terms.bounds or (-unbounded, unbounded)
-    bounds = np.append(lower, low), np.append(upper, high)
+    bounds = np.append(lower, limits[0]), np.append(upper, limits[1])
     return maximize(
         likelihood,
         np.clip(start, *bounds),
-        scale=likelihood.risk_sets.total_deaths,
+        scale=likelihood.sets.total_deaths,
         max_iter=max_iter,
         tol=tol,
         bounds=bounds,
@@ -72,11 +86,11 @@ def _climb(
     )
 
 
-def _trace(likelihood: ProfileLikelihood, best: Solution[Profiled], side: int) -> list[Profiled]:
+def _trace(likelihood: Likelihood, terms: Additive, best: Solution[Any], side: int) -> list[Array]:
     """Profile points on one side of the best, about half a standard error apart."""
-    points: list[Profiled] = []
+    rows: list[Array] = []
     last = likelihood.latest = best.point
-    while best.point.value - last.value < _WIDEST_DEVIANCE / 2 and len(points) < 60:
+    while best.point.value - last.value < _WIDEST_DEVIANCE / 2 and len(rows) < 60:
         r, information = last.theta[-1], last.information
         if r == (LARGEST_R if side > 0 else 0.0):
             break
@@ -85,8 +99,8 @@ def _trace(likelihood: ProfileLikelihood, best: Solution[Profiled], side: int) -
         step = min(0.6 / np.sqrt(abs(bend)), 0.3 * (r + 0.5), 2 / abs(last.gradient[-1]))
         target = float(np.clip(r + side * step, 0.0, LARGEST_R))
         start = np.append(last.theta[:-1] + drift * (target - r), target)
-        found = _climb(likelihood, start, target, target, 50, 1e-6)
+        found = _climb(likelihood, terms, start, (target, target), 50, 1e-6)
         if not found.converged or not np.isfinite(found.point.information).all():
             break
-        points.append(last := found.point)
-    return points
+        rows.append(_row(last := found.point))
+    return rows

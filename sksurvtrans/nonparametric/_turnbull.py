@@ -1,0 +1,66 @@
+"""The survival curve of interval-censored rows (Turnbull, 1976)."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.typing import Array
+from .._core.intervals.profile import IntervalLikelihood
+from .._core.intervals.sets import IntervalSets, sum_at
+from .._core.predictor import linear_predictor
+from .._core.risk_sets import RiskSets
+from .._data.intervals import IntervalTarget
+from ..exceptions import InputError
+from ._survival import Survival
+
+
+class Turnbull(Survival):
+    """The curve is the product limit of the events that it expects at each of its steps.
+
+    So the numbers at risk are expected ones. Variances come from the likelihood's information.
+    """
+
+    def __init__(self, label: Any, target: IntervalTarget, weight: Array, robust: bool) -> None:
+        sets = IntervalSets(target.lower, target.upper, weight=weight, density=False)
+        self._units = np.arange(len(sets)) if robust else None
+        with np.errstate(all="ignore"):
+            likelihood = IntervalLikelihood(sets, linear_predictor(np.zeros((len(sets), 0))), 0.0)
+            self._fit = likelihood(np.zeros(0))
+        if not np.isfinite(self._fit.value):
+            raise InputError(
+                f"The search for the curve of the group {label!r} did not converge. "
+                "Trim any extreme weights."
+            )
+        survival = np.exp(-np.exp(self._fit.slot_levels))
+        censored = ~sets.event
+        # Each censored row takes with it the rows that it stands for at the start.
+        gone = sum_at(sets.low[censored], weight[censored], sets.n_slots) / survival
+        early = weight[censored & (sets.low < 0)].sum()
+        followed = weight.sum() - early - np.append(0.0, np.cumsum(gone))
+        time = np.append(sets.slot_time, sets.final_time)
+        mass = -np.diff(survival, prepend=1.0, append=0.0)[: len(time)]
+        steps = np.append(self._fit.rising, True)[: len(time)]
+        deaths = np.maximum(mass * followed[: len(time)], 1e-300)[steps]
+        expected = RiskSets(
+            np.append(time[steps], target.lower[censored]),
+            np.arange(len(deaths) + censored.sum()) < len(deaths),
+            weight=np.append(deaths, weight[censored]),
+        )
+        super().__init__(label, expected, robust)
+
+    @cached_property
+    def se(self) -> Array:
+        slopes = self._slopes
+        variance = self._fit.level_variances(self._units) if len(slopes) else slopes
+        return np.append(slopes * np.sqrt(variance), np.nan)[: len(self.curve.time)]
+
+    def _area_variance(self, widths: Array) -> float:
+        loadings = self._slopes * widths[: len(self._slopes)]
+        return self._fit.combined_variance(loadings, self._units) if len(loadings) else 0.0
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """Minus the derivative of the curve in each of its finite levels."""
+        level = self._fit.slot_levels[self._fit.rising]
+        return np.exp(level - np.exp(level))
