@@ -17,6 +17,8 @@ from ._data.competing import make_competing_target
 from ._data.target import make_target
 from ._data.visits import StartStop, make_start_stop
 from ._models.box_cox import BoxCoxPH
+from ._models.competing.cause_specific import CauseSpecific
+from ._models.competing.fine_gray import FineGray
 from ._models.cox import CoxPH
 from ._models.relative_risk.estimator import RelativeRiskPH
 from ._models.spline_link.estimator import SplineLinkPH
@@ -28,7 +30,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BoxCoxPH",
+    "CauseSpecific",
     "CoxPH",
+    "FineGray",
     "HypothesisResult",
     "Interval",
     "RelativeRiskPH",

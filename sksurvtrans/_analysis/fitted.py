@@ -17,6 +17,7 @@ from .._core.predictor import Objective, Prediction
 from .._core.score_test import Nuisance
 from .._core.timed import Columns, select
 from .._data.sample import Sample, read_sample
+from .._data.subdistribution import read_subdistribution_sample
 from .._models.base import SurvivalModel, record_of
 from .._models.record import Record
 from ..exceptions import (
@@ -53,6 +54,19 @@ POWERS = Need(
 )
 SPLINE_LINK = Need("a SplineLinkPH", lambda record: "n_knots" in record.options)
 TRANSFORMATION = Need("a TransformationModel", lambda record: not record.partial)
+
+# A FineGray's fit is no likelihood and has no survival curve, so it is refused by all but these.
+_FOR_FINE_GRAY = (
+    "hazard_ratio",
+    "term_tests",
+    "check_model",
+    "mend",
+    "schoenfeld_test",
+    "residuals",
+    "plot_terms",
+    "plot_forest",
+    "plot_schoenfeld",
+)
 
 
 @dataclass(frozen=True)
@@ -174,7 +188,17 @@ def fitted_model(model: Any, need: Need, function: str) -> SurvivalModel:
     estimator = final_step(model)[0]
     if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
         raise NotFittedError(f"{function} needs a search that was fitted, with refit=True.")
-    if not isinstance(estimator, SurvivalModel) or not need.met(record_of(estimator)):
+    if hasattr(estimator, "causes_") and hasattr(estimator, "estimators_"):
+        raise InputTypeError(
+            f"{function} takes the model of one cause. Pass one of a CauseSpecific's estimators_, "
+            "and for y, make_target(time=y['time'], event=y['cause'] == ...)."
+        )
+    if isinstance(estimator, SurvivalModel) and record_of(estimator).subdistribution:
+        if function not in _FOR_FINE_GRAY:
+            raise InputTypeError(
+                f"{function} does not cover a FineGray. These do: {', '.join(_FOR_FINE_GRAY)}."
+            )
+    elif not isinstance(estimator, SurvivalModel) or not need.met(record_of(estimator)):
         raise InputTypeError(
             f"{function} needs {need.description}, or a pipeline or search that ends in one; got "
             f"{type(estimator).__name__}."
@@ -193,7 +217,11 @@ def restore(
         )
     given, X = X, final_step(model, X)[1]
     fitted = record.encoding, record.scaling
-    sample = read_sample(record.read(X), y, sample_weight, cluster, ties=record.ties, fitted=fitted)
+    data = record.read(X), y, sample_weight, cluster
+    if record.subdistribution:
+        sample = read_subdistribution_sample(*data, record.options, fitted)
+    else:
+        sample = read_sample(*data, ties=record.ties, fitted=fitted)
     found, stored = sample.fingerprint(), record.fingerprint
     slack = np.full(len(stored), 1e-9)
     if X is not given:  # a transformer need not repeat exactly what it gave in its own fit

@@ -82,6 +82,8 @@ class View:
             ]
         )
         ratio = "Log hazard ratio" if self.record.proportional else "Change in the linear predictor"
+        if self.record.subdistribution:
+            ratio = "Log subdistribution hazard ratio"
         self.scale = "Log odds ratio" if self.record.ratio == "odds_ratio" else ratio
 
     def shape(self, source: int, partner: int | None = None) -> Panel:

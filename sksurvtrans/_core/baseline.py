@@ -55,6 +55,8 @@ class Baseline:
         """The last slot up to each time, or -1: a row per stratum given, or one for all."""
         if stratum is None:
             return np.searchsorted(self.time, reach(times), side="right")[None] - 1
+        if times.ndim == 1 and len(stratum) > 1 and not np.ptp(stratum):
+            return np.repeat(self.slots(stratum[:1], times), len(stratum), axis=0)
         group = stratum[:, None]
         slot = search_within(self.stratum, self.time, group, reach(times)) - 1
         return np.where(self.stratum[slot] == group, slot, -1)

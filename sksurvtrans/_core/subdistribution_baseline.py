@@ -10,6 +10,7 @@ from .._base.typing import Array
 from .baseline import Baseline, breslow_baseline
 from .cluster_variance import summed_squares
 from .drift import DriftingLikelihood
+from .knots import units_by_stratum
 from .likelihood import PartialLikelihood
 from .linalg import running_totals
 
@@ -26,17 +27,22 @@ def subdistribution_baseline(
         variance, cross = noise.variance(cluster), noise.covariance_with(own)
         return replace(baseline, variance=variance, cross=cross, decay=None)
     drift, period = likelihood.drift, likelihood.pieces.slot_period
-    variance, cross = np.empty(sets.n_slots), np.empty(baseline.gradient.shape)
-    earlier = np.zeros((sets.n_slots, len(drift.coef)))
-    ends = np.zeros((len(sets), len(drift.coef)), order="F")
-    unit = np.unique(cluster * (sets.stratum[-1] + 1) + sets.stratum, return_inverse=True)[1]
+
+    def noise_of(k: int) -> _Noise:
+        eta = likelihood.eta + drift.carriers @ drift.coef[k]
+        return _Noise(likelihood, eta, baseline.level, period == k)
+
+    unit, p = units_by_stratum(sets, cluster)[0], own.shape[1]
+    others = np.zeros((len(sets), p + len(drift.coef)), order="F")
+    others[:, :p] = own
     for k in np.unique(period):
-        slots, eta = period == k, likelihood.eta + drift.carriers @ drift.coef[k]
-        noise = _Noise(likelihood, eta, baseline.level, slots)
+        others[:, p + k] = np.bincount(unit, noise_of(k).at_end())[unit]
+    variance, shared = np.empty(sets.n_slots), np.empty((sets.n_slots, others.shape[1]))
+    for k in np.unique(period):
+        noise, slots = noise_of(k), period == k
         variance[slots] = noise.variance(cluster)[slots]
-        cross[slots] = noise.covariance_with(own)[slots]
-        ends[:, k] = np.bincount(unit, noise.at_end())[unit]
-        earlier[slots, : k + 1] = noise.covariance_with(ends[:, : k + 1])[slots]
+        shared[slots] = noise.covariance_with(others)[slots]
+    cross, earlier = np.hsplit(shared, [p])
     return replace(baseline, variance=variance, cross=cross, decay=None, earlier=earlier)
 
 

@@ -9,7 +9,7 @@ from .._base.typing import Array
 from .._core.times import last_tied
 from ..exceptions import InputError
 from .alignment import warn_if_misaligned
-from .cause import Outcomes, cause_concordance
+from .cause import Outcomes
 from .competing import CompetingTarget, locate_cause, read_competing_target
 from .encoding import Encoding
 from .sample import Sample, Scaling, read_sample
@@ -36,14 +36,17 @@ def single_cause(target: CompetingTarget, cause: Any) -> Array:
     return structured(event=own.event, time=own.time, entry=own.entry)
 
 
-def score_cause(
-    table: InputTable, y: Any, weight: Any, cause: Any, risk: Array, stratum: Array | None = None
-) -> float:
-    """The concordance of a fit's risks for its cause, which need not occur in these rows."""
+def read_scored(
+    table: InputTable, y: Any, sample_weight: Any, cause: Any
+) -> tuple[Outcomes, Array | None, Array | slice]:
+    """As `read_outcomes`, for a fit's cause, which need not occur in these rows."""
     target = read_competing_target(y)
-    warn_if_misaligned(X=table, y=y, sample_weight=weight)
+    warn_if_misaligned(X=table, y=y, sample_weight=sample_weight)
     check_length("X", table.shape[0], len(target))
-    return cause_concordance(Outcomes.of(target, cause), risk, weight, stratum)
+    if (weight := read_weights(sample_weight, len(target))) is None:
+        return Outcomes.of(target, cause), None, slice(None)
+    kept = np.flatnonzero(weight)
+    return Outcomes.of(target[kept], cause), weight[kept], kept
 
 
 def read_subdistribution_sample(

@@ -64,8 +64,7 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         """
         self._check_options()
         table, options = InputTable(X), self.get_params(deep=False)
-        ties = options.get("ties", "breslow")
-        sample = read_sample(table, y, sample_weight, cluster, ties=ties, strata=self.strata)
+        sample = self._read_sample(table, y, sample_weight, cluster)
         with np.errstate(all="ignore"):
             record = self._fit(sample, self.robust or cluster is not None)
         warn_of_doubtful_units(sample, record.estimate)
@@ -135,6 +134,10 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         check_flag("robust", self.robust)
         check_integer("max_iter", self.max_iter)
         check_number("tol", self.tol, 0, strict=True)
+
+    def _read_sample(self, table: InputTable, y: Any, weight: Any, cluster: Any) -> Sample:
+        ties = getattr(self, "ties", "breslow")
+        return read_sample(table, y, weight, cluster, ties=ties, strata=self.strata)
 
     def _fit(self, sample: Sample, robust: bool) -> Record:
         raise NotImplementedError

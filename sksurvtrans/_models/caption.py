@@ -8,6 +8,7 @@ from .record import Record
 
 _METHODS = {
     "partial": "partial likelihood",
+    "subdistribution": "weighted partial likelihood",
     "equations": "estimating equations",
     "npmle": "nonparametric maximum likelihood",
     "intervals": "nonparametric maximum likelihood of interval-censored times",
@@ -26,7 +27,10 @@ def model_line(record: Record) -> str:
         kind = kinds.get(law.r, f"odds-rate errors with r = {law.r:g}")
     if record.terms.periods is not None:
         kind = "hazards with effects that change in time"
-    ties = f", {record.ties.title().replace('Exact', 'exact')} ties" if record.partial else ""
+    if record.subdistribution:
+        kind = f"{kind.replace('hazards', 'subdistribution hazards')} for cause {record.cause!r}"
+    ties = f", {record.ties.title().replace('Exact', 'exact')} ties"
+    ties *= record.partial or record.subdistribution
     return f"{record.owner}: {kind}, by {method}{ties}"
 
 

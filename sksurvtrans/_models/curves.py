@@ -26,7 +26,7 @@ class Curve(StepFunction):
     a, b = 1.0, 0.0
     domain = (0.0, np.inf)
 
-    def __init__(self, curves: "Curves", row: int) -> None:
+    def __init__(self, curves: Any, row: int) -> None:
         self._curves, self._row = curves, row
 
     @property

@@ -52,7 +52,7 @@ class CurvePredictions:
         ndarray
             A scikit-survival ``StepFunction`` per row, or values of shape (n_rows, n_times).
         """
-        return _evaluate(self._curves(X, survived_to), return_array, times)
+        return evaluate(self._curves(X, survived_to), return_array, times)
 
     def predict_cumulative_hazard_function(
         self,
@@ -75,7 +75,7 @@ class CurvePredictions:
             A scikit-survival ``StepFunction`` per row, or values of shape (n_rows, n_times).
         """
         curves = self._curves(X, survived_to)
-        return _evaluate(replace(curves, survival=False), return_array, times)
+        return evaluate(replace(curves, survival=False), return_array, times)
 
     def predict_survival_interval(
         self,
@@ -201,7 +201,7 @@ def record_of(estimator: CurvePredictions) -> Record:
     return estimator._record
 
 
-def _evaluate(curves: Curves, return_array: bool, times: ArrayLike | None) -> Array:
+def evaluate(curves: Any, return_array: bool, times: ArrayLike | None) -> Array:
     if not isinstance(return_array, bool | np.bool_):
         raise InputError("return_array must be True or False. Pass times by name: times=...")
     if times is not None:

@@ -12,6 +12,7 @@ from .._core.error_laws import OddsRate
 from .._core.linalg import group_sums, pseudo_inverse, scale_rows
 from .._core.newton import Solution
 from .._core.predictor import Evaluation
+from .._core.subdistribution_baseline import subdistribution_baseline
 from .._data.sample import Sample
 from ..exceptions import InputError
 from ..terms._base import Term
@@ -94,7 +95,7 @@ def conclude(
     if robust:
         scores = point.likelihood.score_residuals(point.jacobian, point.means)
         cluster = sample.units
-        influence = group_sums(scale_rows(scores, sets.weight) @ bread, cluster)
+        influence = group_sums(scale_rows(scores, sets.unit_weight) @ bread, cluster)
         covariance = influence.T @ influence
         if smoothing is not None:  # the bias of the smoothing, as the inverse information has it
             covariance += (bread * (smoothing.inflation * smoothing.precision)) @ bread
@@ -103,6 +104,7 @@ def conclude(
     estimate = Estimate(solution.theta, solution.free, bread, covariance, robust, smoothing)
     curved = not (link.identity and all(block.listed for block in terms.blocks))
     tie_bias = partial_tie_bias(point, estimate, curved)  # before the baseline overwrites the means
+    baseline = breslow_baseline if sets.censoring is None else subdistribution_baseline
     return make_record(
         sample,
         terms,
@@ -112,11 +114,13 @@ def conclude(
         reported,
         information=point.expected_information,
         separating=separating,
-        likelihood="partial",
+        likelihood="partial" if sets.censoring is None else "subdistribution",
+        cause=sample.cause,
+        causes=sample.causes,
         tie_bias=tie_bias,
         law=OddsRate(0.0),
         criteria=Criteria.of(point.likelihood.value, effective_parameters(point), sample),
-        baseline=breslow_baseline(point.likelihood, point.means, cluster, influence),
+        baseline=baseline(point.likelihood, point.means, cluster, influence),
         **parts,
     )
 

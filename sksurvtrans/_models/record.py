@@ -54,8 +54,8 @@ class Census:
 class Record:
     """The three choices of a model, with what was estimated.
 
-    ``likelihood`` is "partial", "equations" or "npmle". The working log risk plus ``constant`` is
-    the model as it is written. ``options`` are the estimator's at the time of the fit.
+    ``likelihood`` is "partial", "subdistribution", "equations" or "npmle". The working log risk
+    plus ``constant`` is the model as it is written. ``options`` are the estimator's at the fit.
     ``no_effect`` is the likelihood ratio statistic and degrees of freedom of the unpenalised Cox
     fit with which this one began, at the exponents' starting values.
     """
@@ -82,6 +82,8 @@ class Record:
     tie_bias: TieBias | None = None
     census: Census | None = None
     no_effect: tuple[float, int] | None = None
+    cause: Any = None  # of a subdistribution, among the causes
+    causes: list[Any] = field(default_factory=list)
     named: bool = False
     owner: str = ""
     options: dict[str, Any] = field(default_factory=dict)
@@ -102,6 +104,10 @@ class Record:
     @property
     def partial(self) -> bool:
         return self.likelihood == "partial"
+
+    @property
+    def subdistribution(self) -> bool:
+        return self.likelihood == "subdistribution"
 
     @property
     def proportional(self) -> bool:

@@ -24,8 +24,8 @@ _HARMLESS = 0.15  # for Efron's ties, foreseen from a fit with Breslow's
 class TieBias:
     """``size`` is the worst parameter's bias in standard errors, and ``strain`` that of any test.
 
-    Both are of first order, and fall short when they are large. ``remedy`` is "efron", "exact" or
-    "grouped".
+    Both are of first order, and fall short when they are large. ``remedy`` is "efron", "exact",
+    "grouped" or, for a subdistribution, "finer".
     """
 
     size: float
@@ -54,6 +54,8 @@ class TieBias:
             return "Use ties='efron', which is enough here."
         if self.remedy == "exact":
             return "The strata are small, as for matched sets: use CoxPH(ties='exact')."
+        if self.remedy == "finer":
+            return "Use finer times if there are any; ties='efron' takes away only a part of this."
         r = "'auto'" if auto else f"{law.r:g}" if isinstance(law, OddsRate) else "1"
         aside = {"0": ", which has proportional hazards"}.get(r, "")
         return (
@@ -104,6 +106,8 @@ def partial_tie_bias(point: Evaluation, estimate: Estimate, curved: bool) -> Tie
         left = judged(overcharge(sets, step, estimate, efron=True))
         if left.size < _HARMLESS and left.strain < 4 * _HARMLESS:
             return replace(bias, remedy="efron")
+    if sets.censoring is not None:
+        return replace(bias, remedy="finer")
     return replace(bias, remedy="exact") if has_small_strata(sets) else bias
 
 

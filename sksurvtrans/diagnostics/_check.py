@@ -1,5 +1,6 @@
 """One call that says which assumption fails, and what to try."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from .._analysis.causes import by_cause, is_cause_specific
 from .._analysis.fitted import ANY, restore_maximum, unpenalised
-from .._analysis.wrappers import ending_in
-from .._base.checks import check_probability
+from .._analysis.wrappers import ending_in, final_step
+from .._base.checks import about, check_probability
 from .._base.typing import Seed
+from .._models.base import SurvivalModel
 from .._models.caption import data_line
+from .._models.competing.cause_specific import models_of
 from .._results import Table, captioned
 from .._results.layout import Layout
-from ._findings import Simulation, run_checks
+from ._findings import Simulation, ranked, run_checks
+from ._recipe import code
 from ._remedies import Remedies
 
 
@@ -39,6 +44,9 @@ def check_model(
     over time, each numeric column and the index. Both get a score test of the most suspect
     interaction, whose p-value allows for the number of pairs.
 
+    A :class:`~sksurvtrans.FineGray` gets the score tests, with its sandwich. A
+    :class:`~sksurvtrans.CauseSpecific` gets the checks of every cause, with a column ``cause``.
+
     One fault often sets off other checks too. Fit the first remedy, then check again; or let
     :func:`mend` do so.
 
@@ -61,11 +69,20 @@ def check_model(
         The table prints without ``remedy``.
     """
     level = check_probability("significance_level", significance_level)
-    fit = restore_maximum(model, X, y, sample_weight, cluster, ANY, "check_model")
     options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
-    checked = unpenalised(fit, y, sample_weight, cluster)
-    findings = run_checks(checked, level, Simulation(random_state, options))
-    return tabulate(model, Remedies(fit, findings, level))
+
+    def check(model: Any, X: Any, y: Any) -> Remedies:
+        fit = restore_maximum(model, X, y, sample_weight, cluster, ANY, "check_model")
+        checked = unpenalised(fit, y, sample_weight, cluster)
+        return Remedies(fit, run_checks(checked, level, Simulation(random_state, options)), level)
+
+    if not is_cause_specific(model):
+        return tabulate(model, check(model, X, y))
+    found = {}
+    for cause, data in by_cause(model, X, y).items():
+        with about(f"Cause {cause!r}"):
+            found[cause] = check(*data)
+    return _tabulate_causes(model, found, level)
 
 
 def tabulate(model: Any, remedies: Remedies) -> pd.DataFrame:
@@ -83,11 +100,39 @@ def tabulate(model: Any, remedies: Remedies) -> pd.DataFrame:
         advice[k] = remedies.advice(findings[k], remedy, wrapped)
     table["advice"], table["remedy"] = advice, estimators
     record = remedies.fit.record
-    heading = f"Checks of a {record.owner}: {table['failed'].sum()} of {len(table)} failed"
+    return _headed(table, record.owner, [data_line(record)], level)
+
+
+def _tabulate_causes(model: Any, found: dict[Any, Remedies], level: float) -> pd.DataFrame:
+    """One adjustment for the checks of all the causes. A remedy changes one cause's model."""
+    estimator, tables = final_step(model)[0], []
+    models = models_of(estimator)
+    present = {c: clone(ending_in(models[c], own.fit.estimator())) for c, own in found.items()}
+    every = ranked([replace(f, cause=c) for c, own in found.items() for f in own.findings])
+    for cause, remedies in found.items():
+        places = [k for k, finding in enumerate(every) if finding.cause == cause]
+        table = tabulate(models[cause], replace(remedies, findings=[every[k] for k in places]))
+        advice, wholes = table["advice"].tolist(), table["remedy"].to_numpy(copy=True)
+        for k in np.flatnonzero(table["remedy"].notna()):
+            each = present | {cause: wholes[k]}
+            changed = clone(estimator).set_params(estimator=each)
+            wholes[k] = clone(whole := ending_in(model, changed))
+            if all(isinstance(own, SurvivalModel) for own in each.values()):
+                place = "; make it the last step" * (whole is not changed)
+                advice[k] = f"{code(changed)}  # {advice[k].rpartition('  # ')[2]}{place}"
+        table = table.assign(advice=advice, remedy=wholes).set_axis(places)
+        table.insert(0, "cause", cause)
+        tables.append(table)
+    sizes = [f"Cause {cause!r}: {data_line(own.fit.record)}" for cause, own in found.items()]
+    return _headed(pd.concat(tables).sort_index(), "CauseSpecific", sizes, level)
+
+
+def _headed(table: pd.DataFrame, owner: str, data: list[str], level: float) -> pd.DataFrame:
+    heading = f"Checks of a {owner}: {table['failed'].sum()} of {len(table)} failed"
     notes = [f"A check fails if its p-value, adjusted by Holm's method, is at most {level:g}."]
     if table["remedy"].notna().any():
         notes.append("The column remedy has the advice's estimators; diagnostics.mend tries them.")
-    return _Checks(table).__finalize__(captioned(table, [heading, data_line(record)], notes))
+    return _Checks(table).__finalize__(captioned(table, [heading, *data], notes))
 
 
 class _Checks(Table):

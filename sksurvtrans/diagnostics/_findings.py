@@ -49,6 +49,7 @@ class Finding:
     strength: float  # a normal deviate, to rank p-values that are equal or have underflowed
     columns: tuple[str, ...] = ()
     adjusted_pvalue: float = np.nan
+    cause: Any = None  # in a CauseSpecific
 
     @classmethod
     def of(cls, fault: Fault, check: str, term: str, test: Any, *columns: str) -> "Finding":
@@ -69,14 +70,18 @@ class Simulation:
 def run_checks(fit: Fitted, level: float, simulation: Simulation) -> list[Finding]:
     """The strongest evidence first, with Holm's adjustment."""
     with np.errstate(all="ignore"):
-        partial = fit.record.partial
+        partial = fit.record.partial or fit.record.subdistribution
         found = _score_checks(fit) if partial else _simulated_checks(fit, level, simulation)
     if missing_maximum(fit.record):
         found.append(Finding(Fault.MAXIMUM, "maximum", "all columns", np.nan, np.nan, 0.0, np.inf))
     bias = fit.record.tie_bias
     if partial and fit.record.ties == "breslow" and bias is not None and bias.upsets_checks:
         found.append(Finding(Fault.TIES, "ties", "all columns", np.nan, np.nan, 0.0, np.inf))
-    found.sort(key=lambda finding: (finding.pvalue, -finding.strength))
+    return ranked(found)
+
+
+def ranked(found: list[Finding]) -> list[Finding]:
+    found = sorted(found, key=lambda finding: (finding.pvalue, -finding.strength))
     raised = np.array([finding.pvalue for finding in found]) * np.arange(len(found), 0, -1)
     adjusted = np.minimum(np.maximum.accumulate(raised), 1.0)
     return [replace(own, adjusted_pvalue=p) for own, p in zip(found, adjusted, strict=True)]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from .._analysis.causes import by_cause, is_cause_specific
 from .._analysis.fitted import PARTIAL, Fitted, fitted_model, restore_unpenalised
 from .._analysis.processes import largest_size, multiplier_test
 from .._base.checks import check_choice, check_number, warn
@@ -126,13 +127,15 @@ def martingale_test(
 
 
 def multistate_test(
-    transitions: Mapping[Any, tuple[Any, Any, Any]],
+    transitions: Any,
+    X: Any = None,
+    y: Any = None,
     *,
     phi: Any = "score",
     time_weight: Any = "auto",
     statistic: str = "ks",
     power: float = 2.0,
-    sample_weight: Mapping[Any, ArrayLike] | None = None,
+    sample_weight: Any = None,
 ) -> ProcessResult:
     """Test the models of all transitions at once, by the largest transformed statistic.
 
@@ -141,22 +144,37 @@ def multistate_test(
 
     Parameters
     ----------
-    transitions : dict
+    transitions : dict or CauseSpecific
         ``{name: (model, X, y)}``, each model fitted with the other transitions as censoring. A
         robust or cluster fit is refused.
+    X, y : optional
+        The data of a CauseSpecific's fit. Its causes are the transitions.
     phi, time_weight, statistic, power
         As for :func:`martingale_test`. ``phi`` may be a dict by transition.
-    sample_weight : dict, optional
-        By transition, for those fitted with weights.
+    sample_weight : dict or array-like, optional
+        By transition, for those fitted with weights; or those of a CauseSpecific's fit.
 
     Returns
     -------
     ProcessResult
     """
-    if not (isinstance(transitions, Mapping) and transitions) or not all(
-        isinstance(item, tuple | list) and len(item) == 3 for item in transitions.values()
+    if X is not None and is_cause_specific(transitions):
+        transitions = by_cause(transitions, X, y)
+        if not isinstance(sample_weight, Mapping):
+            sample_weight = dict.fromkeys(transitions, sample_weight)
+        X = y = None
+    if (
+        X is not None
+        or y is not None
+        or not (isinstance(transitions, Mapping) and transitions)
+        or not all(
+            isinstance(item, tuple | list) and len(item) == 3 for item in transitions.values()
+        )
     ):
-        raise InputTypeError("transitions must be a dict of the form {name: (model, X, y)}.")
+        raise InputTypeError(
+            "transitions must be a dict of the form {name: (model, X, y)}, or else a fitted "
+            "CauseSpecific that is followed by X and y."
+        )
     weights = {} if sample_weight is None else sample_weight
     if not isinstance(weights, Mapping) or not weights.keys() <= transitions.keys():
         raise InputError("sample_weight must be a dict whose keys are among the transitions.")

@@ -41,8 +41,10 @@ def coefficient_over_time(
         for j, weights in enumerate(by_term.T):
             rows[:, j] = likelihood.exposure(weights * (means @ scale))
             rows[:, j] -= likelihood.exposed(fit.jacobian, weights) @ scale
+            if sets.lingering is not None:
+                rows[:, j] += likelihood.censoring_residuals(fit.jacobian, means, weights) @ scale
         rows[sets.event_rows] += scale_rows(basis, residuals)
-        influence = group_sums(scale_rows(rows, sets.weight), fit.units) @ inverse
+        influence = group_sums(scale_rows(rows, sets.unit_weight), fit.units) @ inverse
         covariance = influence.T @ influence
     value, variance = record.reported.values[k], ((on_grid @ covariance) * on_grid).sum(axis=1)
     ends = wald_columns(value + smooth, np.sqrt(np.maximum(variance, 0.0)), confidence_level)

@@ -29,7 +29,7 @@ class Recipe:
 
     @property
     def takes_all_terms(self) -> bool:
-        return COX.met(self.fit.record)
+        return COX.met(self.fit.record) or self.fit.record.subdistribution
 
     @cached_property
     def listed(self) -> list[Term]:
@@ -97,7 +97,7 @@ class Recipe:
             for name, value in chosen_options(self.fit.estimator()).items()
             if name not in (*_OF_POWERS, *leaving, "terms")
         }
-        if kept.keys() - takes.keys():
+        if kept.keys() - takes.keys() or self.fit.record.subdistribution:
             return None
         terms = [*self.listed, *self.implied, *more]
         if more and self._coefficients(terms, True) is None:
@@ -154,6 +154,8 @@ def code(estimator: SurvivalModel) -> str:
 
 
 def _code(value: Any) -> str:
+    if isinstance(value, SurvivalModel):
+        return code(value)
     if isinstance(value, dict):
         return f"{{{', '.join(f'{_code(key)}: {_code(item)}' for key, item in value.items())}}}"
     if isinstance(value, list) or (hasattr(value, "tolist") and np.ndim(value)):

@@ -90,6 +90,8 @@ class Remedies(Recipe):
                 f"The effect of {finding.term!r} already changes with time, but not in this way. "
                 "Try other breaks, or stratify on groups of it."
             )
+        if self.fit.record.subdistribution:
+            return "No term mends this in a FineGray. CauseSpecific takes other links and laws."
         if finding.fault is Fault.LINK:
             return "SplineLinkPH would lose some of this model's terms or options."
         if finding.fault is Fault.FADING:

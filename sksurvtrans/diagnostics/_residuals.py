@@ -51,7 +51,7 @@ def residuals(
     with np.errstate(all="ignore"):
         if kind in ("martingale", "deviance"):
             return _in_given_order(fit, _by_row(fit, kind))
-        if not fit.record.partial:
+        if not (fit.record.partial or fit.record.subdistribution):
             raise InputTypeError(
                 f"kind={kind!r} needs a proportional hazards model; a TransformationModel has "
                 "'martingale' and 'deviance' residuals."
@@ -61,7 +61,7 @@ def residuals(
 
 def _by_row(fit: Fitted, kind: str) -> Array:
     sets, record = fit.sample.risk_sets, fit.record
-    if record.partial:
+    if record.partial or record.subdistribution:
         expected = fit.likelihood.expected
     else:
         level, first = record.baseline.level, np.searchsorted(sets.slot_stratum, sets.stratum)

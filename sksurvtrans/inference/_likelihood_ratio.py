@@ -78,6 +78,8 @@ def unfit_for_ratio(record: Record) -> str:
     wald = "Use term_tests(..., method='wald')"
     if record.criteria is None:
         return f"Its estimating equations have no likelihood. {wald}, or fit with method='npmle'."
+    if record.subdistribution:
+        return f"A subdistribution's weighted likelihood is not a true one. {wald}."
     if record.estimate.robust:
         return f"With robust=True or cluster= the rows are not taken as independent. {wald}."
     if not record.link.by_term:

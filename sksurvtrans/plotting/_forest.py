@@ -81,6 +81,7 @@ def plot_forest(
         data = None if X is None else record.encoding.matrix(record.read(final_step(model, X)[1]))
         rows = effect_rows(record, summary, read_steps(record, step, data), ratio)
         name, interval = record.ratio if ratio else "coef", f"{100 * confidence_level:g}% CI"
+        name = "subdistribution_hazard_ratio" if ratio and record.subdistribution else name
         remark = "; its effect depends on the link" * SPLINE_LINK.met(record)
     if not any(np.isfinite(row.estimate) for row in rows):
         raise InputError("There is nothing to draw: no term has one estimate. See plot_terms.")

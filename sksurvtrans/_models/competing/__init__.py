@@ -1,0 +1,1 @@
+"""Regression for competing risks."""

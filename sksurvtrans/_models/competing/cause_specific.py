@@ -1,0 +1,295 @@
+"""A model of the hazard for each cause."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import Tags
+
+from ..._analysis.wrappers import final_step
+from ..._base.checks import about, check_flag, check_probability, listing
+from ..._base.typing import Array
+from ..._data.cause import cause_concordance
+from ..._data.competing import locate_cause
+from ..._data.subdistribution import read_causes, read_scored, single_cause
+from ..._data.table import InputTable
+from ..._data.text import level_key
+from ..._data.times import read_times
+from ..._results import Interval, captioned
+from ...exceptions import InputError, InputTypeError
+from ...model_selection._fitting import fit_clone
+from ..base import SurvivalModel, record_of
+from ..caption import data_line, model_line, notes_on
+from ..cox import CoxPH
+from ..predictions import evaluate
+from ..storage import plain_state, restored_state
+from ..summary import global_line
+from .incidence import Hazard, Incidences
+
+
+class CauseSpecific(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+    """Competing risks, by a model of each cause's hazard that takes the others as censorings.
+
+    The incidences of all the causes and the survival sum to 1.
+
+    Parameters
+    ----------
+    estimator : estimator or dict, optional
+        Any single-event model of this package, or a pipeline or search that ends in one. A dict
+        gives one for each cause. By default, :class:`CoxPH`.
+    product_limit : bool, default=False
+        The chance of an event at a time whose hazards sum to ``h``. False takes ``1 - exp(-h)``,
+        as does R's ``survfit``; True takes ``h``, up to 1, as does riskRegression.
+
+    Attributes
+    ----------
+    causes_ : ndarray
+        The causes with events, sorted.
+    estimators_ : list
+        The fitted model of each.
+    converged_ : bool
+        Whether all did.
+    unique_times_, n_features_in_, feature_names_in_
+        As for :class:`CoxPH`.
+
+    Examples
+    --------
+    >>> y = make_competing_target(time=[1, 2, 3, 4, 5, 6], cause=[1, 2, 1, 2, 2, 1])
+    >>> model = CauseSpecific().fit([[1], [0], [0], [1], [0], [1]], y)
+    >>> model.predict_cumulative_incidence([[0], [1]], times=[3], cause=2).round(2).tolist()
+    [[0.19], [0.09]]
+    """
+
+    def __init__(self, estimator: Any = None, *, product_limit: bool = False) -> None:
+        self.estimator = estimator
+        self.product_limit = product_limit
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
+    ) -> Self:
+        """Fit a clone of the estimator to each cause. If that fails, an earlier fit is kept.
+
+        Parameters
+        ----------
+        X, sample_weight, cluster
+            As for :meth:`CoxPH.fit`.
+        y : structured array of shape (n_rows,)
+            From :func:`make_competing_target`.
+
+        Returns
+        -------
+        self
+        """
+        product_limit, table = check_flag("product_limit", self.product_limit), InputTable(X)
+        target, _, causes = read_causes(table, y, sample_weight)
+        fitted = []
+        for cause, model in zip(causes, self._models(causes), strict=True):
+            with about(f"Cause {cause!r}"):
+                fitted.append(_fit(model, X, single_cause(target, cause), sample_weight, cluster))
+        self.causes_, self.estimators_ = np.array(causes), fitted
+        self._product_limit = product_limit
+        records = [record_of(final_step(model)[0]) for model in fitted]
+        self.converged_ = all(record.converged for record in records)
+        self.unique_times_, self.n_features_in_ = records[0].unique_times, table.shape[1]
+        self.__dict__.pop("feature_names_in_", None)
+        if hasattr(fitted[0], "feature_names_in_"):
+            self.feature_names_in_ = fitted[0].feature_names_in_
+        return self
+
+    def predict(self, X: Any, *, cause: Any = None) -> Array:
+        """Predict a risk score for a cause: its incidence, averaged over its event times.
+
+        Beyond 200 distinct event times it is found on a grid of their quantiles.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        cause : optional
+            By default the first of ``causes_``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        return self._incidences(X, cause).average()
+
+    def predict_cumulative_incidence(self, X: Any, times: ArrayLike, *, cause: Any = None) -> Array:
+        """Predict each row's chance of a cause by each time.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        times : array-like of shape (n_times,)
+        cause : optional
+            By default the first of ``causes_``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_times)
+        """
+        return self._incidences(X, cause).at(read_times(times))
+
+    def predict_incidence_interval(
+        self, X: Any, times: ArrayLike, *, cause: Any = None, confidence_level: float = 0.95
+    ) -> Interval:
+        """Pointwise confidence intervals for an incidence, on the scale of ``log(-log(1 - F))``.
+
+        They allow for every cause's parameters and baseline, and are refused for a robust or
+        cluster covariance. After time 0 and before the cause's first event, they run from 0 to
+        that event's upper end.
+
+        Parameters
+        ----------
+        X, times, cause
+            As for :meth:`predict_cumulative_incidence`.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Interval
+            ``low`` and ``high``, each of shape (n_rows, n_times).
+        """
+        level = check_probability("confidence_level", confidence_level)
+        return self._incidences(X, cause).interval(read_times(times), level)
+
+    def predict_survival_function(
+        self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
+    ) -> Array:
+        """Predict each row's chance of no event of any cause.
+
+        Parameters
+        ----------
+        X, return_array, times
+            As for :meth:`CoxPH.predict_survival_function`.
+
+        Returns
+        -------
+        ndarray
+            A scikit-survival ``StepFunction`` per row, or values of shape (n_rows, n_times).
+        """
+        return evaluate(replace(self._incidences(X), cause=None), return_array, times)
+
+    def predict_survival_interval(
+        self, X: Any, times: ArrayLike, *, confidence_level: float = 0.95
+    ) -> Interval:
+        """Pointwise confidence intervals for that chance, on the log-minus-log scale.
+
+        Parameters
+        ----------
+        X, times, confidence_level
+            As for :meth:`predict_incidence_interval`.
+
+        Returns
+        -------
+        Interval
+        """
+        level = check_probability("confidence_level", confidence_level)
+        return replace(self._incidences(X), cause=None).interval(read_times(times), level)
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """The concordance of :meth:`predict` for the first cause (Wolbers et al., 2009).
+
+        For another cause, see :func:`~sksurvtrans.metrics.concordance_scorer`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        float
+            NaN, with a warning, if no pair is comparable.
+        """
+        first = next(iter(models_of(self)))
+        outcomes, weight, kept = read_scored(InputTable(X), y, sample_weight, first)
+        return cause_concordance(outcomes, self._incidences(X, first, kept).average(), weight)
+
+    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the parameters of every cause.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        DataFrame
+            The models' own tables, indexed by ``cause`` and ``term``.
+        """
+        inner = {cause: final_step(own)[0] for cause, own in models_of(self).items()}
+        tables = {cause: own.summary(confidence_level) for cause, own in inner.items()}
+        table = pd.concat(tables, names=["cause", "term"]).fillna({"note": ""})
+        heading, notes = ["CauseSpecific: a model of each cause's hazard"], []
+        for cause, record in zip(inner, map(record_of, inner.values()), strict=True):
+            heading += [f"Cause {cause!r}: {model_line(record)}", f"  {data_line(record)}"]
+            heading.append(f"  {global_line(record)}")
+            notes += notes_on(record, confidence_level)
+        return captioned(table, heading, list(dict.fromkeys(notes)))
+
+    def _models(self, causes: list[Any]) -> list[Any]:
+        if not isinstance(self.estimator, Mapping):
+            return [CoxPH() if self.estimator is None else self.estimator] * len(causes)
+        given = {level_key(cause): model for cause, model in self.estimator.items()}
+        if missing := [cause for cause in causes if level_key(cause) not in given]:
+            raise InputError(
+                f"estimator has no model for the cause(s) {listing(missing)}; its keys are "
+                f"{listing(self.estimator)}."
+            )
+        return [given[level_key(cause)] for cause in causes]
+
+    def _incidences(self, X: Any, cause: Any = None, kept: Any = slice(None)) -> Incidences:
+        hazards = []
+        for model in models_of(self).values():
+            estimator, rows = final_step(model, X)
+            table = (record := record_of(estimator)).read(rows)
+            parts = record.encoding.matrix(table, kept), record.encoding.stratum(table, kept)
+            hazards.append(Hazard(record, *parts))
+        position = locate_cause(cause, self.causes_.tolist())
+        return Incidences(hazards, self._product_limit, position, self.unique_times_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return plain_state(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(restored_state(state, type(self).__name__, {}))
+
+
+def models_of(estimator: CauseSpecific) -> dict[Any, Any]:
+    """The fitted model of each cause."""
+    if not hasattr(estimator, "estimators_"):
+        raise NotFittedError("This CauseSpecific is not fitted yet. Call fit first.")
+    return dict(zip(estimator.causes_.tolist(), estimator.estimators_, strict=True))
+
+
+def _fit(model: Any, X: Any, y: Array, weight: Any, cluster: Any) -> Any:
+    inner = final_step(model)[0]
+    if isinstance(model, SurvivalModel):
+        inner = fitted = clone(model).fit(X, y, weight, cluster)
+    elif hasattr(inner, "fit") and (inner is not model or hasattr(model, "refit")):
+        if cluster is not None:
+            raise InputError(
+                "cluster= does not reach a model inside a pipeline or a search. Put CauseSpecific "
+                "at the end of the pipeline, or inside the search."
+            )
+        inner = final_step(fitted := fit_clone(model, X, y, weight, None))[0]
+    if not isinstance(inner, SurvivalModel) or record_of(inner).cause is not None:
+        raise InputTypeError(
+            "estimator must be a single-event model of sksurvtrans, such as CoxPH(), or a pipeline "
+            f"or refitting search that ends in one; got {inner!r}."
+        )
+    return fitted

@@ -1,0 +1,180 @@
+"""Fine and Gray's model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base.typing import Array
+from ..._data.cause import cause_concordance
+from ..._data.competing import locate_cause
+from ..._data.sample import Sample
+from ..._data.subdistribution import read_scored, read_subdistribution_sample
+from ..._data.table import InputTable
+from ..._data.times import read_times
+from ..._results import Interval
+from ...exceptions import InputError
+from ...terms._build import read_terms
+from ..base import record_of
+from ..proportional import ProportionalHazards, fit_cox, ridged_terms
+from ..record import Record
+from ..screening import warn_of_fractional_weights
+
+
+def _absent(name: str) -> Any:
+    def refuse(self: Any) -> None:
+        raise AttributeError(
+            f"FineGray has no {name}: it models the incidence of one cause, and one minus that is "
+            "not survival. Use predict_cumulative_incidence, or fit CauseSpecific."
+        )
+
+    return property(refuse, doc="Not available: this model has no survival curve.")
+
+
+class FineGray(ProportionalHazards):
+    """Fine and Gray's (1999) model of one cause's incidence, ``1 - exp(-H0(t) exp(coef @ x))``.
+
+    Its hazard ratios are those of the subdistribution. Censoring may depend on the stratum, but on
+    no other column. ``y`` is from :func:`make_competing_target`, without late entries.
+
+    Parameters
+    ----------
+    cause : number or str, optional
+        By default the first of ``causes_``.
+    terms, alpha, strata, max_iter, tol
+        As for :class:`CoxPH`.
+    ties : {"breslow", "efron"}, default="breslow"
+        The first gives cmprsk's ``crr``. The second gives R's ``coxph`` after ``finegray``, in
+        which events also come before the censorings that they are tied with.
+    robust : bool, default=False
+        The covariance is always a sandwich, which allows for the estimated censoring curve. True
+        takes weights as sampling weights, not as counts of rows. ``cluster`` implies it.
+
+    Attributes
+    ----------
+    cause_ : number or str
+    causes_ : ndarray
+        The causes with events, sorted.
+    coef_, coef_se_, coef_names_, covariance_, feature_importances_, converged_, n_iter_
+        As for :class:`CoxPH`, which lists the others.
+    log_likelihood_, aic_, bic_ : float
+        From the weighted partial likelihood. Its ratios are not chi-squared.
+
+    Examples
+    --------
+    >>> y = make_competing_target(time=[1, 2, 3, 4, 5, 6], cause=[1, 2, 1, 0, 2, 1])
+    >>> model = FineGray(cause=1).fit([[1], [0], [0], [1], [0], [1]], y)
+    >>> model.predict_cumulative_incidence([[0], [1]], times=[3]).round(2).tolist()
+    [[0.19], [0.43]]
+    """
+
+    predict_survival_function = _absent("predict_survival_function")
+    predict_survival_interval = _absent("predict_survival_interval")
+    predict_cumulative_hazard_function = _absent("predict_cumulative_hazard_function")
+    predict_quantile = _absent("predict_quantile")
+    predict_quantile_interval = _absent("predict_quantile_interval")
+    predict_restricted_mean = _absent("predict_restricted_mean")
+
+    def __init__(
+        self,
+        *,
+        cause: Any = None,
+        terms: Any = None,
+        ties: str = "breslow",
+        alpha: ArrayLike = 0.0,
+        strata: Any = None,
+        robust: bool = False,
+        max_iter: int = 100,
+        tol: float = 1e-10,
+    ) -> None:
+        self.cause = cause
+        self.terms = terms
+        self.ties = ties
+        self.alpha = alpha
+        self.strata = strata
+        self.robust = robust
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def predict_cumulative_incidence(self, X: Any, times: ArrayLike, *, cause: Any = None) -> Array:
+        """Predict each row's chance of the cause by each time.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        times : array-like of shape (n_times,)
+        cause : optional
+            If given, it must be ``cause_``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_times)
+        """
+        self._require_own(cause)
+        hazard = replace(self._curves(X), survival=False).at(read_times(times))
+        return np.negative(np.expm1(np.negative(hazard, out=hazard), out=hazard), out=hazard)
+
+    def predict_incidence_interval(
+        self, X: Any, times: ArrayLike, *, cause: Any = None, confidence_level: float = 0.95
+    ) -> Interval:
+        """Pointwise confidence intervals for the incidence, on the scale of ``log(-log(1 - F))``.
+
+        They allow for the parameters, the baseline and the censoring curve. After time 0 and
+        before the first event, they run from 0 to that event's upper end.
+
+        Parameters
+        ----------
+        X, times, cause
+            As for :meth:`predict_cumulative_incidence`.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Interval
+            ``low`` and ``high``, each of shape (n_rows, n_times).
+        """
+        self._require_own(cause)
+        free = self._limits(X, confidence_level, None).at(read_times(times), None)
+        return Interval(1 - free.high, 1 - free.low)
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """The concordance for the cause (Wolbers et al., 2009), comparing rows within strata.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        float
+            NaN, with a warning, if no pair is comparable.
+        """
+        record = record_of(self)
+        table = record.read(X)
+        outcomes, weight, kept = read_scored(table, y, sample_weight, record.cause)
+        risk = record.predict(record.encoding.matrix(table, kept)).eta
+        stratum = record.encoding.stratum(table, kept, fitted_only=False)
+        return cause_concordance(outcomes, risk, weight, stratum)
+
+    def _require_own(self, cause: Any) -> None:
+        record = record_of(self)
+        if cause is not None and record.causes[locate_cause(cause, record.causes)] != record.cause:
+            raise InputError(
+                f"This FineGray models cause {record.cause!r} alone. Fit FineGray(cause={cause!r}),"
+                " or CauseSpecific for all the causes."
+            )
+
+    def _read_sample(self, table: InputTable, y: Any, weight: Any, cluster: Any) -> Sample:
+        return read_subdistribution_sample(table, y, weight, cluster, self.get_params(deep=False))
+
+    def _fit(self, sample: Sample, robust: bool) -> Record:
+        if not robust:
+            warn_of_fractional_weights(sample.risk_sets.weight, "Fit with robust=True.")
+        terms = ridged_terms(read_terms(self.terms), sample, self.alpha)
+        return fit_cox(sample, terms, robust=True, max_iter=self.max_iter, tol=self.tol)
+
+    def _attributes(self, record: Record) -> dict[str, Any]:
+        causes = {"cause_": record.cause, "causes_": np.array(record.causes)}
+        return super()._attributes(record) | causes
