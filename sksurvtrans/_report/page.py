@@ -180,18 +180,13 @@ def _lacks_an_argument(record: Record, sample: Sample) -> bool:
 
 
 def _overlaps(record: Record, sample: Sample) -> bool:
-    """Whether far more of the times are shared than chance would explain."""
-    ours, theirs = sample.risk_sets.unique_times, record.unique_times
-    if len(ours) < len(sample.rows) / 2 and len(theirs) < record.fingerprint[0] / 2:
-        return False  # with coarse times there is no telling
-    few, many = sorted([ours, theirs], key=len)
-    # Chance is how often a time hits when it is moved by the finest step between any two.
-    step = np.diff(np.union1d(few, many)).min(initial=np.inf)
-    hits, chance = (
-        np.isin(np.round(few + move, 9), np.round(many, 9)).mean() for move in (0, step)
+    """Whether one set of times holds all of the other, though ties are too few to explain that."""
+    both = (
+        (sample.risk_sets.unique_times, len(sample.rows)),
+        (record.unique_times, record.fingerprint[0]),
     )
-    spread = np.sqrt((hits * (1 - hits) + chance * (1 - chance) + 1 / len(few)) / len(few))
-    return bool(hits - chance > 4 * spread)
+    (few, _), (many, rows) = sorted(both, key=lambda own: len(own[0]))
+    return len(few) >= _FEWEST_SUBJECTS and len(many) > rows / 2 and bool(np.isin(few, many).all())
 
 
 def _horizon(sample: Sample) -> float:
