@@ -12,7 +12,7 @@ from ..diagnostics import check_model
 from ..exceptions import InputError
 from ..metrics import calibration_table, validate
 from ..plotting import plot_calibration
-from .discreet import FEWEST
+from .discreet import FEWEST, Discreet
 from .effects import p_is
 from .figures import can_draw, image
 from .parts import Section, aside, folded_away, paragraph, percent, percents, plural, table
@@ -54,13 +54,15 @@ _STANDINGS = {
 }
 
 
-def assumptions(model: Any, X: Any, y: Any, own: bool, **options: Any) -> Section:
-    if not own:
+def assumptions(view: Discreet, model: Any, X: Any, y: Any, **options: Any) -> Section:
+    if not view.own:
         return Section(_CHECKS, [], [paragraph("Not checked: that needs the data of the fit.")])
     try:
         checks = check_model(model, X, y, **options)
     except InputError as error:
-        return Section(_CHECKS, ["The assumptions were not checked."], [paragraph(error)])
+        return Section(
+            _CHECKS, ["The assumptions were not checked."], [paragraph(view.redact(str(error)))]
+        )
     failed, count = checks[checks["failed"]], plural(len(checks), "check")
     finding = f"{len(failed)} of {count} of the model's assumptions failed."
     words = (
@@ -70,23 +72,20 @@ def assumptions(model: Any, X: Any, y: Any, own: bool, **options: Any) -> Sectio
     if failed.empty:
         finding = f"No fault was found in {count} of the model's assumptions."
         words = "That does not prove them: with few events, a real fault can be missed."
-    faults = [
-        tag(
-            "div",
-            paragraph(
-                tag(
-                    "b", _FAULTS.get(row.check, f"{row.check.capitalize()}: {{}}").format(row.term)
-                ),
-                " ",
-                tag("span", f"({p_is(row.adjusted_pvalue)})", style="white-space: nowrap"),
-            ),
-            paragraph("Remedy: ", tag("code", row.advice)),
-            class_="fault",
-        )
-        for row in failed.itertuples()
-    ]
-    every = folded_away("Every check", checks.drop(columns=["advice", "remedy"], errors="ignore"))
+    faults = [_fault(row, view) for row in failed.itertuples()]
+    every = folded_away("Every check", checks.drop(columns=["advice", "remedy"]))
     return Section(_CHECKS, [finding], [paragraph(finding, " ", words), *faults, every])
+
+
+def _fault(check: Any, view: Discreet) -> Markup:
+    words = _FAULTS.get(check.check, f"{check.check.capitalize()}: {{}}").format(check.term)
+    evidence = "" if np.isnan(check.statistic) else f"({p_is(check.adjusted_pvalue)})"
+    advice = view.redact(check.advice)
+    remedy = (
+        [advice.removeprefix("# ")] if check.remedy is None else ["Remedy: ", tag("code", advice)]
+    )
+    first = paragraph(tag("b", words), " ", tag("span", evidence, style="white-space: nowrap"))
+    return tag("div", first, paragraph(*remedy), class_="fault")
 
 
 def predictions(

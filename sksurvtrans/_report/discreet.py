@@ -1,5 +1,6 @@
 """A view of a fit's data that gives away no row: no extreme, exact value or rare level."""
 
+import re
 from dataclasses import replace
 from functools import cached_property
 
@@ -53,6 +54,16 @@ class Discreet(View):
                 own[rare[-len(own) :]] if self.encoding.levels[source] else own[: int(rare.any())]
             )
         return found
+
+    def redact(self, text: str) -> str:
+        """Without the names of rare levels, which a message about coefficients may hold."""
+        for j in self.withheld:
+            source, name = self.encoding.source[j], self.encoding.names[j]
+            if self.encoding.levels[source]:
+                other = f"{self.encoding.input_names[source]}={RARE}"
+                for form in (name, repr(name)[1:-1]):
+                    text = re.sub(rf"{re.escape(form)}(?!\w)", other.replace("\\", "\\\\"), text)
+        return text
 
     def encoded(self, source: int) -> Array:
         return np.flatnonzero(np.equal(self.encoding.source, source))

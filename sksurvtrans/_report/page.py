@@ -130,7 +130,7 @@ def report(
         describe(view),
         effects(view, fitted_model(model, ANY_LIKELIHOOD, "report").summary(level)),
         shapes(view),
-        assumptions(model, X, y, view.own, random_state=seed, **given),
+        assumptions(view, model, X, y, random_state=seed, **given),
     ]
     time = min(_horizon(sample) for *_, sample in judged) if horizon is None else horizon
     for rows, outcomes, kind, weights, _ in judged:

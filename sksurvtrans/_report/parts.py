@@ -52,7 +52,7 @@ STYLE = """
 & .fault { border-left: 3px solid #d55e00; padding: 0 0 0 0.9em; margin: 1.1em 0 }
 & .fault p { margin: 0.2em 0 }
 & code { font-size: 0.86em; background: #f1f3f5; color: inherit; padding: 0.1em 0.3em;
-  overflow-wrap: anywhere }
+  overflow-wrap: anywhere; white-space: pre-wrap }
 & summary { cursor: pointer; color: #005a8e; margin: 0.8em 0 }
 @media (max-width: 44rem) {
   & { font-size: 15px } & .track { display: none }

@@ -142,10 +142,13 @@ def plot_calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ("risk", "Aalen-Johansen") if "cause" in table.attrs else ("survival", "Kaplan-Meier")
     )
     ax = style.axes(ax, f"Predicted {what}", f"Observed {what} ({how})", 4.8)
+    values = table[["predicted", "observed", "low", "high"]].to_numpy(dtype=float)
+    low, high = np.nanmin(values, initial=1.0), np.nanmax(values, initial=0.0)
+    ends = (max(low - 0.03, 0.0), min(high + 0.03, 1.0)) if 0 <= high - low < 0.5 else (0, 1)
     diagonal = ax.plot([0, 1], [0, 1], **GUIDE)
     ax.vlines(table["predicted"], table["low"], table["high"], color=BLUE)
     points = ax.plot(table["predicted"], table["observed"], "o-", color=BLUE)
-    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    ax.set(xlim=ends, ylim=ends, aspect="equal")
     style.legend(ax, points + diagonal, ["Bins of rows", "Perfect calibration"])
     return ax
 

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 36
-_MOST_LABELS = 14
+_MOST_LABELS = 25
+_WIDEST = 50.0
 
 
 class Panels(np.ndarray):
@@ -87,14 +88,18 @@ def plot_terms(
 
 
 def shared_limits(panels: list[Panel]) -> list[Array]:
-    """One vertical range, so that sizes can be compared. It holds every estimate, and at least
-    half of each interval. A panel that would flatten the others gets a range of its own."""
+    """One vertical range, so that sizes can be compared. It holds the estimates and much of
+    their intervals. A panel that would flatten the others gets a range of its own."""
     ends = np.zeros((len(panels), 2))
     for own, panel in zip(ends, panels, strict=True):
         for curve in panel.curves.values():
-            middle = np.nan_to_num(np.median([curve.low, curve.high], axis=1))
-            margin = np.nan_to_num([curve.low, curve.high]) if panel.levels else middle
-            heights = np.concatenate([own, curve.estimate, np.ravel(margin)])
+            bounds = np.array([curve.low, curve.high])
+            # An infinite coefficient's interval runs off the panel, whatever the range.
+            if (tame := curve.high - curve.low < _WIDEST).any():
+                margin = bounds[:, tame] if panel.levels else np.median(bounds[:, tame], axis=1)
+                heights = np.concatenate([own, curve.estimate[tame], np.ravel(margin)])
+            else:
+                heights = np.append(own, curve.estimate)
             own[:] = heights.min(), heights.max()
     spans = np.ptp(ends, axis=1)
     wild = spans > max(5 * np.quantile(spans, 0.5, method="lower"), 4.0)
@@ -116,9 +121,11 @@ def draw_panel(ax: Axes, panel: Panel) -> None:
         lines += draw(ax, curve, look)
     if panel.levels is not None:
         slant: dict[str, Any] = {"rotation": 35, "rotation_mode": "anchor", "ha": "right"}
+        if len(panel.levels) > 10:
+            slant = {"rotation": 90, "fontsize": "x-small"}
         crowded = sum(map(len, panel.levels)) + 2 * len(panel.levels) > 36
         labels = [style.text(style.folded(level, 24)) for level in panel.levels]
-        every = len(labels) // _MOST_LABELS + 1
+        every = -(-len(labels) // _MOST_LABELS)
         ax.set_xticks(range(0, len(labels), every), labels[::every], **slant if crowded else {})
         ax.set_xlim(-0.5, len(labels) - 0.5)
     if panel.rug is not None:

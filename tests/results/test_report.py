@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sksurv.datasets import load_gbsg2
 
-from sksurvtrans import CoxPH, diagnostics, metrics, report
+from sksurvtrans import CoxPH, TransformationModel, diagnostics, metrics, report
 from sksurvtrans._analysis.fitted import ANY, restore
 from sksurvtrans._analysis.term_curves import term_panels
 from sksurvtrans._report.discreet import Discreet
@@ -155,3 +155,11 @@ def test_refusals(no_matplotlib):
         report(model, X[:10], y[:10])
     with pytest.raises(InputTypeError, match="report needs"):
         report(StandardScaler(), X, y)
+
+
+def test_a_rare_level_that_separates_is_not_named(no_matplotlib):
+    Z, outcome = simulate(60)
+    Z["g"] = np.where(np.arange(60) == np.argmin(outcome["time"]), "patient's", "most")
+    outcome["event"][:] = True
+    text = words(report(TransformationModel().fit(Z, outcome), Z, outcome))
+    assert "no maximum" in text and "g=(rare level)" in text and "patient" not in text
