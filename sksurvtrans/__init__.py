@@ -14,6 +14,7 @@ from . import (
 )
 from ._base.config import config_context, get_config, set_config
 from ._data.competing import make_competing_target
+from ._data.intervals import make_grouped_target, make_interval_target
 from ._data.target import make_target
 from ._data.visits import StartStop, make_start_stop
 from ._models.box_cox import BoxCoxPH
@@ -46,6 +47,8 @@ __all__ = [
     "get_config",
     "inference",
     "make_competing_target",
+    "make_grouped_target",
+    "make_interval_target",
     "make_start_stop",
     "make_target",
     "metrics",

@@ -215,13 +215,18 @@ def restore(
         raise InputError(
             f"{function} does not cover a fit with ties='exact'. Pass one with ties='efron'."
         )
+    if (intervals := record.likelihood == "intervals") and not need.general:
+        raise InputError(
+            f"{function} does not cover a fit to interval-censored or grouped times. Such a fit "
+            "takes term_tests, and likelihood_ratio_test against one with r='auto' or more terms."
+        )
     given, X = X, final_step(model, X)[1]
     fitted = record.encoding, record.scaling
     data = record.read(X), y, sample_weight, cluster
     if record.subdistribution:
         sample = read_subdistribution_sample(*data, record.options, fitted)
     else:
-        sample = read_sample(*data, ties=record.ties, fitted=fitted)
+        sample = read_sample(*data, ties=record.ties, fitted=fitted, intervals=intervals)
     found, stored = sample.fingerprint(), record.fingerprint
     slack = np.full(len(stored), 1e-9)
     if X is not given:  # a transformer need not repeat exactly what it gave in its own fit

@@ -28,9 +28,10 @@ class Noise:
             return self
         if self.baseline.knots is None:
             raise InputError(
-                f"{purpose} needs the covariance of the baseline between times, which this fit "
-                "with robust=True or cluster= did not keep. If release 0.1.0 stored it, fit it "
-                "again."
+                f"{purpose} needs the covariance of the baseline between times, which this fit did "
+                "not keep. A fit to interval-censored rows has it only for whole periods, without "
+                "robust=True or cluster=; for a conservative band, use confidence_level=1 - 0.05 "
+                "/ len(times). A robust fit that release 0.1.0 stored must be fitted again."
             )
         return BridgedNoise(self.baseline, self.covariance, self.baseline.knots)
 

@@ -18,6 +18,7 @@ from .target import (
     named_fields,
     read_fields,
     read_target,
+    refuse_intervals,
     settled,
     structured,
 )
@@ -177,6 +178,7 @@ def read_competing_target(y: Any) -> CompetingTarget:
     fields = named_fields(y)
     if fields is None:
         raise InputError(f"y must be a structured array of causes and times. {_BUILD}")
+    refuse_intervals(fields)
     if not is_competing(y):
         columns = [
             read_column(values, f"Field {name!r} of y", infinite=True)

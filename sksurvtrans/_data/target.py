@@ -134,6 +134,11 @@ def is_interval(y: Any) -> bool:
     return _has_ends(named_fields(y) or {})
 
 
+def refuse_intervals(fields: dict[Any, Any]) -> None:
+    if _has_ends(fields):
+        raise InputError(f"y is interval-censored or grouped, which this does not cover. {_ENDS}")
+
+
 def _has_ends(fields: dict[Any, Any]) -> bool:
     return fields.keys() - {"entry"} == {"lower", "upper"}
 
@@ -159,8 +164,7 @@ def read_target(y: Any, *, verbatim: bool = False) -> Target:
     fields = named_fields(y)
     if fields is None:
         raise InputError(f"y must be a structured array of events and times. {_BUILD}")
-    if _has_ends(fields):
-        raise InputError(f"y is interval-censored or grouped, which this does not cover. {_ENDS}")
+    refuse_intervals(fields)
     if {"event", "time", "cause"} <= fields.keys():
         raise InputError(f"y has competing causes, but this takes one kind of event. {_COMPETING}")
     with naming_empty_rows(fields.values()):

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from .._base.checks import check_flag, check_integer, check_number
 from .._base.typing import Array
 from .._core.concordance import concordance
+from .._data.intervals import intervals_of
 from .._data.sample import Sample, read_outcomes, read_sample
 from .._data.table import InputTable
 from ..terms._build import read_terms
@@ -92,6 +93,8 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance index, comparing rows within their strata and times at risk.
 
+        Of interval-censored rows, it compares those whose order is certain.
+
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_rows, n_columns)
@@ -106,11 +109,12 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         """
         record = record_of(self)
         table, encoding = record.read(X), record.encoding
-        target, weight, kept = read_outcomes(table, y, sample_weight)
+        target, weight, kept = read_outcomes(table, y, sample_weight, intervals=True)
         risk_sets = target.risk_sets(weight, encoding.stratum(table, kept, fitted_only=False))
-        return concordance(
-            risk_sets, record.predict(encoding.matrix(table, kept)).eta[risk_sets.order]
-        )
+        risk = record.predict(encoding.matrix(table, kept)).eta[risk_sets.order]
+        if (intervals := intervals_of(target, risk_sets.order, risk_sets)) is not None:
+            return intervals.concordance(risk)
+        return concordance(risk_sets, risk)
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Tabulate the parameters.

@@ -99,6 +99,24 @@ class Limits:
     def _limits(
         self, rows: Array, slots: Array, origin: int, band: dict[str, Any] | None = None
     ) -> tuple[Array, Array]:
+        """Where a baseline has become infinite, they run from 0 to the upper limit before that."""
+        baseline = self.curves.baseline
+        if baseline.level[slots[-1]] < np.inf:
+            return self._normal_limits(rows, slots, origin, band)
+        low, high, last = (
+            np.zeros((len(rows), len(slots))),
+            np.ones((len(rows), len(slots))),
+            slots[-1],
+        )
+        if last - 1 > origin and baseline.together(last - 1, last):
+            finite, column = np.unique(np.minimum(slots, last - 1), return_inverse=True)
+            low, high = (end[:, column] for end in self._normal_limits(rows, finite, origin, band))
+            low[:, -1] = 0.0
+        return low, high
+
+    def _normal_limits(
+        self, rows: Array, slots: Array, origin: int, band: dict[str, Any] | None
+    ) -> tuple[Array, Array]:
         points = slots if origin < 0 else np.append(origin, slots)
         noise = self.noise if origin < 0 else self.noise.joint("An interval with survived_to=")
         x = self.curves.levels(rows, points)

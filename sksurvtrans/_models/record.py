@@ -54,8 +54,9 @@ class Census:
 class Record:
     """The three choices of a model, with what was estimated.
 
-    ``likelihood`` is "partial", "subdistribution", "equations" or "npmle". The working log risk
-    plus ``constant`` is the model as it is written. ``options`` are the estimator's at the fit.
+    ``likelihood`` is "partial", "subdistribution", "equations", "npmle" or "intervals". The
+    working log risk plus ``constant`` is the model as it is written. ``options`` are the
+    estimator's at the fit.
     ``no_effect`` is the likelihood ratio statistic and degrees of freedom of the unpenalised Cox
     fit with which this one began, at the exponents' starting values.
     """

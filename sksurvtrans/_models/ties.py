@@ -25,7 +25,7 @@ class TieBias:
     """``size`` is the worst parameter's bias in standard errors, and ``strain`` that of any test.
 
     Both are of first order, and fall short when they are large. ``remedy`` is "efron", "exact",
-    "grouped" or, for a subdistribution, "finer".
+    "grouped", "finer" for a subdistribution, or "widen" for exact times among intervals.
     """
 
     size: float
@@ -54,6 +54,8 @@ class TieBias:
             return "Use ties='efron', which is enough here."
         if self.remedy == "exact":
             return "The strata are small, as for matched sets: use CoxPH(ties='exact')."
+        if self.remedy == "widen":
+            return "If exact times were rounded, give the ends of their periods as lower and upper."
         if self.remedy == "finer":
             return "Use finer times if there are any; ties='efron' takes away only a part of this."
         r = "'auto'" if auto else f"{law.r:g}" if isinstance(law, OddsRate) else "1"

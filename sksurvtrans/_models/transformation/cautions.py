@@ -1,5 +1,8 @@
 """Data on which a transformation model misleads: late entry, and tied times."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from ..._base.checks import warn
@@ -10,11 +13,11 @@ from ..._core.intervals.sets import IntervalSets
 from ..._core.linalg import pseudo_inverse
 from ..._core.risk_sets import RiskSets
 from ..._core.tie_bias import has_ties
+from ..._data.sample import Sample
 from ...exceptions import AssumptionWarning
 from ..estimate import Estimate
 from ..ties import TieBias, overcharge
 from .equations import Solved
-from .npmle import Profiled
 
 
 def warn_of_late_entry(sets: RiskSets, law: ErrorLaw | None) -> None:
@@ -31,7 +34,17 @@ def warn_of_late_entry(sets: RiskSets, law: ErrorLaw | None) -> None:
 
 
 def warn_of_small_strata(sets: IntervalSets, estimate: Estimate, n_coef: int) -> None:
-    pass
+    """Each stratum's baseline takes about one event's information, which inflates the effects."""
+    counts = sets.event if estimate.robust else sets.weight * sets.event
+    share = (len(np.unique(sets.slot_stratum)) - 1) / counts.sum()
+    coef = estimate.theta[:n_coef]
+    if TieBias.of(share * coef, coef, estimate.covariance[:n_coef, :n_coef]).matters:
+        warn(
+            "The strata have few events each. With interval-censored or grouped times that makes "
+            f"the coefficients too large, probably by {share:.0%} or more. Merge the strata, or "
+            "pass their labels as cluster= instead. For matched sets use CoxPH(ties='exact').",
+            AssumptionWarning,
+        )
 
 
 def equations_tie_bias(
@@ -40,7 +53,8 @@ def equations_tie_bias(
     """What a row is charged in error is missing from its martingale."""
     if not has_ties(sets):
         return None
-    before, after = _step_ends(sets, solved.level, solved.prediction.eta, law)
+    eta = solved.prediction.eta[sets.event_rows]
+    before, after = _step_ends(solved.level, sets.slot_stratum, sets.event_slot, eta, law)
     charge = overcharge(sets, after[0] - before[0], estimate)
     if not charge.possible:
         return None
@@ -50,35 +64,45 @@ def equations_tie_bias(
 
 
 def likelihood_tie_bias(
-    sets: RiskSets, point: Profiled, baseline: Baseline, law: OddsRate, estimate: Estimate
+    sample: Sample, point: Any, baseline: Baseline, law: OddsRate, estimate: Estimate
 ) -> TieBias | None:
-    """The log-likelihood is too low by ``1 + r`` times what is charged in error."""
+    """The log-likelihood is too low by ``1 + r`` times what is charged in error.
+
+    Among interval-censored rows, that concerns those with exact times.
+    """
+    sets, rows = sample.risk_sets, sample.risk_sets.event_rows
+    if sample.intervals is not None:
+        if not len(rows := np.flatnonzero(sample.intervals.exact)):
+            return None
+        sets = sets.subset(rows)
     if not has_ties(sets):
         return None
-    before, after = _step_ends(sets, baseline.level, point.prediction.eta, law)
-    step, r = after[0] - before[0], law.r
-    charge, own = overcharge(sets, (1 + r) * step, estimate), point.prediction.jacobian()
-    auto = len(estimate.theta) > own.shape[1]
-    if not (charge.possible or auto):
+    slots, r = baseline.own_slots(sets.slot_stratum, sets.slot_time), law.r
+    eta = point.prediction.eta[rows]
+    before, after = _step_ends(baseline.level, baseline.stratum, slots[sets.event_slot], eta, law)
+    step = after[0] - before[0]
+    charge = overcharge(sets, (1 + r) * step, estimate)
+    p, n_parameters = point.jacobian.shape[1], len(estimate.theta)
+    if not (charge.possible or n_parameters > p):
         return None
     weight = (1 + r) * sets.event_weight * charge.part
-    slopes = sets.event_sums(weight * after[1]) - np.roll(sets.event_sums(weight * before[1]), -1)
-    score = slopes @ baseline.gradient
-    score[: own.shape[1]] += (weight * (after[1] - before[1])) @ own[sets.event_rows]
+    score = sets.event_sums(weight * after[1]) @ baseline.gradient[slots]
+    score -= sets.event_sums(weight * before[1]) @ baseline.gradient[slots - 1]
+    score[:p] += (weight * (after[1] - before[1])) @ point.jacobian[rows]
     bread, covariance, theta = estimate.bread, estimate.covariance, estimate.theta.copy()
-    if auto:
+    if n_parameters > p:
         in_r = law.r_derivatives(*after)[0] - law.r_derivatives(*before)[0]
         score[-1] += weight @ (step / (1 + r) + in_r)
         theta[-1] += 1  # a change of r is slight beside 1 + r
         if not estimate.free[-1]:  # the ties may be what holds r on its bound
             bread = covariance = pseudo_inverse(point.information)
-    return TieBias.of(bread @ score, theta, covariance, charge.strain())
+    bias = TieBias.of(bread @ score, theta, covariance, charge.strain())
+    return bias if sample.intervals is None else replace(bias, remedy="widen")
 
 
 def _step_ends(
-    sets: RiskSets, level: Array, eta: Array, law: ErrorLaw
+    level: Array, stratum: Array, slot: Array, eta: Array, law: ErrorLaw
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Each event's `hazards` before its slot, and after."""
-    eta, slot = eta[sets.event_rows], sets.event_slot
-    earlier = np.where(sets.continues, np.roll(level, 1), -np.inf)
+    earlier = np.where(np.diff(stratum, prepend=-1) == 0, np.roll(level, 1), -np.inf)
     return law.hazards(eta + earlier[slot]), law.hazards(eta + level[slot])

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._base.checks import check_choice
 from ..._core.error_laws import error_law
-from ..._data.sample import Sample
+from ..._data.sample import Sample, read_sample
+from ..._data.table import InputTable
 from ...exceptions import InputError
 from ...terms._build import plain_only, read_terms
 from ..base import SurvivalModel
@@ -96,9 +97,9 @@ class TransformationModel(SurvivalModel):
         elif check_choice("r (unless a number)", self.r, ("auto",)) and self.method != "npmle":
             raise InputError("r='auto' needs a likelihood: use method='npmle'.")
 
-    @property
-    def _takes_intervals(self) -> bool:
-        return self.method == "npmle"
+    def _read_sample(self, table: InputTable, y: Any, weight: Any, cluster: Any) -> Sample:
+        data, intervals = (table, y, weight, cluster), self.method == "npmle"
+        return read_sample(*data, ties="breslow", strata=self.strata, intervals=intervals)
 
     def _fit(self, sample: Sample, robust: bool) -> Record:
         if sample.intervals is not None and not sample.intervals.n_slots:

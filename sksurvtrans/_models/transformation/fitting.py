@@ -125,17 +125,14 @@ def fit_likelihood(sample: Sample, start: Start, r: float | None, robust: bool) 
         r, profile = float(solution.theta[-1]), RProfile(points, inflation)
     estimate = Estimate(solution.theta, solution.free, bread, covariance, robust)
     baseline = point.baseline(cluster, influence)
-    if intervals is None:
-        tie_bias = likelihood_tie_bias(sets, point, baseline, OddsRate(r), estimate)
-    else:
-        tie_bias = None
+    if intervals is not None:
         warn_of_small_strata(intervals, estimate, len(additive.factor))
     return _record(
         sample,
         start,
         solution,
         estimate,
-        tie_bias=tie_bias,
+        tie_bias=likelihood_tie_bias(sample, point, baseline, OddsRate(r), estimate),
         information=point.information,
         likelihood="npmle" if intervals is None else "intervals",
         law=OddsRate(r),

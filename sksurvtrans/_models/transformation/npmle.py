@@ -168,7 +168,7 @@ class Profiled:
     def gradient(self) -> Array:
         problem, inner = self._problem, self._inner
         problem.latest = self
-        gradient = self._slope @ self._columns - self._penalty[1]
+        gradient = self._slope @ self.jacobian - self._penalty[1]
         if problem.r is None:
             gradient = np.append(gradient, self._r_parts[0].sum())
         # The last term corrects for what the search over H left undone.
@@ -197,7 +197,7 @@ class Profiled:
             by_end = np.vstack([by_end, self._r_parts[0]])
         row, slot, score = self._level_scores()
         scores = group_sums(by_end.T, problem.ends.row, len(sets))
-        scores[:, self._own] += scale_rows(self._columns, sets.observed)
+        scores[:, self._own] += scale_rows(self.jacobian, sets.observed)
         return scores + group_sums(scale_rows(self.level_gradient[slot], score), row, len(sets))
 
     def baseline(self, cluster: Array | None, influence: Array | None) -> Baseline:
@@ -245,12 +245,12 @@ class Profiled:
         return group_sums(by_entry, row, len(self._problem.sets))
 
     @cached_property
-    def _columns(self) -> Array:
+    def jacobian(self) -> Array:
         return self.prediction.jacobian()
 
     @cached_property
     def _end_columns(self) -> Array:
-        return self._columns.T.take(self._problem.ends.row, axis=1)
+        return self.jacobian.T.take(self._problem.ends.row, axis=1)
 
     @cached_property
     def _slope(self) -> Array:

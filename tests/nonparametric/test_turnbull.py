@@ -1,0 +1,63 @@
+"""The curve of interval-censored rows."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sksurvtrans import make_grouped_target, make_interval_target
+from sksurvtrans.nonparametric import kaplan_meier
+from sksurvtrans.plotting import plot_kaplan_meier
+
+from ..helpers import simulate, weights_for
+from ..reference.grouped import HERE, visited
+from ..visits import visits
+
+
+def test_against_r():
+    """R stops its iteration early, and puts each step in the middle of its interval."""
+    data, answer = visited(), json.loads((HERE / "grouped.json").read_text())["turnbull"]
+    ends = np.unique(data[["lower", "upper"]].stack().dropna())
+    expected = np.append(1, answer["survival"])[np.searchsorted(answer["time"], ends, "right")]
+    curve = kaplan_meier(make_interval_target(lower=data["lower"], upper=data["upper"]))
+    assert_allclose(curve.at(ends)["estimate"], expected, atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_masses_meet_the_conditions_for_a_maximum(seed):
+    """No time's rows can be likelier, summed, than the whole (Gentleman and Geyer, 1994)."""
+    _, lower, upper = visits(150, seed=seed, exact=0.1 * seed, n_visits=1 + seed)
+    y = make_interval_target(lower=lower, upper=upper)
+    weight, times = weights_for(y), np.append(np.unique(upper[np.isfinite(upper)]), 1e9)
+    curve = kaplan_meier(y, sample_weight=weight)
+    mass = -np.diff(curve.at(times[:-1])["estimate"], prepend=1, append=0)
+    inside = (times <= upper[:, None]) & ((times > lower[:, None]) | (times == upper[:, None]))
+    pull = (weight / (inside @ mass)) @ inside / weight.sum()
+    assert pull.max() < 1 + 1e-7
+    assert_allclose(pull[mass > 0], 1, atol=1e-7)
+    assert_allclose(curve.summary()[["n", "events"]], [[weight.sum(), weight @ (upper < 1e9)]])
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("kind", ["exact", "grouped", "entry"])
+def test_it_is_the_product_limit_if_the_order_is_known(kind, robust):
+    X, y = simulate(ties=kind != "exact", entry=kind == "entry")
+    if kind == "exact":
+        ends = make_interval_target(lower=y["time"], upper=np.where(y["event"], y["time"], np.inf))
+    else:
+        ends = make_grouped_target(**{name: y[name] for name in y.dtype.names})
+    own, plain = (
+        kaplan_meier(target, X["c"], sample_weight=weights_for(y), robust=robust)
+        for target in (ends, y)
+    )
+    for read in (lambda c: c.at(), lambda c: c.quantile(0.3), lambda c: c.restricted_mean(2)):
+        assert_allclose(read(own), read(plain), rtol=1e-6)
+
+
+def test_groups_with_no_event_or_one_interval():
+    y = make_interval_target(lower=[1, 2, 0, 1], upper=[None, None, 3, 4])
+    curves = kaplan_meier(y, ["a", "a", "b", "b"])
+    assert curves.at([2, 3])["estimate"].tolist() == [1, 1, 1, 0]
+    assert curves.restricted_mean(2)["estimate"].tolist() == [2, 2]
+    assert len(plot_kaplan_meier(curves).lines) >= 2
