@@ -24,6 +24,7 @@ _FAULTS = {
     "functional form": "The effect of {} does not have the shape that the model gives it",
     "link": "The risk does not follow the sum of the effects as the model assumes",
     "interaction": "Two columns change each other's effect: {}",
+    "ties": "So many times are tied that the estimates and the checks are distorted",
     "maximum": "The fit has no maximum",
 }
 _MEASURES = {

@@ -143,7 +143,7 @@ def report(
             # The message may quote a row's time, so it stays off the page.
             warn(f"The report has no calibration. {error}", UndefinedScoreWarning)
             sections.append(Section("Calibration", [], [paragraph("Not measured on these data.")]))
-    return _page(title or f"Report on a {record.owner} model", record, sections)
+    return _page(title or f"Report on a fitted {record.owner}", record, sections)
 
 
 def _paired(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> tuple[Fitted, str]:

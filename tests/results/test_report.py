@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sksurv.datasets import load_gbsg2
 
-from sksurvtrans import CoxPH, TransformationModel, diagnostics, metrics, report
-from sksurvtrans._analysis.fitted import ANY, restore
+from sksurvtrans import CoxPH, diagnostics, metrics, report
+from sksurvtrans._analysis.fitted import ANY, missing_maximum, restore
 from sksurvtrans._analysis.term_curves import term_panels
 from sksurvtrans._report.discreet import Discreet
 from sksurvtrans.exceptions import InputError, InputTypeError
@@ -161,5 +161,9 @@ def test_a_rare_level_that_separates_is_not_named(no_matplotlib):
     Z, outcome = simulate(60)
     Z["g"] = np.where(np.arange(60) == np.argmin(outcome["time"]), "patient's", "most")
     outcome["event"][:] = True
-    text = words(report(TransformationModel().fit(Z, outcome), Z, outcome))
-    assert "no maximum" in text and "g=(rare level)" in text and "patient" not in text
+    text = words(report(model := CoxPH().fit(Z, outcome), Z, outcome))
+    assert "no maximum" in text and "patient" not in text
+    fit = restore(model, Z, outcome, None, None, ANY, "test")
+    assert '"g=(rare level)" separate' in Discreet(fit, 0.95, own=True).redact(
+        missing_maximum(fit.record)
+    )
