@@ -55,8 +55,10 @@ def fit_clone(model: Any, X: Any, y: Any, weight: Array | None, groups: Array | 
 
 def aimed_at(model: Any, cause: Any) -> Any:
     """A clone in which whatever is fitted for one cause, and names none, has this one."""
+    if cause is None:
+        return model
     model = clone(model)
-    for part in _parts(model) if cause is not None else ():
+    for part in _parts(model):
         if part.get_params(deep=False).get("cause", False) is None:
             part.set_params(cause=cause)
     return model
