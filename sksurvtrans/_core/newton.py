@@ -115,7 +115,7 @@ def maximize(
     return Solution(theta, point, n_iter, step, free, failure)
 
 
-def _newton_step(information: Array, gradient: Array) -> tuple[Array, Array | None]:
+def newton_step(information: Array, gradient: Array) -> tuple[Array, Array | None]:
     """An uphill step and, if the surface curves upwards somewhere, that direction."""
     if not len(gradient):
         return gradient, None
@@ -139,14 +139,14 @@ def _bounded_step(
     if callable(information):
         return information(gradient), free, None
     if bounds is None or not ((theta <= bounds[0]) | (theta >= bounds[1])).any():
-        step, escape = _newton_step(information, gradient)
+        step, escape = newton_step(information, gradient)
         return step, free, escape
     at_lower, at_upper = theta <= bounds[0], theta >= bounds[1]
     blocked = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
     while True:
         free &= ~blocked
         step = np.zeros(len(theta))
-        step[free], upward = _newton_step(information[free][:, free], gradient[free])
+        step[free], upward = newton_step(information[free][:, free], gradient[free])
         blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
         if not blocked.any():
             break

@@ -16,6 +16,7 @@ from sksurvtrans._analysis.fitted import ANY, restore
 from sksurvtrans._core.product_limit import weighted_quantiles
 from sksurvtrans._models.base import record_of
 from sksurvtrans._models.spline_link.fitting import link_values
+from sksurvtrans._models.spline_link.strategy import LinkSearch
 from sksurvtrans.exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarning
 from sksurvtrans.inference import average_effects, column_contrast, cox_angle, link_test
 from sksurvtrans.inference._cox_simulation import CoxSimulation
@@ -354,3 +355,23 @@ def test_bootstrap_data_follow_the_shrunken_cox_model(ties):
     assert_allclose(np.std(refits, axis=0), se, rtol=0.3)
     assert_allclose(np.mean(events), fit.sample.risk_sets.total_deaths, rtol=0.05)
     assert_allclose(np.mean(slots), fit.sample.risk_sets.n_slots, rtol=0.15)
+
+
+@pytest.mark.parametrize("rich", [False, True])
+def test_starts_that_climb_together_end_where_each_would_alone(rich):
+    frame, target = simulate(150, ties=rich, entry=rich, strata=rich)
+    weight = weights_for(target) if rich else None
+    cox = CoxPH(ties="efron", **{"strata": "s"} if rich else {}).fit(frame, target, weight)
+    fit = restore(cox, frame, target, weight, None, ANY, "test")
+    rng, sets = np.random.default_rng(0), fit.sample.risk_sets
+    terms = replace(fit.additive, offset=rng.normal(0, 0.3, 150) if rich else None)
+    search = LinkSearch.of(SplineLinkPH(smoothing=0.01 * rich).get_params(), 0)
+    surface = search.surface(sets, terms, sets.weight)
+    starts = [(d / np.linalg.norm(d), np.zeros(0)) for d in rng.normal(size=(6, 3))]
+    assert surface.flock_size(4) >= 6
+    for start, found in zip(starts, surface.explore_together(starts, 4), strict=True):
+        alone = surface.explore(*start, 4)
+        assert (found.n_iter, found.degenerate) == (alone.n_iter, alone.degenerate)
+        assert_allclose(found.direction, alone.direction, atol=1e-6)
+        assert_allclose(found.value, alone.value, rtol=1e-9)
+        assert_allclose(found.log_likelihood, alone.log_likelihood, rtol=1e-9)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.typing import Array
+from ..._core.linalg import blocks
 from ..._core.predictor import Objective, Penalty, Predictor, linear_predictor, shifted
 from ..._core.product_limit import weighted_quantiles
 from ..._core.resampling import run_tasks
@@ -13,12 +14,14 @@ from ..._core.risk_sets import RiskSets
 from ..._core.subjects import signature
 from ...terms._additive import Additive
 from .basis import LinkBasis, quantile_basis, uniform_basis
+from .flock import Flock
 from .predictor import MovingKnots, tangent_basis
 
 _SEARCH_SOFTNESS = 3e-2
 _POLISH_SOFTNESS = (3e-3, 3e-4, 3e-5, 3e-6)
 _SCREENING_ROWS = 1000  # of events, and of censorings
 _SEARCH_ITERATIONS = 40
+_FLOCK_FLOATS = 240_000  # in its Jacobians
 _BULK = np.array([0.1, 0.9])
 _WIDEST_SWING = 15.0  # of the link, beyond three times its range over the bulk of the rows
 HANDICAP = 3.0  # of log-likelihood, about what a degenerate link gains from a few rows
@@ -83,8 +86,7 @@ class Surface:
         point, coef = solution.point, solution.theta
         if not np.isfinite(point.value):
             return Candidate(direction, exponents, basis, start, -np.inf, -np.inf, True)
-        bulk = np.ptp(weighted_quantiles(coef @ functions, self.weight, _BULK))
-        wild = bool(np.ptp(coef @ basis.on_grid) > _WIDEST_SWING + 3 * bulk)
+        wild = self._is_wild(basis, coef, u)
         value = point.value + self.terms.log_prior(exponents)[0].sum()
         return Candidate(direction, exponents, basis, coef, value, point.likelihood.value, wild)
 
@@ -120,14 +122,52 @@ class Surface:
             found = self._resettle(self.climb(found, _SEARCH_SOFTNESS, 1e-3), 1e-4)
         return found
 
-    def polish(self, start: Candidate) -> Candidate:
-        """Climb to the exact maximum. The result is never below the start."""
+    def explore_together(self, starts: list[tuple[Array, Array]], n_knots: int) -> list[Candidate]:
+        """As `explore` from each start, in the same steps."""
+        if self.flock_size(n_knots) == 1:
+            return [self.explore(*start, n_knots) for start in starts]
+        basis, directions = uniform_basis(n_knots), np.array([start[0] for start in starts])
+        coef, penalty = np.zeros((len(starts), basis.size)), self.roughness(basis)
+        roughness = penalty(coef[0])[2] if penalty else np.zeros((basis.size, basis.size))
+        columns = self.whiten @ self.terms.matrix.T
+        flock = Flock(self.risk_sets, columns, self.terms.offset, self._distinct, basis, roughness)
+        first, limit = flock.settle(directions, coef, 1e-1), min(self.max_iter, _SEARCH_ITERATIONS)
+        directions, top = flock.climb(directions, first.theta, _SEARCH_SOFTNESS, limit, 1e-3)
+        last, found = flock.settle(directions, top.theta, 1e-4), []
+        # Without strata or entry only an absurd link is strained, and it need climb no further.
+        again = (first.strained | top.strained | last.strained) & self.risk_sets.staggered
+        for k, (direction, coef) in enumerate(zip(directions, last.theta, strict=True)):
+            if again[k]:
+                found.append(self.explore(*starts[k], n_knots))
+                continue
+            if last.strained[k]:
+                found.append(self.settle(direction, starts[k][1], n_knots, coef, 1e-1))
+                continue
+            index, fit = direction @ columns, float(last.log_likelihood[k])
+            wild = self._is_wild(basis, coef, (index - index.min()) / np.ptp(index))
+            value, steps = fit - coef @ roughness @ coef / 2, int(top.n_iter[k])
+            found.append(Candidate(direction, starts[k][1], basis, coef, value, fit, wild, steps))
+        return found
+
+    def flock_size(self, n_knots: int) -> int:
+        """How many starts climb together. A flock has no bounds, and one basis for all."""
+        floats = len(self.risk_sets) * (len(self.whiten) + n_knots)
+        apart = self.quantile_knots or self.monotone or self.terms.priors or len(self.whiten) == 1
+        return 1 if apart or 8 * floats > _FLOCK_FLOATS else _FLOCK_FLOATS // floats
+
+    def polish(self, start: Candidate, lead: float = np.inf) -> Candidate:
+        """Climb to the exact maximum. The result is never below the start.
+
+        A link that turns degenerate can dive for long, and is left if it trails the rank ``lead``.
+        """
         best = self._resettle(start, self.tol)
         for _ in range(10 if self.quantile_knots else 1):
             found = best
             for softness in _POLISH_SOFTNESS:
                 last = softness == _POLISH_SOFTNESS[-1]
                 found = self.climb(found, softness, max(self.tol, 1e-8) if last else 1e-5)
+                if HANDICAP - found.value - 1 > lead and self._resettle(found, 1e-1).degenerate:
+                    break
             found = self._resettle(found, self.tol)
             gain = found.value - best.value
             best = found if gain > 0 else replace(best, n_iter=found.n_iter, failure=found.failure)
@@ -169,6 +209,12 @@ class Surface:
             return 0.5 * float(bend @ bend), bend @ root, hessian
 
         return roughness
+
+    def _is_wild(self, basis: LinkBasis, coef: Array, u: Array) -> bool:
+        if (swing := np.ptp(coef @ basis.on_grid)) <= _WIDEST_SWING:
+            return False
+        bulk = np.ptp(weighted_quantiles(coef @ basis.functions(u), self.weight, _BULK))
+        return bool(swing > _WIDEST_SWING + 3 * bulk)
 
     def _bounds(self, n_angles: int, size: int) -> tuple[Array, Array] | None:
         if not (self.monotone or self.terms.priors):
@@ -224,15 +270,17 @@ def explore_all(
 ) -> list[Candidate]:
     """The distinct hills reached from the starting directions and exponents, best first."""
     screening = surface.screening
+    flocks = [starts[part] for part in blocks(len(starts), 1, screening.flock_size(n_knots))]
     found = run_tasks(
-        screening.explore,
-        [(*start, n_knots) for start in starts],
+        screening.explore_together,
+        [(flock, n_knots) for flock in flocks],
         workers="processes",
         n_jobs=n_jobs,
         progress=progress,
         description=f"Starts, {n_knots} knots",
+        sizes=[len(flock) for flock in flocks],
     )
-    hills = distinct_hills(found)
+    hills = distinct_hills([candidate for flock in found for candidate in flock])
     if screening is surface:
         return hills
     rescored = [
@@ -265,7 +313,7 @@ def polish_best(surface: Surface, hills: list[Candidate], cox: Candidate) -> lis
         best = min(polished, key=lambda found: found.rank, default=None)
         if best is not None and hill.rank - 0.5 > best.rank:
             break
-        polished.append(surface.polish(hill))
+        polished.append(surface.polish(hill, np.inf if best is None else best.rank))
     rough, best = hills[len(polished) :], min(polished, key=lambda found: found.rank)
     if not best.value >= cox.value:
         straight = np.full(best.basis.size, cox.coef[0])
