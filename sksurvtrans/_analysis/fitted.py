@@ -66,6 +66,7 @@ _FOR_FINE_GRAY = (
     "plot_terms",
     "plot_forest",
     "plot_schoenfeld",
+    "report",
 )
 
 
@@ -215,18 +216,13 @@ def restore(
         raise InputError(
             f"{function} does not cover a fit with ties='exact'. Pass one with ties='efron'."
         )
-    if (intervals := record.likelihood == "intervals") and not need.general:
+    if record.likelihood == "intervals" and not need.general:
         raise InputError(
             f"{function} does not cover a fit to interval-censored or grouped times. Such a fit "
             "takes term_tests, and likelihood_ratio_test against one with r='auto' or more terms."
         )
     given, X = X, final_step(model, X)[1]
-    fitted = record.encoding, record.scaling
-    data = record.read(X), y, sample_weight, cluster
-    if record.subdistribution:
-        sample = read_subdistribution_sample(*data, record.options, fitted)
-    else:
-        sample = read_sample(*data, ties=record.ties, fitted=fitted, intervals=intervals)
+    sample = read_as_fitted(record, X, y, sample_weight, cluster)
     found, stored = sample.fingerprint(), record.fingerprint
     slack = np.full(len(stored), 1e-9)
     if X is not given:  # a transformer need not repeat exactly what it gave in its own fit
@@ -235,6 +231,15 @@ def restore(
         hint = "Pass the same X and y, with sample_weight= and cluster= if the fit had them."
         raise InputError(f"{function} needs the data that the model was fitted on. {hint}")
     return Fitted(record, sample, X, type(estimator))
+
+
+def read_as_fitted(record: Record, X: Any, y: Any, sample_weight: Any, cluster: Any) -> Sample:
+    """Any data, read as the fit read its own."""
+    data, fitted = (record.read(X), y, sample_weight, cluster), (record.encoding, record.scaling)
+    if record.subdistribution:
+        return read_subdistribution_sample(*data, record.options | {"cause": record.cause}, fitted)
+    intervals = record.likelihood == "intervals"
+    return read_sample(*data, ties=record.ties, fitted=fitted, intervals=intervals)
 
 
 def restore_maximum(

@@ -5,19 +5,23 @@ from typing import Any
 import numpy as np
 
 from .._base.typing import Array
-from .._data.target import structured
 from .._results.markup import tag
-from ..nonparametric import kaplan_meier
+from ..nonparametric import cumulative_incidence, kaplan_meier
 from .discreet import FEWEST, Discreet, inner_range
 from .parts import MOST_ROWS, Section, aside, paragraph, percent, percents, plural, table
 
 _MOST_LEVELS = 12
 
 
-def describe(view: Discreet) -> Section:
+def describe(view: Discreet, y: Any, sample_weight: Any) -> Section:
     sample, sets = view.sample, view.sample.risk_sets
     size = f"{plural(len(sets), 'row')} and {plural(len(sets.event_rows), 'event')}"
     words = [f"These data have {size}."]
+    if sets.censoring is not None:
+        others = plural(int(sets.censoring.competing.sum()), "row")
+        words.append(f"The event is cause {view.record.cause!r}; {others} ended in another.")
+    if sample.intervals is not None:
+        words.append("An event's time is known only to lie in an interval.")
     if sets.entry is not None:
         words.append("Each row counts only from its entry time.")
     if sample.cluster is not None:
@@ -33,7 +37,7 @@ def describe(view: Discreet) -> Section:
     columns = table(["Column", "Median (quartiles), or shares"], rows)
     body = [
         paragraph(" ".join(words)),
-        tag("div", columns, tag("div", *_outcomes(view)), class_="beside"),
+        tag("div", columns, tag("div", *_outcomes(view, y, sample_weight)), class_="beside"),
         aside(
             f"These are the first {len(rows)} of {len(sources):,} columns."
             * (len(sources) > len(rows)),
@@ -51,20 +55,32 @@ def round_times(end: float, most: int = 5) -> Array:
     return np.array([float(f"{step * k:.6g}") for k in range(1, int(end / step + 1e-9) + 1)])
 
 
-def _outcomes(view: Discreet) -> list[Any]:
+def _outcomes(view: Discreet, y: Any, sample_weight: Any) -> list[Any]:
     sets = view.sample.risk_sets
     ends = inner_range(sets.time)
     if ends is None or not ends[1] > 0 or len(sets.event_rows) < FEWEST:
         return []
-    y = structured(event=sets.event, time=sets.time, entry=sets.entry)
-    options: dict[str, Any] = {"sample_weight": sets.weight, "confidence_level": view.level}
-    curve = kaplan_meier(y, robust=view.record.estimate.robust, **options).at(round_times(ends[1]))
+    record, times = view.record, round_times(ends[1])
+    options = {
+        "sample_weight": sample_weight,
+        "confidence_level": view.level,
+        "robust": view.robust,
+    }
+    if record.subdistribution:
+        curve = cumulative_incidence(y, **options).at(times, cause=record.cause)
+        what, who = "Had the event", "Aalen and Johansen"
+    else:
+        curve = kaplan_meier(y, **options).at(times)
+        what, who = (
+            "Event-free",
+            "Kaplan and Meier" if view.sample.intervals is None else "Turnbull",
+        )
     rows = [
         [f"{time:,.10g}", f"{row['at_risk']:,.0f}", percents(*row[["estimate", "low", "high"]])]
         for time, row in curve.iterrows()
     ]
-    heads = ["Time", "At risk", f"Event-free ({100 * view.level:g}% CI)"]
-    note = "Kaplan and Meier's estimate, which uses no model."
+    heads = ["Time", "At risk", f"{what} ({100 * view.level:g}% CI)"]
+    note = f"{who}'s estimate, which uses no model."
     if view.sample.cluster is not None:
         note += " Its intervals do not allow for the clusters."
     return [table(heads, rows, [1, 2]), aside(note)]

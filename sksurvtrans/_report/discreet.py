@@ -44,6 +44,11 @@ class Discreet(View):
         record = replace(fit.record, encoding=replace(self.encoding, levels=levels))
         super().__init__(replace(fit, record=record), confidence_level)
 
+    @property
+    def robust(self) -> bool:
+        """Whether a row and its weight are one unit. A FineGray has a sandwich either way."""
+        return self.record.estimate.robust and not self.sample.risk_sets.counts
+
     @cached_property
     def withheld(self) -> set[int]:
         """The encoded columns whose coefficients rest on a few subjects."""

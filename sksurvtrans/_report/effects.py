@@ -20,6 +20,8 @@ _MOST_PANELS = 24
 _MEANINGS = {
     "hazard_ratio": "A hazard ratio compares the rates of the event in two rows that differ in "
     "one column alone. Above 1 the event comes sooner, and below 1 later.",
+    "subdistribution_hazard_ratio": "A subdistribution hazard ratio compares two rows that differ "
+    "in one column alone. Above 1 more have had this event by any time, and below 1 fewer.",
     "odds_ratio": "An odds ratio compares the odds of the event by any time, in two rows that "
     "differ in one column alone. Above 1 the event comes sooner, and below 1 later.",
     None: "This model's coefficients are not ratios. The figures below show what each column "
@@ -37,7 +39,8 @@ def effects(view: Discreet, summary: pd.DataFrame) -> Section:
     summary, ratio = summary.drop(index=hidden), record.ratio is not None
     steps = read_steps(record, "round" if record.link.by_term else None, None)
     rows = effect_rows(record, summary, steps, ratio)
-    name = (record.ratio or "coefficient").replace("_", " ").capitalize()
+    kind = f"subdistribution_{record.ratio}" if record.subdistribution else record.ratio
+    name = (kind or "coefficient").replace("_", " ").capitalize()
     shown = rows[:MOST_ROWS]
     scale, *tracks = _tracks(shown, ratio)
     cells = [
@@ -45,7 +48,7 @@ def effects(view: Discreet, summary: pd.DataFrame) -> Section:
         for row, track in zip(shown, tracks, strict=True)
     ]
     body = [
-        paragraph(_MEANINGS.get(record.ratio, ""), " An association need not be a cause."),
+        paragraph(_MEANINGS.get(kind, ""), " An association need not be a cause."),
         table(["Term", f"{name} ({100 * view.level:g}% CI)", scale, "p-value"], cells, [1, 3]),
         aside(
             f"These are the first {len(shown)} of {len(rows):,} rows." * (len(rows) > len(shown)),

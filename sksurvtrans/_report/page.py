@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import ANY_LIKELIHOOD, Fitted, fitted_model, restore
+from .._analysis.fitted import ANY_LIKELIHOOD, Fitted, fitted_model, read_as_fitted, restore
 from .._analysis.wrappers import final_step
 from .._base.checks import check_number, check_probability, warn
 from .._base.typing import Seed
 from .._core.resampling import seed_sequence
-from .._data.sample import Sample, read_sample
+from .._data.sample import Sample
 from .._models.base import record_of
 from .._models.caption import data_line, model_line
 from .._models.record import Census, Record
@@ -127,14 +127,19 @@ def report(
         judged.append((*held_out, own_standing, dict.fromkeys(given), other.sample))
 
     sections = [
-        describe(view),
+        describe(view, y, sample_weight),
         effects(view, fitted_model(model, ANY_LIKELIHOOD, "report").summary(level)),
         shapes(view),
         assumptions(view, model, X, y, random_state=seed, **given),
     ]
+    if record.likelihood == "intervals":
+        if horizon is not None or held_out is not None:
+            raise InputError("Calibration needs exact times, so leave out horizon and held_out.")
+        sections.append(_uncalibrated("Not measured: that needs exact times, not intervals."))
+        return _page(title, record, sections)
     time = min(_horizon(sample) for *_, sample in judged) if horizon is None else horizon
     for rows, outcomes, kind, weights, _ in judged:
-        options = weights | {"confidence_level": level, "robust": record.estimate.robust}
+        options = weights | {"confidence_level": level, "robust": view.robust}
         try:
             sections.append(predictions(model, rows, outcomes, time, kind, **options))
         except InputError as error:
@@ -142,8 +147,12 @@ def report(
                 raise
             # The message may quote a row's time, so it stays off the page.
             warn(f"The report has no calibration. {error}", UndefinedScoreWarning)
-            sections.append(Section("Calibration", [], [paragraph("Not measured on these data.")]))
-    return _page(title or f"Report on a fitted {record.owner}", record, sections)
+            sections.append(_uncalibrated("Not measured on these data."))
+    return _page(title, record, sections)
+
+
+def _uncalibrated(why: str) -> Section:
+    return Section("Calibration", [], [paragraph(why)])
 
 
 def _paired(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> tuple[Fitted, str]:
@@ -155,10 +164,9 @@ def _paired(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> tup
             "fit",
         )
     except InputError:
-        rows, fitted = final_step(model, X)[1], (record.encoding, record.scaling)
-        table = record.read(rows)
-        sample = read_sample(table, y, sample_weight, cluster, ties=record.ties, fitted=fitted)
-        if _lacks_an_argument(record, sample):
+        rows = final_step(model, X)[1]
+        sample = read_as_fitted(record, rows, y, sample_weight, cluster)
+        if _is_mistaken(record, sample):
             raise
         fit = Fitted(record, sample, rows, type(estimator))
         standing = "overlap" if _overlaps(record, sample) else "other"
@@ -170,13 +178,14 @@ def _paired(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> tup
     return fit, standing
 
 
-def _lacks_an_argument(record: Record, sample: Sample) -> bool:
-    """Whether these look like the fit's rows, with other weights or clusters."""
+def _is_mistaken(record: Record, sample: Sample) -> bool:
+    """Whether these look like the fit's rows, with other columns, weights or clusters."""
     stored, found = record.census, Census.of(sample)
     if stored is None or len(sample.rows) != record.fingerprint[0]:
         return False
     same_times = np.array_equal(sample.risk_sets.unique_times, record.unique_times)
-    return same_times and stored.events == found.events and stored != found
+    same_outcomes = np.isclose(sample.fingerprint()[3], record.fingerprint[3], rtol=1e-9)
+    return same_times and stored.events == found.events and (same_outcomes or stored != found)
 
 
 def _overlaps(record: Record, sample: Sample) -> bool:
@@ -195,9 +204,10 @@ def _horizon(sample: Sample) -> float:
     return float(round_times(late, 10)[-1]) if late > 0 else 0.0
 
 
-def _page(title: str, record: Record, sections: list[Section]) -> Page:
+def _page(title: str | None, record: Record, sections: list[Section]) -> Page:
     from .. import __version__
 
+    title = title or f"Report on a fitted {record.owner}"
     findings = [finding for section in sections for finding in section.findings]
     article = tag(
         "article",

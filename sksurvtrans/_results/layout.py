@@ -23,7 +23,7 @@ def cell(value: Any) -> str:
     if not isinstance(value, float | np.floating):
         return re.sub(r"\s*[\n\r\t]\s*", " ", str(value))
     value = float(value)
-    if 999.95 <= abs(value) < 1e9:
+    if 999.95 <= abs(value) < 1e7:
         return f"{value:.0f}"
     short = f"{value + 0.0:.4g}"
     return short if abs(float(short) - value) <= 1e-12 * abs(value) else f"{value:#.4g}"

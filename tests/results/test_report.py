@@ -13,7 +13,18 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sksurv.datasets import load_gbsg2
 
-from sksurvtrans import CoxPH, diagnostics, metrics, report
+from sksurvtrans import (
+    CauseSpecific,
+    CoxPH,
+    FineGray,
+    TransformationModel,
+    diagnostics,
+    make_competing_target,
+    make_interval_target,
+    metrics,
+    nonparametric,
+    report,
+)
 from sksurvtrans._analysis.fitted import ANY, missing_maximum, restore
 from sksurvtrans._analysis.term_curves import term_panels
 from sksurvtrans._report.discreet import Discreet
@@ -151,6 +162,8 @@ def test_refusals(no_matplotlib):
     ]:
         with pytest.raises((InputError, InputTypeError), match=message):
             report(model, X, y, **options)
+    with pytest.raises(InputError, match="was fitted on"):
+        report(model, X.assign(pnodes=2 * X["pnodes"]), y)
     with pytest.raises(InputError, match="at least 20"):
         report(model, X[:10], y[:10])
     with pytest.raises(InputTypeError, match="report needs"):
@@ -167,3 +180,21 @@ def test_a_rare_level_that_separates_is_not_named(no_matplotlib):
     assert '"g=(rare level)" separate' in Discreet(fit, 0.95, own=True).redact(
         missing_maximum(fit.record)
     )
+
+
+def test_competing_risks_and_intervals(no_matplotlib):
+    Z, outcome = simulate(200)
+    time, event = outcome["time"], outcome["event"]
+    causes = make_competing_target(time=time, cause=event * (1 + np.arange(200) % 2))
+    text = words(report(FineGray(cause=2).fit(Z, causes), Z, causes))
+    risk = nonparametric.cumulative_incidence(causes).at([2], cause=2)["estimate"].item()
+    assert f"{risk:.0%} (" in text and "Subdistribution hazard ratio" in text
+    assert "The share who had the event" in text
+    with pytest.raises(InputTypeError, match="report takes the model of one cause"):
+        report(CauseSpecific().fit(Z, causes), Z, causes)
+    visits = make_interval_target(lower=0.7 * time, upper=np.where(event, 1.2 * time, np.inf))
+    model = TransformationModel(method="npmle").fit(Z, visits)
+    text = words(report(model, Z, visits))
+    assert "Turnbull" in text and "Not measured" in text and "were not checked" in text
+    with pytest.raises(InputError, match="exact times"):
+        report(model, Z, visits, horizon=1)
