@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.checks import listing
 from .._base.typing import Array
 from .._core.concordance import concordance
 from .._core.risk_sets import RiskSets
@@ -56,10 +57,11 @@ def read_cause(
     """
     if intervals and is_interval(y) and cause is None:
         return Outcomes(read_any_target(y))
+    require_causes(y, known)
     if not is_competing(y):
-        if cause is None:
+        if cause is None and not has_several(known):
             return Outcomes(read_target(y))
-        if any(np.asarray(values).dtype == bool for values in (named_fields(y) or {}).values()):
+        if _has_one_kind(y):
             raise InputError(
                 f"cause={cause!r} is for competing risks, but y has one kind of event. Build it "
                 "with sksurvtrans.make_competing_target(time=..., cause=...)."
@@ -67,6 +69,24 @@ def read_cause(
     target = read_competing_target(y)
     causes = target.causes if known is None else np.array(known, dtype=object).tolist()
     return Outcomes.of(target, causes[locate_cause(cause, causes)])
+
+
+def has_several(causes: Any) -> bool:
+    return causes is not None and len(causes) > 1
+
+
+def require_causes(y: Any, known: Any) -> None:
+    """A fit to several causes cannot be judged on a target that does not tell them apart."""
+    if has_several(known) and _has_one_kind(y):
+        raise InputError(
+            f"The model was fitted to the causes {listing(known)}, but y has one kind of event. "
+            "Build it with sksurvtrans.make_competing_target(time=..., cause=...)."
+        )
+
+
+def _has_one_kind(y: Any) -> bool:
+    fields = (named_fields(y) or {}).values()
+    return not is_competing(y) and any(np.asarray(values).dtype == bool for values in fields)
 
 
 def cause_concordance(

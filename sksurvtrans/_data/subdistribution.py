@@ -9,11 +9,11 @@ from .._base.typing import Array
 from .._core.times import last_tied
 from ..exceptions import InputError
 from .alignment import warn_if_misaligned
-from .cause import Outcomes
+from .cause import Outcomes, require_causes
 from .competing import CompetingTarget, locate_cause, read_competing_target
 from .encoding import Encoding
 from .sample import Sample, Scaling, read_sample
-from .table import InputTable
+from .table import InputTable, count_rows
 from .target import check_length, read_weights, require_events, structured
 
 
@@ -21,6 +21,11 @@ def read_causes(
     table: InputTable, y: Any, sample_weight: Any
 ) -> tuple[CompetingTarget, Array | None, list[Any]]:
     """The target and the weights of all rows, and the causes of those with a positive weight."""
+    if y is None:
+        raise InputError(
+            "This requires y to be passed, but the target y is None. Build it with "
+            "sksurvtrans.make_competing_target(time=..., cause=...)."
+        )
     target = read_competing_target(y)
     warn_if_misaligned(X=table, y=y)
     check_length("X", table.shape[0], len(target))
@@ -37,12 +42,13 @@ def single_cause(target: CompetingTarget, cause: Any) -> Array:
 
 
 def read_scored(
-    table: InputTable, y: Any, sample_weight: Any, cause: Any
+    X: Any, y: Any, sample_weight: Any, cause: Any, known: Any
 ) -> tuple[Outcomes, Array | None, Array | slice]:
     """As `read_outcomes`, for a fit's cause, which need not occur in these rows."""
+    require_causes(y, known)
     target = read_competing_target(y)
-    warn_if_misaligned(X=table, y=y, sample_weight=sample_weight)
-    check_length("X", table.shape[0], len(target))
+    warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
+    check_length("X", count_rows(X), len(target))
     if (weight := read_weights(sample_weight, len(target))) is None:
         return Outcomes.of(target, cause), None, slice(None)
     kept = np.flatnonzero(weight)

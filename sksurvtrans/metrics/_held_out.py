@@ -17,7 +17,7 @@ from .._core.concordance import Ranks
 from .._core.linalg import blocks
 from .._core.times import reach
 from .._data.alignment import warn_if_misaligned
-from .._data.cause import Outcomes, read_cause
+from .._data.cause import Outcomes, has_several, read_cause
 from .._data.columns import read_column
 from .._data.competing import is_competing
 from .._data.intervals import intervals_of
@@ -161,9 +161,9 @@ def _logs(values: Array) -> Array:
 
 
 def _read_outcomes(estimator: Any, y: Any, cause: Any, intervals: bool) -> Outcomes:
-    own = getattr(estimator, "cause_", None)
-    cause = own if cause is None and is_competing(y) else cause
-    outcomes = read_cause(y, cause, getattr(estimator, "causes_", None), intervals=intervals)
+    own, known = getattr(estimator, "cause_", None), getattr(estimator, "causes_", None)
+    cause = own if cause is None and (is_competing(y) or has_several(known)) else cause
+    outcomes = read_cause(y, cause, known, intervals=intervals)
     if outcomes.competing is None or estimator is None:
         return outcomes
     name = type(estimator).__name__

@@ -6,10 +6,13 @@ from sklearn.utils import estimator_checks
 
 from sksurvtrans import (
     BoxCoxPH,
+    CauseSpecific,
     CoxPH,
+    FineGray,
     RelativeRiskPH,
     SplineLinkPH,
     TransformationModel,
+    make_competing_target,
     make_target,
 )
 
@@ -64,7 +67,34 @@ class Transformation(PlainTarget, TransformationModel):
     pass
 
 
+class PlainCauses:
+    """Those with the smallest y end in a second cause."""
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, with_causes(y), sample_weight)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, with_causes(y), sample_weight)
+
+
+def with_causes(y):
+    if (single := adapt(y)) is None:
+        return None
+    time = single["time"]
+    return make_competing_target(time=time, cause=1 + (time == time.max()) * (np.ptp(time) > 0))
+
+
+class Subdistribution(PlainCauses, FineGray):
+    pass
+
+
+class ByCause(PlainCauses, CauseSpecific):
+    pass
+
+
 MODELS = [Cox(), BoxCox(), Spline(n_knots=2, n_init=2), LinearRisk(), Transformation()]
+
+MODELS += [Subdistribution(), ByCause()]
 
 
 @estimator_checks.parametrize_with_checks(MODELS, expected_failed_checks=lambda model: LEFT_OUT)

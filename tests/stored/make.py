@@ -8,12 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
-from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, SplineLinkPH, TransformationModel
+from sksurvtrans import (
+    BoxCoxPH,
+    CauseSpecific,
+    CoxPH,
+    FineGray,
+    RelativeRiskPH,
+    SplineLinkPH,
+    TransformationModel,
+)
 from sksurvtrans._models.storage import FORMAT
 from sksurvtrans.diagnostics import residuals
 from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
 
 from ..helpers import simulate
+from ..models.competing.cases import competing
 
 
 def outputs(model, X, y, cluster):
@@ -27,6 +36,12 @@ def outputs(model, X, y, cluster):
         "summary": model.summary()[["coef", "se", "low", "high"]].to_numpy(),
         "residuals": residuals(model, X, y, cluster=cluster)[:5],
     }
+
+
+def incidences(model, X):
+    times = [0.3, 1.0, 2.0]
+    found = model.predict_cumulative_incidence(X[:5], times)
+    return np.array([found, *model.predict_incidence_interval(X[:5], times)])
 
 
 if __name__ == "__main__":
@@ -52,5 +67,10 @@ if __name__ == "__main__":
     for name, (model, cluster) in models.items():
         model.fit(X, y, cluster=cluster)
         stored["models"][name] = pickle.dumps(model, 5), cluster, outputs(model, X, y, cluster)
+    X, y = competing(120, strata=True)
+    options, stored["competing"] = {"terms": [Varying("c", breaks=[1])], "strata": "s"}, []
+    for model in FineGray(cause="relapse", **options), CauseSpecific(CoxPH(**options)):
+        blob = pickle.dumps(model.fit(X, y), 5)
+        stored["competing"].append((blob, X[:5].to_dict("list"), incidences(model, X)))
     with Path(__file__).with_name(f"format-{FORMAT}.pickle").open("xb") as file:
         pickle.dump(stored, file, 5)

@@ -210,9 +210,9 @@ class CauseSpecific(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         float
             NaN, with a warning, if no pair is comparable.
         """
-        first = next(iter(models_of(self)))
-        outcomes, weight, kept = read_scored(InputTable(X), y, sample_weight, first)
-        return cause_concordance(outcomes, self._incidences(X, first, kept).average(), weight)
+        causes = list(models_of(self))
+        outcomes, weight, kept = read_scored(X, y, sample_weight, causes[0], causes)
+        return cause_concordance(outcomes, self._incidences(X, None, kept).average(), weight)
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Tabulate the parameters of every cause.

@@ -153,7 +153,7 @@ class FineGray(ProportionalHazards):
         """
         record = record_of(self)
         table = record.read(X)
-        outcomes, weight, kept = read_scored(table, y, sample_weight, record.cause)
+        outcomes, weight, kept = read_scored(table, y, sample_weight, record.cause, record.causes)
         risk = record.predict(record.encoding.matrix(table, kept)).eta
         stratum = record.encoding.stratum(table, kept, fitted_only=False)
         return cause_concordance(outcomes, risk, weight, stratum)

@@ -93,6 +93,11 @@ def test_kinds_of_target_and_frame(make):
     assert model.causes_.tolist() == [1, 2]
     assert_allclose(curves(model, frame), curves(expected, X))
     assert model.score(frame, plain) == expected.score(X, y)
+    brier = metrics.integrated_brier_scorer
+    assert brier(model, frame, plain) == pytest.approx(brier(expected, X, y))
+    for score in (type(model).score, brier):
+        with pytest.raises(InputError, match="y has one kind of event"):
+            score(expected, X, sksurvtrans.make_target(time=y["time"], event=y["event"]))
     assert_allclose(curves(make().fit(X, pd.DataFrame(y)), X), curves(expected, X))
     for changed, message in [
         (frame.assign(c="maybe"), "'c'.*'maybe'"),
