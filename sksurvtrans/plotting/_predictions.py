@@ -174,12 +174,12 @@ def plot_comparison(
     scores = [name.removesuffix("_diff") for name in table.columns if name.endswith("_diff")]
     score = check_choice("score", scores[0] if score is None and scores else score, scores)
     gains = table[[f"{score}_diff", f"{score}_diff_low", f"{score}_diff_high"]].to_numpy()
-    rows = [
-        Row(f"{name} ({mean:.3f}{f', {failed} failed' if failed else ''})", *gain)
-        for name, mean, failed, gain in zip(
-            table.index, table[f"{score}_mean"], table["n_failed"], gains, strict=True
-        )
-    ]
+    rows = []
+    for name, mean, failed, gain in zip(
+        table.index, table[f"{score}_mean"], table["n_failed"], gains, strict=True
+    ):
+        facts = [f"{mean:.3f}"] * bool(np.isfinite(mean)) + [f"{failed} failed"] * bool(failed)
+        rows.append(Row(f"{name} ({', '.join(facts)})", *gain))
     rows[0] = Row(rows[0].label, 0.0, remark=REFERENCE)
     label = f"Gain in {score.replace('_', ' ')} over {table.index[0]}"
     return draw_rows(ax, rows, "Model (mean score)", label, "Gain (interval)", ratio=False)

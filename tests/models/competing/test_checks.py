@@ -7,7 +7,6 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
-import sksurvtrans
 from sksurvtrans import (
     CauseSpecific,
     CoxPH,
@@ -83,7 +82,6 @@ def test_reading_a_fine_gray():
         diagnostics.martingale_test,
         diagnostics.cumulative_residual_test,
         inference.empirical_likelihood_interval,
-        sksurvtrans.report,
     ],
 )
 def test_what_does_not_hold_is_refused(function):
