@@ -21,6 +21,7 @@ from ._models.box_cox import BoxCoxPH
 from ._models.competing.cause_specific import CauseSpecific
 from ._models.competing.fine_gray import FineGray
 from ._models.cox import CoxPH
+from ._models.flexible.estimator import FlexibleCox
 from ._models.relative_risk.estimator import RelativeRiskPH
 from ._models.spline_link.estimator import SplineLinkPH
 from ._models.transformation.estimator import TransformationModel
@@ -34,6 +35,7 @@ __all__ = [
     "CauseSpecific",
     "CoxPH",
     "FineGray",
+    "FlexibleCox",
     "HypothesisResult",
     "Interval",
     "RelativeRiskPH",

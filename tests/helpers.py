@@ -10,6 +10,7 @@ import pytest
 from sksurvtrans import (
     BoxCoxPH,
     CoxPH,
+    FlexibleCox,
     RelativeRiskPH,
     SplineLinkPH,
     TransformationModel,
@@ -24,12 +25,16 @@ ESTIMATORS = {
     "box-cox": BoxCoxPH,
     "spline": lambda **options: SplineLinkPH(**{"n_knots": 3, "n_init": 3} | options),
     "linear-risk": RelativeRiskPH,
+    "flexible": lambda **options: FlexibleCox(**{"ties": "breslow"} | options),
     "equations": TransformationModel,
     "probit": lambda **options: TransformationModel(error="normal", **options),
     "npmle": lambda **options: TransformationModel(method="npmle", **options),
 }
-COX_FAMILY = ["cox", "box-cox", "spline", "linear-risk"]
+COX_FAMILY = ["cox", "box-cox", "spline", "linear-risk", "flexible"]
 every_estimator = pytest.mark.parametrize("make", ESTIMATORS.values(), ids=ESTIMATORS)
+PLAIN = {name: make for name, make in ESTIMATORS.items() if name != "flexible"}
+every_plain_estimator = pytest.mark.parametrize("make", PLAIN.values(), ids=PLAIN)
+"""Those that shrink nothing and add no term unasked."""
 cox_family = pytest.mark.parametrize("make", [ESTIMATORS[k] for k in COX_FAMILY], ids=COX_FAMILY)
 
 

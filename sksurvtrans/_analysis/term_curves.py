@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.typing import Array
 from .._core.product_limit import weighted_quantiles
-from .._core.timed import period_of
+from .._core.timed import Periods, period_of
 from .._models.contrasts import contrast
 from .._models.estimate import wald_columns
 from .fitted import Fitted
@@ -127,7 +127,8 @@ class View:
         x = np.concatenate([[min(times.min(), 0.0)], periods.breaks, [times.max()]])
         at = period_of(periods.breaks, x)
         if not steps:  # through the middle of each period's events
-            middle = np.cumsum(periods.shares) - periods.shares / 2
+            shares = Periods.of_events(periods.breaks, times, sets.deaths).shares
+            middle = np.cumsum(shares) - shares / 2
             at, x = np.arange(len(middle)), weighted_quantiles(times, sets.deaths, middle)
         curves = {}
         comparisons = self._comparisons(sources)
@@ -159,7 +160,7 @@ class View:
     def _comparisons(self, sources: tuple[int, ...]) -> dict[str, tuple[Array, Array]]:
         """Pairs of rows whose difference shows a drift."""
         if len(sources) > 1:
-            raw = self.sample.design.raw()
+            raw = self.sample.design.given()
             order = np.argsort(self.record.predict(raw).eta)
             low, high = raw[order[[len(order) // 4, 3 * len(order) // 4]]]
             return {"upper against lower quartile of risk": (high, low)}

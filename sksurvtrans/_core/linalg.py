@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
+from .._base.config import require_memory
 from .._base.typing import Array
 
 CACHE_FLOATS = 2**16
@@ -25,6 +26,8 @@ def scale_rows(values: Array, factor: Array) -> Array:
 def gram(columns: Array, weight: Array) -> Array:
     """``columns' diag(weight) columns`` for non-negative weights, without a full-size copy."""
     n, p = columns.shape
+    if p > 1000:
+        require_memory(6 * p * p, f"The information of {p:,} coefficients", "Use fewer columns")
     root = np.sqrt(np.maximum(weight, 0.0))
     total = np.zeros((p, p))
     for rows in blocks(n, min(p, 64)):

@@ -8,6 +8,7 @@ import numpy as np
 from .._base.typing import Array
 from ..exceptions import InputError
 from .baseline import Baseline
+from .factored import Factored
 from .knots import Knots
 from .linalg import recurrence, square_root
 
@@ -65,9 +66,13 @@ class Noise:
         loading = np.zeros((len(slots), len(self.covariance)))
         if (cross := self.cross(slots)) is not None:
             loading = (cross - carry[:, None] * np.roll(cross, 1, axis=0)) / step[:, None]
-        rest = square_root(self.covariance - loading.T @ loading)
         shocks = rng.standard_normal((size, len(slots)))
-        parameters = shocks @ loading + rng.standard_normal((size, len(rest))) @ rest
+        parameters = rng.standard_normal((size, len(self.covariance)))
+        if isinstance(self.covariance, Factored) and cross is None:
+            parameters = self.covariance.correlate(parameters)
+        else:
+            rest = square_root(self.covariance - loading.T @ loading)
+            parameters = shocks @ loading + parameters @ rest
         return recurrence(carry, (shocks * step).T).T, parameters
 
     def _carry(self, decay: Array, early: Array, late: Array) -> Array:

@@ -14,7 +14,10 @@ from .times import reach
 @stored
 @dataclass(frozen=True)
 class Periods:
-    """The periods ``(a, b]`` between ``breaks``, and each one's share of a fit's events."""
+    """The periods ``(a, b]`` between ``breaks``, and each one's share in an average over time.
+
+    That is its share of a fit's events, unless the model says otherwise.
+    """
 
     breaks: Array
     shares: Array

@@ -2,7 +2,8 @@
 
 import inspect
 from dataclasses import replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from .._data.intervals import intervals_of
 from .._data.sample import Sample, read_outcomes, read_sample
 from .._data.table import InputTable
 from ..terms._build import read_terms
+from .estimate import reported_covariance
 from .predictions import CurvePredictions, record_of
 from .record import Record
 from .screening import warn_of_doubtful_units
@@ -37,6 +39,7 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
     robust: bool
     max_iter: int
     tol: float
+    _takes_gaps: ClassVar[bool] = False
 
     def fit(
         self,
@@ -50,7 +53,7 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_rows, n_columns)
-            Numbers, booleans, text or categories, with no value missing.
+            Numbers, booleans, text or categories, with no value missing (but for FlexibleCox).
         y : structured array of shape (n_rows,)
             Events and times, and perhaps entry times: see :func:`~sksurvtrans.make_target`.
         sample_weight : array-like of shape (n_rows,), optional
@@ -64,7 +67,7 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         self
         """
         self._check_options()
-        table, options = InputTable(X), self.get_params(deep=False)
+        table, options = InputTable(X, gaps=self._takes_gaps), self.get_params(deep=False)
         sample = self._read_sample(table, y, sample_weight, cluster)
         with np.errstate(all="ignore"):
             record = self._fit(sample, self.robust or cluster is not None)
@@ -133,6 +136,12 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         """
         return summary(record_of(self), confidence_level)
 
+    @cached_property
+    def covariance_(self) -> Array:
+        """Of the parameters. With more of them than rows, it is built only when it is read."""
+        record = record_of(self)
+        return reported_covariance(record.estimate, record.reported)
+
     def _check_options(self) -> None:
         read_terms(self.terms)
         check_flag("robust", self.robust)
@@ -149,19 +158,19 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
     def _attributes(self, record: Record) -> dict[str, Any]:
         """scikit-learn's fitted attributes."""
         n_coef, terms = record.n_coef, record.terms
-        se = np.sqrt(np.maximum(record.covariance.diagonal(), 0.0))
         names = np.array(record.reported.names[:n_coef], dtype=object)
         found = {
             "coef_": record.coef.copy(),
             "coef_names_": names,
-            "coef_se_": se[:n_coef],
-            "covariance_": record.covariance.copy(),
+            "coef_se_": record.se[:n_coef].copy(),
             "feature_importances_": record.importances.copy(),
             "converged_": record.converged,
             "n_iter_": record.n_iter,
             "unique_times_": record.unique_times,
             "n_features_in_": len(record.encoding.input_names),
         }
+        if isinstance(record.estimate.covariance, np.ndarray):
+            found["covariance_"] = record.covariance.copy()
         if record.named:
             found["feature_names_in_"] = np.array(record.encoding.input_names, dtype=object)
         if record.criteria is not None:
@@ -179,11 +188,13 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._takes_gaps
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
         published = self._attributes(self._record) if self.__sklearn_is_fitted__() else {}
-        return plain_state({k: v for k, v in vars(self).items() if k not in published})
+        derived = {*published, "covariance_"}
+        return plain_state({k: v for k, v in vars(self).items() if k not in derived})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         options = inspect.signature(type(self)).parameters.values()
@@ -197,7 +208,7 @@ def exponent_attributes(record: Record) -> dict[str, Array]:
     terms, own = record.terms, record.n_coef + np.arange(len(record.terms.bendable))
     return {
         "lambda_": terms.exponents.copy(),
-        "lambda_se_": np.sqrt(np.abs(record.covariance.diagonal()[own])),
+        "lambda_se_": record.se[own],
         "lambda_names_": np.array([block.label for block in terms.bendable], dtype=object),
         "shift_": np.array([getattr(block, "shift", 0.0) for block in terms.bendable]),
     }

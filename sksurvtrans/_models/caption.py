@@ -14,6 +14,7 @@ _METHODS = {
     "intervals": "nonparametric maximum likelihood of interval-censored times",
 }
 _MOST_NAMED = 40
+_CHOSEN = "These data chose the terms and their shrinkage, so tests are rough."
 
 
 def model_line(record: Record) -> str:
@@ -71,6 +72,7 @@ def notes_on(record: Record, confidence_level: float) -> list[str]:
         f"Reference levels: {', '.join(levels)}." * bool(levels),
         f"Intervals are {100 * confidence_level:g}%.",
         "A ridge shrinks the coefficients, so intervals and tests are rough." * is_ridged(record),
+        _CHOSEN * bool(record.terms.pooled.any()),
         "The fit did not converge: do not rely on these numbers." * (not record.converged),
     ]
 

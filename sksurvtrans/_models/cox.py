@@ -4,11 +4,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._base.checks import check_choice
 from .._data.sample import Sample
 from ..exceptions import InputError
 from ..terms._base import Block
 from ..terms._build import read_terms
-from .proportional import ProportionalHazards, fit_cox, ridged_terms
+from .proportional import ProportionalHazards, fit_cox, ridged_terms, with_chosen_ridge
 from .record import Record
 
 
@@ -23,8 +24,9 @@ class CoxPH(ProportionalHazards):
     ties : {"breslow", "efron", "exact"}, default="breslow"
         How tied event times are handled. scikit-survival defaults to the first, R to the second.
         The third is conditional logistic regression, for matched sets or truly discrete time.
-    alpha : float or array-like of shape (n_coef,), default=0
-        The ridge penalty ``alpha * coef**2 / 2``, as in scikit-survival.
+    alpha : float, array-like of shape (n_coef,) or "auto", default=0
+        The ridge penalty ``alpha * coef**2 / 2``, as in scikit-survival. "auto" puts one penalty
+        on the standardised columns, and chooses it by marginal likelihood.
     strata : str, int or list of them, optional
         Columns of ``X``, by name or position, that select a baseline and take no coefficient.
     robust : bool, default=False
@@ -39,7 +41,10 @@ class CoxPH(ProportionalHazards):
         An entry per encoded column, and then those that terms add. A redundant column has
         coefficient 0 and standard error NaN.
     covariance_ : ndarray
-        Of the coefficients, and then of any other parameters in :meth:`summary`.
+        Of the coefficients, and then of any other parameters in :meth:`summary`. With more columns
+        than rows it is built when first read.
+    alpha_ : ndarray of shape (n_coef,)
+        With ``alpha="auto"``: the chosen penalty, in the columns' own units.
     lambda_, lambda_se_, shift_, lambda_names_ : ndarray
         With a ``Power``; as for :class:`BoxCoxPH`.
     feature_importances_ : ndarray of shape (n_features_in_,)
@@ -70,7 +75,7 @@ class CoxPH(ProportionalHazards):
         *,
         terms: Any = None,
         ties: str = "breslow",
-        alpha: ArrayLike = 0.0,
+        alpha: ArrayLike | str = 0.0,
         strata: Any = None,
         robust: bool = False,
         max_iter: int = 100,
@@ -92,8 +97,17 @@ class CoxPH(ProportionalHazards):
                 "cluster=. Use ties='efron'."
             )
         refusal = _refuse_drift if exact else None
-        terms = ridged_terms(read_terms(self.terms), sample, self.alpha, refusal)
+        if chosen := isinstance(self.alpha, str):
+            check_choice("alpha (unless a number)", self.alpha, ("auto",))
+        terms = ridged_terms(read_terms(self.terms), sample, 1.0 if chosen else self.alpha, refusal)
+        terms = with_chosen_ridge(terms) if chosen else terms
         return fit_cox(sample, terms, robust=robust, max_iter=self.max_iter, tol=self.tol)
+
+    def _attributes(self, record: Record) -> dict[str, Any]:
+        terms, found = record.terms, super()._attributes(record)
+        if terms.ridged.any():
+            found["alpha_"] = terms.ridged * terms.precision / terms.factor**2
+        return found
 
 
 def _refuse_drift(block: Block) -> str | None:

@@ -1,6 +1,7 @@
 """Fitted parameters and their covariance, on the solver's scale and on the user's."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -8,6 +9,7 @@ from scipy import special
 from .._base.checks import check_probability, warn
 from .._base.stored import stored
 from .._base.typing import Array
+from .._core.factored import Factored
 from .._core.linalg import invert
 from .._data.sample import Sample
 from ..exceptions import IdentifiabilityWarning
@@ -58,7 +60,10 @@ class Criteria:
 @stored
 @dataclass(frozen=True)
 class Estimate:
-    """The working parameters. Those that a bound holds are not ``free``, and have no variance."""
+    """The working parameters. Those that a bound holds are not ``free``, and have no variance.
+
+    With more of them than rows, the matrices are `Factored`.
+    """
 
     theta: Array
     free: Array
@@ -67,15 +72,32 @@ class Estimate:
     robust: bool
     smoothing: Smoothing | None = None
 
+    @property
+    def has_errors(self) -> bool:
+        known = self.covariance.core if isinstance(self.covariance, Factored) else self.covariance
+        return bool(np.isfinite(np.asarray(known)).all())
+
     def variances(self, gradient: Array) -> Array:
         """Of functions of the parameters, by the delta method: a row of ``gradient`` each."""
         return np.maximum(((gradient @ self.covariance) * gradient).sum(axis=1), 0.0)
 
 
 def reported_covariance(estimate: Estimate, reported: Reported) -> Array:
-    with np.errstate(all="ignore"):
-        covariance = reported.jacobian @ estimate.covariance @ reported.jacobian.T
+    covariance = np.asarray(_carried(estimate, reported))
     covariance[reported.without_error] = covariance[:, reported.without_error] = np.nan
+    return covariance
+
+
+def reported_errors(estimate: Estimate, reported: Reported) -> Array:
+    variance = np.maximum(_carried(estimate, reported).diagonal(), 0.0)
+    return np.where(reported.without_error, np.nan, np.sqrt(variance))
+
+
+@np.errstate(all="ignore")
+def _carried(estimate: Estimate, reported: Reported) -> Any:
+    if isinstance(estimate.covariance, Factored):
+        return estimate.covariance.carried(reported.jacobian)
+    covariance = reported.jacobian @ estimate.covariance @ reported.jacobian.T
     return covariance / 2 + covariance.T / 2
 
 

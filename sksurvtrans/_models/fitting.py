@@ -4,9 +4,11 @@ Every other link and likelihood starts from this fit, which finds what cannot be
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from .._base.config import require_memory
 from .._base.typing import Array
 from .._core.newton import Solution
 from .._core.predictor import Evaluation, Objective
@@ -17,7 +19,7 @@ from ..terms._sum import TermSum
 from .estimate import Smoothing
 from .exponents import best_maximum, climb, runaway_coefficients
 from .screening import estimable_columns
-from .variances import priors_of, settle_variances
+from .variances import first_precision, settle_variances
 
 _SEPARATED = 10  # steps for the exponents, once a coefficient is known to be infinite
 
@@ -34,6 +36,19 @@ class CoxFit:
     no_effect: tuple[float, int] | None = None  # as in the record
 
 
+class Start(NamedTuple):
+    """Fitted terms and their working coefficients, from which a larger fit can go on."""
+
+    terms: TermSum
+    coef: Array
+
+    @classmethod
+    def at(cls, fit: CoxFit) -> "Start":
+        coef, active = np.zeros(len(fit.terms.names)), fit.terms.active
+        coef[active] = fit.solution.theta[: active.sum()]
+        return cls(fit.terms, coef)
+
+
 def fit_terms(
     sample: Sample,
     terms: TermSum,
@@ -41,13 +56,26 @@ def fit_terms(
     max_iter: int = 100,
     tol: float = 1e-10,
     inflation: float = 1.0,
+    earlier: Start | None = None,
 ) -> CoxFit:
-    """``inflation`` is how many times too sure the likelihood is, for choosing smoothness."""
-    sets, smoothing = sample.risk_sets, None
+    """``inflation`` is how many times too sure the likelihood is, for choosing smoothness.
+
+    An ``earlier`` fit has screened and started the coefficients that it has. The others must
+    have priors.
+    """
+    sets, smoothing, p = sample.risk_sets, None, len(terms.names)
+    remedy = "Use fewer terms" if p < len(sets) else "Use CoxPH(alpha='auto') or fewer columns"
+    require_memory(3 * len(sets) * p + 6 * p * p, f"A fit with {p:,} coefficients", remedy)
+    if earlier is not None:
+        terms, start = _resumed(terms, earlier)
     if smooth := bool(terms.roughness.any()):
-        terms = replace(terms, precision=priors_of(terms, sets.total_deaths).shape)
-    terms, additive, null, guess = _screened(sample, terms)
-    linear, start = additive.held(), np.zeros(len(additive.factor))
+        terms = replace(terms, precision=first_precision(terms, sets.total_deaths))
+    if earlier is None:
+        terms, additive, null, guess = _screened(sample, terms)
+        start = np.zeros(len(additive.factor))
+    else:
+        additive, null, guess = terms.bind(sample.design), [], None
+    linear = additive.held()
     objective = Objective(sets, linear, linear.penalty)
     no_effect = None
     if smooth and not additive.priors:
@@ -76,8 +104,18 @@ def fit_terms(
         precision = terms.precision.copy()
         precision[terms.active] = additive.precision
         terms = replace(terms, precision=precision)
+        runaway &= ~(terms.pooled | terms.ridged)[terms.active]  # those priors are proper
     separating = np.array(terms.names, dtype=object)[terms.active][runaway].tolist()
     return CoxFit(terms.at(solution.theta), additive, solution, separating, smoothing, no_effect)
+
+
+def _resumed(terms: TermSum, earlier: Start) -> tuple[TermSum, Array]:
+    """The terms with what an earlier fit found, and their active coefficients."""
+    old, place = earlier.terms, {name: j for j, name in enumerate(earlier.terms.names)}
+    found = np.array([place.get(name, -1) for name in terms.names], dtype=int)
+    active, precision = np.append(old.active, True)[found], np.append(old.precision, 0.0)[found]
+    terms = replace(terms, active=active, precision=precision, exponents=old.exponents)
+    return terms, np.append(earlier.coef, 0.0)[found][active]
 
 
 def _screened(
@@ -99,7 +137,9 @@ def _screened(
         information = null[0].expected_information
     ridge = linear.ridge(linear.factor)
     names = np.array(terms.names, dtype=object)[terms.active]
-    kept = estimable_columns(information, sets.total_deaths, list(names), ridge)
+    kept = estimable_columns(
+        information, sets.total_deaths, list(names), ridge, terms.pooled[terms.active]
+    )
     guess = (information + np.diag(ridge))[kept][:, kept] if pooled else None
     if kept.all():
         return terms, additive, null, guess

@@ -1,12 +1,14 @@
 """Links: from the sum of the terms to the log risk. The base class is the identity."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from .._base.stored import stored
 from .._base.typing import Array
+from .._core.factored import Factored
 from .._core.predictor import Predictor
 from .._data.sample import Design
 from ..terms._additive import Additive
@@ -37,9 +39,11 @@ class Link:
         """The places of the sum's exponents in ``theta``."""
         return terms.active.sum() + np.arange(terms.free.sum())
 
-    def tested(self, terms: TermSum, estimate: Estimate) -> tuple[Array, Array]:
+    def tested(self, terms: TermSum, estimate: Estimate) -> tuple[Array, Any]:
         """What is 0 where a working coefficient has no effect, and its gradient in ``theta``."""
         p = terms.active.sum()
+        if isinstance(estimate.covariance, Factored):
+            return estimate.theta[:p], Factored.of(sparse.eye_array(p, len(estimate.theta)))
         return estimate.theta[:p], np.eye(p, len(estimate.theta))
 
     def slope(self, terms: TermSum, additive: Additive, theta: Array) -> Array | None:

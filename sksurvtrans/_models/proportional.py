@@ -1,5 +1,6 @@
 """What the proportional hazards models share: from a maximum to a finished record."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,17 +16,18 @@ from .._core.predictor import Evaluation
 from .._core.subdistribution_baseline import subdistribution_baseline
 from .._data.sample import Sample
 from ..exceptions import InputError
-from ..terms._base import Term
+from ..terms._base import RIDGE, Block, Term
 from ..terms._build import Refusal, build_blocks
 from ..terms._sum import TermSum
 from .base import SurvivalModel
 from .estimate import Criteria, Estimate, Reported, Smoothing, invert_information
-from .fitting import fit_terms
+from .fitting import Start, fit_terms
 from .links import Link
 from .record import Record
 from .reporting import make_record, report_terms, written_constant
 from .screening import report_convergence
 from .ties import partial_tie_bias
+from .wide import Reduction
 
 RIDGE_REMEDY = "Set alpha > 0 for a ridge penalty, or merge rare levels."
 
@@ -53,12 +55,34 @@ def ridged_terms(
     return replace(plain, alpha=strength) if strength.any() else plain
 
 
-def fit_cox(sample: Sample, terms: TermSum, *, robust: bool, max_iter: int, tol: float) -> Record:
+def with_chosen_ridge(terms: TermSum, blocks: Callable[[Block], bool] = bool) -> TermSum:
+    """One variance, for the fit to choose, on the standardised columns of the ``blocks`` that
+    have no prior."""
+    ridged = [
+        replace(block, roughness=terms.factor[span] ** -2.0, pool=RIDGE)
+        if block.roughness is None and not block.fixed and blocks(block)
+        else block
+        for block, span in zip(terms.blocks, terms.spans, strict=True)
+    ]
+    return replace(terms, blocks=ridged, alpha=np.zeros(len(terms.alpha)))
+
+
+def fit_cox(
+    sample: Sample,
+    terms: TermSum,
+    *,
+    robust: bool,
+    max_iter: int,
+    tol: float,
+    earlier: Start | None = None,
+) -> Record:
     """The identity link under the partial likelihood."""
+    if wide := Reduction.of(terms, sample):
+        terms = wide.terms
     inflation = sample.weight_inflation if robust and terms.roughness.any() else 1.0
-    fit = fit_terms(sample, terms, max_iter=max_iter, tol=tol, inflation=inflation)
+    fit = fit_terms(sample, terms, max_iter=max_iter, tol=tol, inflation=inflation, earlier=earlier)
     reported = report_terms(fit.terms, fit.solution.theta)
-    return conclude(
+    record = conclude(
         sample,
         fit.terms,
         Link(),
@@ -70,6 +94,7 @@ def fit_cox(sample: Sample, terms: TermSum, *, robust: bool, max_iter: int, tol:
         no_effect=fit.no_effect,
         constant=written_constant(fit.terms, reported),
     )
+    return wide.expanded(record, sample) if wide else record
 
 
 def conclude(

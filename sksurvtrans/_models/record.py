@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..terms._sum import TermSum
 from .curves import Curves
 from .drifting_curves import DriftingCurves
-from .estimate import Criteria, Estimate, Reported, reported_covariance
+from .estimate import Criteria, Estimate, Reported, reported_covariance, reported_errors
 from .links import Link
 from .ties import TieBias
 from .transformation.r_profile import RProfile
@@ -98,6 +98,10 @@ class Record:
     def covariance(self) -> Array:
         return reported_covariance(self.estimate, self.reported)
 
+    @cached_property
+    def se(self) -> Array:
+        return reported_errors(self.estimate, self.reported)
+
     @property
     def coef(self) -> Array:
         return self.reported.values[: self.n_coef]
@@ -137,7 +141,8 @@ class Record:
         )
 
     def read(self, X: Any) -> InputTable:
-        return InputTable(X, like=(self.encoding.input_names, self.named, self.owner))
+        like = self.encoding.input_names, self.named, self.owner
+        return InputTable(X, like, gaps=self.encoding.gaps)
 
     def design(self, encoded: Array) -> Design:
         with np.errstate(all="ignore"):
@@ -171,8 +176,5 @@ class Record:
         return DriftingCurves(*parts, drift=prediction.drift)
 
     def require_errors(self) -> None:
-        if not (
-            np.isfinite(self.estimate.covariance).all()
-            and np.isfinite(self.baseline.variance).all()
-        ):
+        if not (self.estimate.has_errors and np.isfinite(self.baseline.variance).all()):
             raise InputError("This fit has no standard errors, so it gives no intervals.")

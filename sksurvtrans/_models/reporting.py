@@ -26,6 +26,12 @@ def report_terms(terms: TermSum, theta: Array) -> Reported:
     values, jacobian = terms.coefficients(theta)
     names, idle = list(terms.names), ~terms.active
     notes = {names[j]: "fixed" if terms.fixed[j] else "redundant" for j in np.flatnonzero(idle)}
+    for block, span in zip(terms.blocks, terms.spans, strict=True):
+        if block.against_first:
+            values[span], jacobian[span] = (
+                own[span] - own[span.start] for own in (values, jacobian)
+            )
+            idle[span.start], notes[names[span.start]] = True, "reference"
     if not terms.bendable:
         return Reported(names, values, jacobian, idle, notes)
     labels, free = np.array(exponent_names(terms), dtype=object), terms.free

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.checks import listing, warn
 from .._base.typing import Array
+from .._core.likelihood import PartialLikelihood
 from .._core.linalg import independent_columns
 from .._core.newton import Point, Solution
 from .._data.sample import Sample
@@ -18,20 +19,39 @@ from ..exceptions import (
 )
 from .estimate import Estimate
 
+_FLOOR = 1e-11  # of a standardised column's information, for each event
 NO_RIDGE_REMEDY = "Merge rare levels, drop the column, or use CoxPH with alpha > 0."
 
 
 def estimable_columns(
-    information: Array, total_deaths: float, names: list[str], ridge: Array | float = 0.0
+    information: Array,
+    total_deaths: float,
+    names: list[str],
+    ridge: Array | float = 0.0,
+    exempt: Array | bool = False,
 ) -> Array:
     """Mark the columns that can take a coefficient, given their information when standardised.
 
-    Of collinear columns the first are kept. A ridge penalty keeps them all.
+    Of collinear columns the first are kept. A ridge penalty keeps them all. Those that are
+    ``exempt`` are kept even if constant, and then have their prior.
     """
-    floor = 1e-11 * total_deaths
-    varies = information.diagonal() > floor
+    floor = _FLOOR * total_deaths
+    varies = (information.diagonal() > floor) | exempt
     penalised = information + np.diag(ridge * np.ones(len(names)))
     active = independent_columns(penalised * varies * varies[:, None], floor)
+    warn_of_idle_columns(names, varies, active)
+    return active
+
+
+def informative_columns(null: PartialLikelihood, columns: Array) -> Array:
+    """Mark the standardised columns that vary within some risk set, without comparing any two."""
+    sets, means = null.risk_sets, null.means(columns)
+    information = np.einsum("ij,ij,i->j", columns, columns, sets.weight * null.expected)
+    information -= np.einsum("ij,ij,i->j", means, means, sets.term_weight)
+    return information > _FLOOR * sets.total_deaths
+
+
+def warn_of_idle_columns(names: list[str], varies: Array, active: Array) -> None:
     if not active.all():
         causes = [
             f"{listing(np.array(names)[flagged], 20)}: {cause}"
@@ -46,7 +66,6 @@ def estimable_columns(
             "no standard error. Drop those columns to silence this.",
             CollinearityWarning,
         )
-    return active
 
 
 def runaway_parameters(

@@ -52,6 +52,8 @@ def global_test(record: Record) -> tuple[str, TermTest | None]:
         return "no column has a coefficient of its own", None
     if is_ridged(record):
         return "a ridge shrinks the coefficients", None
+    if terms.pooled.any() or terms.ridged.any():
+        return "the data chose the terms", None
     # Exponents, knots and r mean nothing if no column has an effect (Davies, 1977). But all the
     # models then agree with Cox's, whose test stays valid.
     regular = not terms.free.any() and record.link.identity and record.r_profile is None
@@ -75,7 +77,7 @@ def global_test(record: Record) -> tuple[str, TermTest | None]:
 def parameter_table(record: Record, confidence_level: float, exponents: bool) -> pd.DataFrame:
     """A row for each reported parameter, in the order of the covariance."""
     reported, terms, n_coef = record.reported, record.terms, record.n_coef
-    se = np.sqrt(np.maximum(record.covariance.diagonal(), 0.0))
+    se = record.se.copy()
     columns = {"coef": reported.values.copy()} | wald_columns(reported.values, se, confidence_level)
     for name, values in record.link.summary_columns(
         terms, record.estimate, confidence_level
@@ -101,9 +103,10 @@ def parameter_table(record: Record, confidence_level: float, exponents: bool) ->
 
 def _with_term_rows(record: Record, table: pd.DataFrame, notes: dict[str, str]) -> pd.DataFrame:
     """Put a row with its test in place of a basis, and after several coefficients of one term."""
-    terms, labels = record.terms, np.array(record.terms.labels, dtype=object)
+    terms = record.terms
+    labels = np.array([row for block in terms.blocks for row in block.headings], dtype=object)
     listed, tests, places = np.ones(len(table), dtype=bool), {}, {}
-    for label in dict.fromkeys(block.label for block in terms.blocks if not block.listed):
+    for label in dict.fromkeys(block.headings[0] for block in terms.blocks if not block.listed):
         own = np.flatnonzero(labels == label)
         tests[label], places[label], listed[own] = term_test(record, own), own[0], False
         marks = {notes.get(terms.names[j], "") for j in own}
@@ -141,7 +144,7 @@ def term_test(record: Record, chosen: Array, contrasts: Array | None = None) -> 
     terms, estimate = record.terms, record.estimate
     active = terms.active[chosen]
     own = np.cumsum(terms.active)[chosen[active]] - 1
-    if not len(own) or not np.isfinite(estimate.covariance).all():
+    if not len(own) or not estimate.has_errors:
         return TermTest(np.nan, len(own), np.nan)
     coef, gradient = record.link.tested(terms, estimate)
     if terms.to_written is not None:

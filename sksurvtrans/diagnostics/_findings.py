@@ -171,7 +171,9 @@ def _numeric_columns(fit: Fitted) -> dict[str, Array]:
     terms, inputs = fit.record.terms, fit.effects.inputs
     used = {j for own in inputs for j in own} if all(inputs) else None
     smooth = {
-        b.inputs[0] for b in terms.blocks if b.roughness is not None and b.label in encoding.names
+        b.inputs[0]
+        for b in terms.blocks
+        if b.roughness is not None and not b.listed and b.label in encoding.names
     }
     return {
         name: standard[:, j]

@@ -142,7 +142,7 @@ def column_contrast(
         raise InputError(f"Column {encoding.names[j]!r} has no coefficient in this fit.")
 
     def rows_at(value: float) -> Array:
-        raw = np.array(fit.sample.design.raw())
+        raw = np.array(fit.sample.design.given())
         raw[:, np.equal(encoding.source, encoding.source[j])] = 0.0
         raw[:, j] = value
         return raw

@@ -10,6 +10,8 @@ from .._base.typing import Array
 from .._data.sample import Design, Sample, Scaling
 from ..exceptions import InputError
 
+RIDGE = "ridge"
+
 
 class Timing(NamedTuple):
     """Functions of time, constant between ``breaks``: ``values`` has a row per period."""
@@ -25,7 +27,9 @@ class Block:
     Blocks with one ``label`` are one term of the tables. ``inputs`` are the encoded columns that
     they are made of, and ``names`` has an entry per coefficient. If a block ``replaces`` its
     inputs, those get no straight line. With a ``roughness``, the coefficients have a normal prior
-    whose precisions are proportional to it, and whose variance the fit estimates.
+    whose precisions are proportional to it, and whose variance the fit estimates. The blocks of
+    the ``pool`` `RIDGE` share one variance. Those of any other pool learn from each other how far
+    theirs are from the typical ones, which are one over the roughness.
     """
 
     label: str
@@ -33,7 +37,9 @@ class Block:
     names: list[str]
     replaces: bool = False
     roughness: Array | None = None
+    pool: str = ""
     listed: ClassVar[bool] = False  # whether each coefficient means something by itself
+    against_first: ClassVar[bool] = False  # whether they are reported less the first
     fixed: ClassVar[bool] = False  # whether the coefficients are 1, and outside any link
 
     def __init_subclass__(cls) -> None:
@@ -52,6 +58,11 @@ class Block:
     @property
     def labels(self) -> list[str]:
         return [self.label] * len(self.names)
+
+    @property
+    def headings(self) -> list[str]:
+        """Unless it is ``listed``, coefficients with one heading are one row of the summary."""
+        return self.labels
 
     @property
     def lines(self) -> list[int]:

@@ -49,10 +49,14 @@ def build_blocks(
         data.built.extend(blocks)
     blocks = with_lines(data.built, sample.encoding)
     if terms:
-        counts = Counter(name for block in blocks for name in block.names)
-        if clashes := [name for name, count in counts.items() if count > 1]:
-            raise InputError(f"Two coefficients would be called {listing(clashes)}. Rename one.")
+        check_names(blocks)
     return blocks
+
+
+def check_names(blocks: list[Block]) -> None:
+    counts = Counter(name for block in blocks for name in block.names)
+    if clashes := [name for name, count in counts.items() if count > 1]:
+        raise InputError(f"Two coefficients would be called {listing(clashes)}. Rename one.")
 
 
 def with_lines(built: list[Block], encoding: Encoding) -> list[Block]:

@@ -39,13 +39,13 @@ class Spline(Term):
         if isinstance(self.df, str):
             check_choice("df (unless an integer)", self.df, ("auto",))
             name, j, values = data.numeric(self.column, 3)
-            knots = _spread_knots(values, _MOST_KNOTS)
+            knots = spread_knots(values, _MOST_KNOTS)
         else:
             name, j, values = data.numeric(self.column, check_integer("df", self.df) + 1)
             knots = _quantile_knots(values, _counts(data.sample), self.df + 1)
         if len(knots) == 2:
             return []
-        heights, roughness = _curves(knots, values, data.sample.subject_weight)
+        heights, roughness = orthonormal_curves(knots, values, data.sample.subject_weight)
         return [
             Curves(
                 label=name,
@@ -70,19 +70,19 @@ class Curves(Block):
 
 
 def natural_spline(knots: Array, heights: Array, values: Array) -> Array:
-    u, spline = (values - knots[0]) / np.ptp(knots), _interpolant(knots, heights)
+    u, spline = (values - knots[0]) / np.ptp(knots), interpolant(knots, heights)
     inside = np.clip(u, 0.0, 1.0)
     result, beyond = spline(inside), np.flatnonzero(u != inside)
     result[beyond] += (u - inside)[beyond, None] * spline(inside[beyond], 1)
     return result
 
 
-def _interpolant(knots: Array, heights: Array) -> CubicSpline:
+def interpolant(knots: Array, heights: Array) -> CubicSpline:
     """On the knots' range rescaled to [0, 1]."""
     return CubicSpline((knots - knots[0]) / np.ptp(knots), heights, bc_type="natural")
 
 
-def _curves(knots: Array, values: Array, weight: Array) -> tuple[Array, Array]:
+def orthonormal_curves(knots: Array, values: Array, weight: Array) -> tuple[Array, Array]:
     """Splines that are orthonormal in the data and uncorrelated with the line, smoothest first.
 
     Roughness is the integral of the squared second derivative, weighted by a power of the knots'
@@ -91,7 +91,7 @@ def _curves(knots: Array, values: Array, weight: Array) -> tuple[Array, Array]:
     places, share = (knots - knots[0]) / np.ptp(knots), weight / weight.sum()
     inner = gram(natural_spline(knots, np.eye(len(knots)), values), share)
     curved = linalg.null_space(np.vstack([np.ones(len(knots)), places]) @ inner)
-    bend, gap = _interpolant(knots, curved)(places, 2), np.diff(places)
+    bend, gap = interpolant(knots, curved)(places, 2), np.diff(places)
     # The second derivative is linear between knots, so Simpson's rule is exact for its square.
     points = np.vstack([bend[:-1], bend[:-1] + bend[1:], bend[1:]])
     root = points * np.sqrt(np.tile(gap ** (1 + _SPACING_POWER), 3))[:, None]
@@ -126,10 +126,10 @@ def _quantile_knots(values: Array, counts: Array, n_knots: int) -> Array:
         for end, near, far in ((0, 1, 2), (-1, -2, -3)):
             if knots[near] == knots[end]:
                 knots[near] += (knots[far] - knots[end]) / 8
-    return knots if (np.diff(knots) > 0).all() else _spread_knots(values, n_knots)
+    return knots if (np.diff(knots) > 0).all() else spread_knots(values, n_knots)
 
 
-def _spread_knots(values: Array, most: int) -> Array:
+def spread_knots(values: Array, most: int) -> Array:
     """At quantiles of the distinct values, which ties cannot bring together."""
     distinct = np.unique(values)
     return np.quantile(distinct, np.linspace(0.0, 1.0, min(most, len(distinct))))

@@ -12,7 +12,7 @@ from .._base.typing import Array
 from .._core.timed import Columns, Periods, Timed, period_of, select
 from .._data.sample import Design, Sample, Scaling
 from ._additive import Additive
-from ._base import Block
+from ._base import RIDGE, Block
 from ._shapes import Bendable, Shapes
 
 
@@ -40,9 +40,7 @@ class TermSum:
         """At the start of a fit, with no ridge."""
         sets, periods = sample.risk_sets, None
         p = sum(len(block.names) for block in blocks)
-        require_memory(
-            3 * len(sets) * p + 6 * p * p, f"A fit with {p:,} coefficients", "Use fewer terms"
-        )
+        require_memory(3 * len(sets) * p, f"A fit with {p:,} coefficients", "Use fewer terms")
         if breaks := [timing.breaks for block in blocks if (timing := block.timing)]:
             periods = Periods.of_events(np.unique(np.hstack(breaks)), sets.slot_time, sets.deaths)
         priors = [block.prior for block in blocks if isinstance(block, Bendable)]
@@ -80,6 +78,17 @@ class TermSum:
     @cached_property
     def fixed(self) -> Array:
         return np.array([block.fixed for block in self.blocks], dtype=bool)[self.owner]
+
+    @cached_property
+    def pooled(self) -> Array:
+        """The coefficients whose variances are averaged over, and not chosen."""
+        pools = [block.pool not in ("", RIDGE) for block in self.blocks]
+        return np.array(pools, dtype=bool)[self.owner]
+
+    @cached_property
+    def ridged(self) -> Array:
+        """The coefficients that share one chosen variance."""
+        return np.array([block.pool == RIDGE for block in self.blocks], dtype=bool)[self.owner]
 
     @cached_property
     def bendable(self) -> list[Bendable]:
@@ -127,7 +136,7 @@ class TermSum:
     @cached_property
     def to_written(self) -> Array | None:
         """From the active working coefficients to those of uncentred columns, if these differ."""
-        if all(block.written() is None for block in self.blocks):
+        if not any((written := block.written()) and written[0].any() for block in self.blocks):
             return None
         matrix = self._written(np.diag(self.factor)) / self.factor[:, None]
         return matrix[np.ix_(self.active, self.active)]

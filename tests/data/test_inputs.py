@@ -2,6 +2,7 @@
 
 import io
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,14 @@ from sksurvtrans.exceptions import (
     UndefinedScoreWarning,
 )
 
-from ..helpers import ESTIMATORS, cox_family, every_estimator, quiet, simulate
+from ..helpers import (
+    ESTIMATORS,
+    cox_family,
+    every_estimator,
+    every_plain_estimator,
+    quiet,
+    simulate,
+)
 
 pytestmark = quiet
 X, y = simulate()
@@ -106,7 +114,7 @@ def test_too_little_data(make):
             make().fit(X, y, **extra)
 
 
-@every_estimator
+@every_plain_estimator
 def test_missing_values(make):
     model = make().fit(X, y)
     for broken, message in [
@@ -121,7 +129,7 @@ def test_missing_values(make):
                 call(broken)
 
 
-@every_estimator
+@every_plain_estimator
 def test_kinds_of_frame(make):
     numbers = X.assign(**{f"grade={level}": GRADE == level for level in ("II", "III")}).astype(
         float
@@ -182,7 +190,8 @@ def test_columns_and_levels_at_prediction(make):
             model.predict(changed)
     declared = frame.astype({"grade": "category"})
     for absent in ("I", "III"):
-        with pytest.warns(CollinearityWarning, match=f"'grade={absent}'"):
+        idle = pytest.warns(CollinearityWarning, match=f"'grade={absent}'")
+        with nullcontext() if make is ESTIMATORS["flexible"] else idle:  # there it has its prior
             model = make().fit(declared[GRADE != absent], y[GRADE != absent])
         assert np.isfinite(model.predict_survival_function(declared, times=TIMES)).all()
 
@@ -208,7 +217,7 @@ def test_doubtful_outcomes_and_clusters():
 def test_strata(make):
     frame = X.assign(grade=GRADE, site=np.arange(150) // 75)
     model = make(strata=["grade", 4]).fit(frame, y)
-    assert list(model.coef_names_) == ["a", "b", "c"]
+    assert [name for name in model.coef_names_ if "[" not in name] == ["a", "b", "c"]
     joined = make(strata="g").fit(X.assign(g=np.arange(150) % 3 + 3 * frame["site"]), y)
     assert_allclose(model.log_likelihood_, joined.log_likelihood_)
     with pytest.raises(InputError, match=r"'site'.*7"):
@@ -227,7 +236,7 @@ def test_strata(make):
     assert model.predict_restricted_mean(row, 3) == 3
 
 
-@every_estimator
+@every_plain_estimator
 @pytest.mark.parametrize(
     "column", [0.1, X["a"], 3 * X["a"] - X["c"] + 1], ids=["constant", "copy", "sum"]
 )
@@ -250,7 +259,7 @@ def test_no_usable_column(make):
     assert ((low < high) & (low > 0)).all()
 
 
-@every_estimator
+@every_plain_estimator
 @pytest.mark.parametrize(
     "column",
     [~y["event"] & (X["a"] < 1.5), y["time"] < np.quantile(y["time"], 0.3), -y["time"]],

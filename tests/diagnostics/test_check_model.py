@@ -27,7 +27,7 @@ from sksurvtrans.diagnostics import check_model
 from sksurvtrans.exceptions import ResamplingWarning
 from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
 
-from ..helpers import every_estimator, quiet, simulate
+from ..helpers import every_plain_estimator, quiet, simulate
 from .faults import faulty, separated
 
 pytestmark = quiet
@@ -239,7 +239,7 @@ def test_it_says_when_nothing_can_fail():
         checked(TransformationModel(), *simulate(), n_resamples=99)
 
 
-@every_estimator
+@every_plain_estimator
 def test_it_covers_every_term(make):
     table = checked(make(), *simulate(), n_resamples=99, random_state=0)
     assert {"a", "b", "c"} <= set(table["term"]) and table["pvalue"].is_monotonic_increasing

@@ -16,7 +16,7 @@ from sksurvtrans.diagnostics import check_model, mend
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.terms import Interaction, Power, Spline, Varying
 
-from ..helpers import every_estimator, quiet, weights_for
+from ..helpers import every_plain_estimator, quiet, weights_for
 from .faults import faulty, separated
 
 FEW = {"n_resamples": 299, "random_state": 0}
@@ -112,7 +112,7 @@ def test_it_goes_back_on_odds_that_lead_nowhere():
 
 
 @quiet
-@every_estimator
+@every_plain_estimator
 def test_every_estimator_gains_and_stops(make):
     X, y = faulty("u", 300)
     result = mended(model := make(), X, y)

@@ -5,7 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, TransformationModel, make_target
+from sksurvtrans import (
+    BoxCoxPH,
+    CoxPH,
+    FlexibleCox,
+    RelativeRiskPH,
+    TransformationModel,
+    make_target,
+)
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.inference import likelihood_ratio_test, term_tests
 from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
@@ -55,8 +62,8 @@ def test_drifts_have_their_own_rows_and_count_for_their_column():
 def test_wald_rows_are_the_summary_s(make):
     model = make().fit(X, Y, cluster=(cluster := np.arange(300) // 3))
     found = term_tests(model, X, Y, method="wald", cluster=cluster)
-    assert list(found.index) == [*X, "global"]
-    if not isinstance(model, RelativeRiskPH):
+    assert [name for name in found.index if "drift" not in name] == [*X, "global"]
+    if not isinstance(model, RelativeRiskPH | FlexibleCox):
         assert_allclose(found.loc["c", "pvalue"], model.summary().loc["c", "pvalue"], rtol=1e-6)
     with pytest.raises(InputError, match="method='wald'"):
         term_tests(model, X, Y, cluster=cluster)

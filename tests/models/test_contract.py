@@ -17,7 +17,14 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sksurv import datasets, metrics
 from sksurv.functions import StepFunction
 
-from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, SplineLinkPH, TransformationModel
+from sksurvtrans import (
+    BoxCoxPH,
+    CoxPH,
+    FlexibleCox,
+    RelativeRiskPH,
+    SplineLinkPH,
+    TransformationModel,
+)
 from sksurvtrans.diagnostics import residuals
 from sksurvtrans.exceptions import InputError
 
@@ -26,7 +33,7 @@ from ..helpers import every_estimator, quiet, simulate, weights_for
 pytestmark = quiet
 X, y = simulate()
 TIMES = [0.2, 0.8, 2.0]
-CLASSES = [CoxPH, BoxCoxPH, SplineLinkPH, RelativeRiskPH, TransformationModel]
+CLASSES = [CoxPH, BoxCoxPH, FlexibleCox, SplineLinkPH, RelativeRiskPH, TransformationModel]
 
 
 @every_estimator
@@ -39,10 +46,11 @@ def test_fitted_surface(make):
     assert model.n_features_in_ == 3 and list(model.feature_names_in_) == ["a", "b", "c"]
     assert_array_equal(model.unique_times_, np.unique(y["time"]))
     table = model.summary(0.9)
-    assert list(table.index[:3]) == ["a", "b", "c"] and len(table) == len(model.covariance_)
-    assert_allclose(table["se"][:3], model.coef_se_)
+    assert list(table.index[:3]) == ["a", "b", "c"]
+    assert len(table) == len(model.covariance_) or isinstance(model, FlexibleCox)
+    assert_allclose(table["se"][:3], model.coef_se_[:3])
     if not isinstance(model, SplineLinkPH):  # the entries of a direction have their own intervals
-        assert_allclose(table["high"][:3], model.coef_ + 1.6448536 * model.coef_se_)
+        assert_allclose(table["high"][:3], (model.coef_ + 1.6448536 * model.coef_se_)[:3])
     has_likelihood = getattr(model, "method", "npmle") == "npmle"
     assert all(
         hasattr(model, name) == has_likelihood for name in ("log_likelihood_", "aic_", "bic_")
@@ -64,7 +72,8 @@ def test_curves(make):
     assert_allclose(
         np.exp(-model.predict_cumulative_hazard_function(X)[5](TIMES)), curves[5](TIMES)
     )
-    assert (np.diff(values[np.argsort(model.predict(X)), 40]) <= 1e-12).all()
+    if not isinstance(model, FlexibleCox):  # its curves can cross
+        assert (np.diff(values[np.argsort(model.predict(X)), 40]) <= 1e-12).all()
     assert_allclose(model.predict_survival_function(X, times=grid[::-1]), values[:, ::-1])
 
     for q in (0.3, 0.999):
@@ -96,7 +105,8 @@ def test_clone_refit_and_pickle(make):
     assert_array_equal(pickle.loads(stored).predict_survival_function(X, times=TIMES), curves)
 
     model.fit(X.to_numpy()[:90, :2], y[:90])
-    assert not hasattr(model, "feature_names_in_") and model.coef_.shape == (2,)
+    assert not hasattr(model, "feature_names_in_") and model.n_features_in_ == 2
+    assert [name for name in model.coef_names_ if "[" not in name] == ["x0", "x1"]
     assert_array_equal(model.fit(X, y).predict(X), risk)
     with pytest.raises(InputError, match="max_iter"):
         model.set_params(max_iter=0).fit(X[:50], y[:50])

@@ -9,6 +9,7 @@ from sksurvtrans import (
     CauseSpecific,
     CoxPH,
     FineGray,
+    FlexibleCox,
     RelativeRiskPH,
     SplineLinkPH,
     TransformationModel,
@@ -55,6 +56,10 @@ class BoxCox(PlainTarget, BoxCoxPH):
     pass
 
 
+class Flexible(PlainTarget, FlexibleCox):
+    pass
+
+
 class Spline(PlainTarget, SplineLinkPH):
     pass
 
@@ -92,7 +97,7 @@ class ByCause(PlainCauses, CauseSpecific):
     pass
 
 
-MODELS = [Cox(), BoxCox(), Spline(n_knots=2, n_init=2), LinearRisk(), Transformation()]
+MODELS = [Cox(), BoxCox(), Flexible(), Spline(n_knots=2, n_init=2), LinearRisk(), Transformation()]
 
 MODELS += [Subdistribution(), ByCause()]
 

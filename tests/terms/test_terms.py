@@ -13,6 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sksurvtrans import (
     BoxCoxPH,
     CoxPH,
+    FlexibleCox,
     RelativeRiskPH,
     SplineLinkPH,
     TransformationModel,
@@ -31,6 +32,7 @@ from ..helpers import (
     ESTIMATORS,
     differences,
     every_estimator,
+    every_plain_estimator,
     quiet,
     simulate,
     split_rows,
@@ -107,7 +109,7 @@ def test_box_cox_is_cox_with_powers():
     assert list(BoxCoxPH(terms=[Spline("b")]).fit(X, y).lambda_names_) == ["a"]
 
 
-@every_estimator
+@every_plain_estimator
 def test_fixed_terms_equal_columns_made_by_hand(make):
     options = {"columns": []} if make is BoxCoxPH else {}
     given = [Power("a", prior=0.5), Spline("b", df=2), Interaction("b", "c")]
@@ -135,7 +137,7 @@ def test_an_offset_is_added_to_the_log_risk(make):
     assert model.coef_[2] == 1 and model.summary()["note"]["c"] == "fixed"
     if isinstance(model, BoxCoxPH | CoxPH | RelativeRiskPH | SplineLinkPH):
         assert model.log_likelihood_ == pytest.approx(literal.log_likelihood(y, model.predict(X)))
-    if not isinstance(model, SplineLinkPH | RelativeRiskPH):
+    if not isinstance(model, SplineLinkPH | RelativeRiskPH | FlexibleCox):
         free = make().fit(X, y)
         known = X.assign(c=X["c"] * free.coef_[2])
         assert_allclose(clone(model).fit(known, y).coef_[:2], free.coef_[:2], rtol=1e-5)

@@ -1,0 +1,140 @@
+"""Variances of normal priors on many blocks of one kind, averaged over their uncertainty.
+
+A block's variance is its pool's times a half-Cauchy factor, so a few blocks may be far larger than
+the rest. The pool's standard deviation is log-normal about a typical value. With the other blocks
+held, a block's marginal likelihood under a quadratic log-likelihood has a closed form at every
+variance (Tipping and Faul, 2003), and so a grid gives its posterior. The block then gets the one
+variance that leaves it the posterior mean of its effective degrees of freedom.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._base.typing import Array
+
+LEVELS = np.linspace(-6.0, 6.0, 41)
+"""Logs of a standard deviation over the typical one."""
+
+_POOL_LOG_PRIOR = -(LEVELS**2) / 2
+_GIVEN_POOL = 1 / np.cosh(2 * (LEVELS - LEVELS[:, None]))
+_GIVEN_POOL /= _GIVEN_POOL.sum(axis=1, keepdims=True)
+_SWEEPS = 3
+_DAMPING = 0.8  # blocks that explain the same thing would otherwise overshoot together
+
+
+class _Cavity(NamedTuple):
+    """What the data say of some blocks of one size, without those blocks' own priors.
+
+    ``information`` and ``score`` are along each block's ``axes``, on which its typical prior is
+    standard normal and its information is diagonal.
+    """
+
+    blocks: Array
+    places: Array
+    axes: Array
+    information: Array
+    score: Array
+
+    def posterior(self, levels: Array) -> tuple[Array, Array]:
+        """Means and variances, by block, axis and level."""
+        variance = 1 / (self.information[..., None] + np.exp(-2 * levels))
+        return self.score[..., None] * variance, variance
+
+
+@dataclass(frozen=True)
+class Pools:
+    """Coefficient ``j`` has the precision ``typical[j] * exp(-2 * level[block[j]])``.
+
+    ``block`` is -1 for one that is in no pool, and ``pool`` has an entry per block. The methods
+    take the log-likelihood ``target @ theta - theta @ information @ theta / 2``.
+    """
+
+    block: Array
+    typical: Array
+    pool: Array
+
+    def precision(self, level: Array) -> Array:
+        return self.typical * np.exp(-2 * np.append(level, np.inf)[self.block])
+
+    def levels(self, precision: Array) -> Array:
+        """The inverse of `precision`."""
+        level, own = np.zeros(len(self.pool)), self.block >= 0
+        level[self.block[own]] = np.log(self.typical[own] / precision[own]) / 2
+        return level
+
+    def averaged(self, information: Array, target: Array, level: Array) -> Array:
+        """Better levels than these."""
+        for _ in range(_SWEEPS if len(level) else 0):
+            if (inverse := _inverse(information + np.diag(self.precision(level)))) is None:
+                break
+            mass, df = self._weigh(list(self._cavities(inverse, target, level)))
+            wanted = (mass * df).sum(axis=1)
+            matched = [np.interp(mean, own, LEVELS) for mean, own in zip(wanted, df, strict=True)]
+            level = level + _DAMPING * (matched - level)
+        return level
+
+    def widening(self, information: Array, target: Array, level: Array) -> Array:
+        """What the spread of the variances adds to the coefficients' mean squared error."""
+        total = np.zeros_like(information)
+        if not len(level):
+            return total
+        if (inverse := _inverse(information + np.diag(self.precision(level)))) is None:
+            return total
+        mass = self._weigh(cavities := list(self._cavities(inverse, target, level)))[0]
+        for cavity in cavities:
+            means, variances = cavity.posterior(LEVELS)
+            mean, variance = cavity.posterior(level[cavity.blocks, None, None])
+            excess = ((means - mean) ** 2 + variances - variance) * mass[cavity.blocks, None]
+            size = np.sqrt(np.maximum(excess.sum(axis=2), 0.0)) / variance[..., 0]
+            loadings = inverse[cavity.places] * np.sqrt(self.typical[cavity.places, None])
+            spread = (cavity.axes.mT @ loadings * size[..., None]).reshape(-1, len(total))
+            total += spread.T @ spread
+        return total
+
+    @cached_property
+    def _by_size(self) -> list[tuple[Array, Array]]:
+        """Blocks of one size, with a row of coefficients for each."""
+        members = [np.flatnonzero(self.block == k) for k in range(len(self.pool))]
+        sizes = np.array([len(own) for own in members])
+        alike = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
+        return [(blocks, np.array([members[k] for k in blocks])) for blocks in alike]
+
+    def _cavities(self, inverse: Array, target: Array, level: Array) -> Iterator[_Cavity]:
+        theta = inverse @ target
+        for blocks, places in self._by_size:
+            root = np.sqrt(self.typical[places])
+            own = inverse[places[..., None], places[:, None]] * root[..., None] * root[:, None]
+            variance, axes = np.linalg.eigh(own)
+            variance = np.maximum(variance, 1e-15 * variance[:, -1:])
+            information = np.maximum(1 / variance - np.exp(-2 * level[blocks, None]), 1e-9)
+            score = np.einsum("bj,bjk->bk", theta[places] * root, axes) / variance
+            yield _Cavity(blocks, places, axes, information, score)
+
+    def _weigh(self, cavities: list[_Cavity]) -> tuple[Array, Array]:
+        """By block and level, the posterior mass and the effective degrees of freedom."""
+        evidence, df = np.empty((2, len(self.pool), len(LEVELS)))
+        for cavity in cavities:
+            means, variances = cavity.posterior(LEVELS)
+            twice = means * cavity.score[..., None] + np.log(variances) - 2 * LEVELS
+            evidence[cavity.blocks] = twice.sum(axis=1) / 2
+            df[cavity.blocks] = (variances * cavity.information[..., None]).sum(axis=1)
+        mass = np.exp(evidence - evidence.max(axis=1, keepdims=True))
+        by_pool = mass @ _GIVEN_POOL.T
+        members = np.eye(self.pool.max() + 1)[self.pool]
+        log_pool = members.T @ np.log(by_pool) + _POOL_LOG_PRIOR
+        pool = np.exp(log_pool - log_pool.max(axis=1, keepdims=True))
+        mass *= (pool[self.pool] / by_pool) @ _GIVEN_POOL
+        return mass / mass.sum(axis=1, keepdims=True), df
+
+
+def _inverse(matrix: Array) -> Array | None:
+    factor, failed = lapack.dpotrf(matrix)
+    if failed or not np.isfinite(factor.diagonal()).all():
+        return None
+    upper = lapack.dpotri(factor)[0]
+    return upper + np.triu(upper, 1).T

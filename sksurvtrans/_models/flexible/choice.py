@@ -1,0 +1,175 @@
+"""Choosing the blocks: lines and curves first, and then drifts and products of what they fit."""
+
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from ..._base.recording import recorded_warnings
+from ..._base.typing import Array
+from ..._core.likelihood import PartialLikelihood
+from ..._core.timed import Periods
+from ..._data.sample import Sample
+from ...exceptions import SurvivalWarning
+from ...terms._base import Block, Lines, Term, Training
+from ...terms._build import build_blocks, check_names, with_lines
+from ...terms._shapes import Bendable
+from ...terms._sum import TermSum
+from ..fitting import Start, fit_terms
+from ..proportional import fit_cox, with_chosen_ridge
+from ..record import Record
+from ..screening import informative_columns
+from ..wide import Reduction
+from .blocks import Measure, gap
+from .parts import Candidates, Part, standing_out
+
+_MOST_COLUMNS = 200  # beyond this, all but those that stand out share one ridge
+_MOST_STANDING_OUT = 50
+_MOST_CURVES = 20
+_ROUGHLY = 1e-2  # the tolerance of a fit that only leads to another
+
+
+class Choice:
+    """The steps of one fit. A column of ``X`` is known by its name."""
+
+    def __init__(self, sample: Sample, terms: list[Term], *, robust: bool, max_iter: int) -> None:
+        self._sample, self._robust, self._max_iter = sample, robust, max_iter
+        self._inflation = sample.weight_inflation if robust else 1.0
+        self._null = PartialLikelihood(sample.risk_sets, np.zeros(len(sample.risk_sets)))
+        self._varies = informative_columns(self._null, sample.design.standard)
+        runs = groupby(range(len(self._varies)), self._name)
+        self._inputs = {name: list(run) for name, run in runs}
+        self._many = len(self._inputs) > _MOST_COLUMNS
+
+        built = build_blocks(terms, sample, ridge=self._many) if terms else []
+        self._given = [block for block in built if not isinstance(block, Lines)]
+        self._replaced = {j: block for block in self._given if block.replaces for j in block.inputs}
+        locate = Training(sample, [], False).locate
+        self._roles = {
+            (term.role, frozenset(self._name(locate(column)[1][0]) for column in term.columns))
+            for term in terms
+        }
+        self._named = {name for _, names in self._roles for name in names}
+
+    def fit(self, *, curves: bool, drift: bool, interactions: bool, tol: float) -> Record:
+        columns = self._standing_out() if self._many else self._inputs
+        measures = [
+            Measure(self._sample, own) for own in columns.values() if self._varies[own].any()
+        ]
+        blocks = [measure.line for measure in measures if measure.name not in self._named]
+        blocks += filter(None, [gap(self._sample, own[0]) for own in columns.values()])
+        blocks += self._curves(measures) if curves else []
+        if not measures or not (drift or interactions):
+            return self._conclude(self._sum(blocks), tol)
+        first, likelihood = self._first_fit(self._sum(blocks))
+        if candidates := self._candidates(measures, first, likelihood):
+            for moving in candidates.drifts() if drift else ():
+                blocks += [] if self._has("drift", moving.part.name) else [moving]
+            for pair in candidates.products() if interactions else ():
+                blocks += (
+                    [] if self._has("interaction", pair.first.name, pair.second.name) else [pair]
+                )
+        return self._conclude(self._sum(blocks), tol, first)
+
+    def _first_fit(self, terms: TermSum) -> tuple[Start, PartialLikelihood]:
+        terms = wide.terms if (wide := Reduction.of(terms, self._sample)) else terms
+        fit = fit_terms(
+            self._sample, terms, max_iter=self._max_iter, tol=_ROUGHLY, inflation=self._inflation
+        )
+        return Start.at(fit), fit.solution.point.likelihood
+
+    def _conclude(self, terms: TermSum, tol: float, first: Start | None = None) -> Record:
+        return fit_cox(
+            self._sample,
+            terms,
+            robust=self._robust,
+            max_iter=self._max_iter,
+            tol=tol,
+            earlier=first,
+        )
+
+    def _sum(self, blocks: list[Block]) -> TermSum:
+        """With the user's blocks. A column that a user's term names has its plain lines."""
+        sample, names = self._sample, self._sample.encoding.names
+        plain = [
+            Lines(label=name, inputs=[j], names=[names[j]], terms=[name], replaces=True)
+            for name in self._named
+            for j in self._inputs[name]
+            if j not in self._replaced
+        ]
+        blocks = with_lines([*plain, *self._given, *blocks], sample.encoding)
+        check_names(blocks)
+        terms, sets = TermSum.of(blocks, sample), sample.risk_sets
+        if terms.periods is not None:
+            # A row's one risk is for ranking, so a period counts by the pairs that it ranks.
+            pairs = sets.deaths * sets.sums(sets.weight)
+            periods = Periods.of_events(terms.periods.breaks, sets.slot_time, pairs)
+            terms = replace(terms, periods=periods)
+        if not self._many:
+            return terms
+        return with_chosen_ridge(terms, lambda block: bool(block.lines) and not block.replaces)
+
+    def _standing_out(self) -> dict[str, list[int]]:
+        """The named columns, and those with effects too large for a ridge on all."""
+        with recorded_warnings(SurvivalWarning):
+            record = self._conclude(self._sum([]), _ROUGHLY)
+        terms, estimate = record.terms, record.estimate
+        chosen = np.flatnonzero(terms.ridged & terms.active)
+        own = np.cumsum(terms.active)[chosen] - 1
+        explained = 1 / terms.precision[chosen] - estimate.bread.diagonal()[own]
+        evidence = estimate.theta[own] ** 2 / explained / self._inflation
+        best = np.argsort(-evidence, kind="stable")[:_MOST_STANDING_OUT]
+        found = self._named | {
+            self._name(terms.inputs_of(chosen[k])[0])
+            for k in best
+            if evidence[k] > standing_out(len(evidence))
+        }
+        return {name: own for name, own in self._inputs.items() if name in found}
+
+    def _curves(self, measures: list[Measure]) -> list[Block]:
+        """Where too many columns could bend, for those that show most effect each by itself."""
+        free = [
+            measure
+            for measure in measures
+            if measure.can_bend
+            and not self._has("shape", measure.name)
+            and measure.inputs[0] not in self._replaced
+        ]
+        if len(free) > _MOST_CURVES:
+            order = np.argsort([-self._effect_alone(measure) for measure in free], kind="stable")
+            free = [free[k] for k in np.sort(order[:_MOST_CURVES])]
+        return list(filter(None, [measure.curve() for measure in free]))
+
+    def _effect_alone(self, measure: Measure) -> float:
+        """The score statistic of a parabola."""
+        values = np.clip(self._sample.design.standard[:, measure.inputs[0]], -3.0, 3.0)
+        columns = np.array([values, values**2]).T
+        score = self._null.score(columns)
+        return float(score @ np.linalg.pinv(self._null.information(columns)) @ score)
+
+    def _candidates(
+        self, measures: list[Measure], first: Start, likelihood: PartialLikelihood
+    ) -> Candidates | None:
+        terms, coef = first
+        fitted: dict[str, list[tuple[Block, Array]]] = {}
+        for block, span in zip(terms.blocks, terms.spans, strict=True):
+            if not isinstance(block, Bendable) and block.timing is None:
+                fitted.setdefault(block.label, []).append((block, coef[span] * terms.factor[span]))
+        found = [
+            Part.of(measure.line, fitted.get(measure.name, []), self._sample)
+            for measure in measures
+            if all(
+                isinstance(self._replaced[j], Bendable)
+                for j in self._replaced.keys() & measure.inputs
+            )
+        ]
+        if not found:
+            return None
+        values = np.array([values for _, values in found]).T
+        return Candidates([part for part, _ in found], values, likelihood, self._inflation)
+
+    def _has(self, role: str, *names: str) -> bool:
+        return (role, frozenset(names)) in self._roles
+
+    def _name(self, j: int) -> str:
+        return self._sample.encoding.input_names[self._sample.encoding.source[j]]
