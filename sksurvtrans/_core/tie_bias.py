@@ -38,13 +38,15 @@ class Overcharge:
     @cached_property
     def possible(self) -> bool:
         """False if a quick bound shows that nothing moves by a quarter of a standard error."""
-        large = np.flatnonzero(self.step > (np.sqrt(6 * SLIGHT) if self.efron else SLIGHT))
-        return bool(self.counts[large] @ (self.step[large] * self._others(large)) ** 2 > 0.25)
+        # Twice the excess, which is about step / 2 for Breslow and step**2 / 12 for Efron.
+        bound = self.step**2 / 6 if self.efron else self.step
+        large = np.flatnonzero(bound > SLIGHT)
+        return bool(self.counts[large] @ (bound[large] * self._others(large)) ** 2 > 0.25)
 
     @cached_property
     def part(self) -> Array:
         """The part of each step that is charged in error."""
-        charged = part_met(self._slot_mean(self.step)) if self.efron else 1.0
+        charged = part_met(self._means(self.step))[self.sets.event_slot] if self.efron else 1.0
         return (charged - part_met(self.step)) * self._others(slice(None))
 
     @cached_property
@@ -54,12 +56,13 @@ class Overcharge:
     def strain(self) -> float:
         """About the most, in standard deviations, by which any score test is moved."""
         excess = self.part * self.step
-        return float(np.sqrt(self.counts @ (excess - self._slot_mean(excess)) ** 2))
+        excess -= self._means(excess)[self.sets.event_slot]
+        return float(np.sqrt(self.counts @ excess**2))
 
     def _others(self, events: Array | slice) -> Array:
         """The share of a slot's events that are not the row's own."""
-        return 1 - 1 / self.sets.n_tied[self.sets.event_slot[events]]
+        return (1 - 1 / self.sets.n_tied)[self.sets.event_slot[events]]
 
-    def _slot_mean(self, values: Array) -> Array:
-        sets = self.sets
-        return (sets.event_sums(sets.event_weight * values) / sets.deaths)[sets.event_slot]
+    def _means(self, values: Array) -> Array:
+        """By slot."""
+        return self.sets.event_sums(self.sets.event_weight * values) / self.sets.deaths

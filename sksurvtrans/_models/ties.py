@@ -91,14 +91,13 @@ def partial_tie_bias(point: Evaluation, estimate: Estimate, curved: bool) -> Tie
     own = overcharge(sets, likelihood.event_steps(), estimate, sets.efron)
     if not own.possible:
         return None
-    residuals = likelihood.schoenfeld(point.jacobian, point.means)
     views = np.eye(len(estimate.theta))
     if curved:
         views = np.vstack([views, point.expected_information @ estimate.theta])
     values, covariance = views @ estimate.theta, views @ estimate.covariance @ views.T
 
     def judged(charge: Overcharge) -> TieBias:
-        shift = views @ (estimate.bread @ (charge.weighted @ residuals))
+        shift = views @ (estimate.bread @ _schoenfeld_sum(point, charge.weighted))
         return TieBias.of(shift, values, covariance, charge.strain())
 
     bias = judged(own)
@@ -111,6 +110,16 @@ def partial_tie_bias(point: Evaluation, estimate: Estimate, curved: bool) -> Tie
     if sets.censoring is not None:
         return replace(bias, remedy="finer")
     return replace(bias, remedy="exact") if has_small_strata(sets) else bias
+
+
+def _schoenfeld_sum(point: Evaluation, weight: Array) -> Array:
+    """The events' weighted Schoenfeld residuals, added up; without a drift none is formed."""
+    likelihood, sets = point.likelihood, point.likelihood.risk_sets
+    if point.prediction.drift is not None:
+        return weight @ likelihood.schoenfeld(point.jacobian, point.means)
+    by_row = np.zeros(len(sets))
+    by_row[sets.event_rows] = weight
+    return by_row @ point.jacobian - sets.event_sums(weight) @ likelihood.slot_average(point.means)
 
 
 def has_small_strata(sets: RiskSets) -> bool:

@@ -207,4 +207,5 @@ class Curves:
 
 def whole_counts(table: Table) -> Table:
     """Counts as integers, so that they print in full, unless the weights are fractional."""
-    return Table(table.astype(int)) if (table == table.round()).all(axis=None) else table
+    whole = table.round()
+    return Table(whole.astype(int)) if np.allclose(table, whole, rtol=1e-8, atol=0) else table

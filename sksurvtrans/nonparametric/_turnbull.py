@@ -23,6 +23,7 @@ class Turnbull(Survival):
 
     def __init__(self, label: Any, target: IntervalTarget, weight: Array, robust: bool) -> None:
         sets = IntervalSets(target.lower, target.upper, weight=weight, density=False)
+        self._earliest = max(target.lower[sets.event].min(), 0.0)
         self._units = np.arange(len(sets)) if robust else None
         with np.errstate(all="ignore"):
             likelihood = IntervalLikelihood(sets, linear_predictor(np.zeros((len(sets), 0))), 0.0)
@@ -54,6 +55,12 @@ class Turnbull(Survival):
         slopes = self._slopes
         variance = self._fit.level_variances(self._units) if len(slopes) else slopes
         return np.append(slopes * np.sqrt(variance), np.nan)[: len(self.curve.time)]
+
+    def unseen_risk(self, times: Array, confidence_level: float) -> Array:
+        """The first step's events may have come at any time in their intervals."""
+        risk = super().unseen_risk(times, confidence_level)
+        first = np.nan_to_num(self.read(np.ones(1, dtype=int), confidence_level)["low"][0])
+        return np.where(times > self._earliest, np.maximum(risk, 1 - first), risk)
 
     def _area_variance(self, widths: Array) -> float:
         loadings = self._slopes * widths[: len(self._slopes)]

@@ -55,6 +55,13 @@ def test_it_is_the_product_limit_if_the_order_is_known(kind, robust):
         assert_allclose(read(own), read(plain), rtol=1e-6)
 
 
+def test_the_limit_before_the_first_step_allows_for_its_events():
+    _, lower, upper = visits(300)
+    curve = kaplan_meier(make_interval_target(lower=lower, upper=upper))
+    first = curve.at().iloc[0]
+    assert_allclose(curve.at([first.name / 2]).iloc[0][["low", "high"]], [first["low"], 1])
+
+
 def test_groups_with_no_event_or_one_interval():
     y = make_interval_target(lower=[1, 2, 0, 1], upper=[None, None, 3, 4])
     curves = kaplan_meier(y, ["a", "a", "b", "b"])
