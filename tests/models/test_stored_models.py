@@ -11,7 +11,7 @@ from sksurvtrans._models.storage import FORMAT
 from sksurvtrans.exceptions import InputError
 
 from ..helpers import ROOT, quiet
-from ..stored.make import incidences, outputs
+from ..stored.make import incidences, limits, outputs
 
 
 @quiet
@@ -29,6 +29,8 @@ def test_stored_models(number):
     assert len(kinds) >= 5
     for blob, rows, expected in stored["competing"] if number > 1 else []:
         assert_allclose(incidences(pickle.loads(blob), pd.DataFrame(rows)), expected, rtol=1e-9)
+    for blob, rows, expected in stored["intervals"] if number > 1 else []:
+        assert_allclose(limits(pickle.loads(blob), rows), expected, rtol=1e-9)
 
 
 def test_a_newer_format_is_refused():

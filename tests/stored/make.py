@@ -16,6 +16,7 @@ from sksurvtrans import (
     RelativeRiskPH,
     SplineLinkPH,
     TransformationModel,
+    make_interval_target,
 )
 from sksurvtrans._models.storage import FORMAT
 from sksurvtrans.diagnostics import residuals
@@ -23,6 +24,7 @@ from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
 
 from ..helpers import simulate
 from ..models.competing.cases import competing
+from ..visits import visits
 
 
 def outputs(model, X, y, cluster):
@@ -42,6 +44,10 @@ def incidences(model, X):
     times = [0.3, 1.0, 2.0]
     found = model.predict_cumulative_incidence(X[:5], times)
     return np.array([found, *model.predict_incidence_interval(X[:5], times)])
+
+
+def limits(model, X):
+    return np.array(model.predict_survival_interval(X, [5, 15, 100]))
 
 
 if __name__ == "__main__":
@@ -72,5 +78,9 @@ if __name__ == "__main__":
     for model in FineGray(cause="relapse", **options), CauseSpecific(CoxPH(**options)):
         blob = pickle.dumps(model.fit(X, y), 5)
         stored["competing"].append((blob, X[:5].to_dict("list"), incidences(model, X)))
+    X, lower, upper = visits(120, exact=0.2)
+    y = make_interval_target(lower=lower, upper=upper)
+    model = TransformationModel(method="npmle").fit(X, y)
+    stored["intervals"] = [(pickle.dumps(model, 5), X[:5], limits(model, X[:5]))]
     with Path(__file__).with_name(f"format-{FORMAT}.pickle").open("xb") as file:
         pickle.dump(stored, file, 5)
