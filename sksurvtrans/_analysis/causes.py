@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._data.subdistribution import read_causes, single_cause
-from .._data.table import InputTable
+from .._data.competing import read_competing_target
+from .._data.subdistribution import single_cause
 from .._models.competing.cause_specific import CauseSpecific, models_of
 from .wrappers import final_step
 
@@ -15,5 +15,5 @@ def is_cause_specific(model: Any) -> bool:
 def by_cause(model: Any, X: Any, y: Any) -> dict[Any, tuple[Any, Any, Any]]:
     """For each cause of a CauseSpecific, its model with that model's ``X`` and ``y``."""
     estimator, X = final_step(model, X)
-    models, target = models_of(estimator), read_causes(InputTable(X), y, None)[0]
+    models, target = models_of(estimator), read_competing_target(y)
     return {cause: (own, X, single_cause(target, cause)) for cause, own in models.items()}

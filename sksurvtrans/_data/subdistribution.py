@@ -17,9 +17,7 @@ from .table import InputTable, count_rows
 from .target import check_length, read_weights, require_events, structured
 
 
-def read_causes(
-    table: InputTable, y: Any, sample_weight: Any
-) -> tuple[CompetingTarget, Array | None, list[Any]]:
+def read_causes(y: Any, sample_weight: Any) -> tuple[CompetingTarget, Array | None, list[Any]]:
     """The target and the weights of all rows, and the causes of those with a positive weight."""
     if y is None:
         raise InputError(
@@ -27,8 +25,6 @@ def read_causes(
             "sksurvtrans.make_competing_target(time=..., cause=...)."
         )
     target = read_competing_target(y)
-    warn_if_misaligned(X=table, y=y)
-    check_length("X", table.shape[0], len(target))
     weight = read_weights(sample_weight, len(target))
     counted = target if weight is None else target[np.flatnonzero(weight)]
     require_events(counted.any_cause)
@@ -64,7 +60,8 @@ def read_subdistribution_sample(
     fitted: tuple[Encoding, Scaling] | None = None,
 ) -> Sample:
     """As `read_sample`, under the ``options`` of a FineGray. Rows of other causes linger."""
-    target, weight, causes = read_causes(table, y, sample_weight)
+    target, weight, causes = read_causes(y, sample_weight)
+    warn_if_misaligned(X=table, y=y)
     cause, outcomes = causes[locate_cause(options["cause"], causes)], target.any_cause
     if outcomes.entry is not None:
         rows = slice(None) if weight is None else weight > 0

@@ -9,15 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import Tags
+from sklearn.utils import Tags, get_tags
 
 from ..._analysis.wrappers import final_step
 from ..._base.checks import about, check_flag, check_probability, listing
 from ..._base.typing import Array
+from ..._data.alignment import warn_if_misaligned
 from ..._data.cause import cause_concordance
 from ..._data.competing import locate_cause
 from ..._data.subdistribution import read_causes, read_scored, single_cause
-from ..._data.table import InputTable
 from ..._data.text import level_key
 from ..._data.times import read_times
 from ..._results import Interval, captioned
@@ -89,8 +89,9 @@ class CauseSpecific(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         -------
         self
         """
-        product_limit, table = check_flag("product_limit", self.product_limit), InputTable(X)
-        target, _, causes = read_causes(table, y, sample_weight)
+        product_limit = check_flag("product_limit", self.product_limit)
+        target, _, causes = read_causes(y, sample_weight)
+        warn_if_misaligned(X=X, y=y)
         fitted = []
         for cause, model in zip(causes, self._models(causes), strict=True):
             with about(f"Cause {cause!r}"):
@@ -99,10 +100,11 @@ class CauseSpecific(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._product_limit = product_limit
         records = [record_of(final_step(model)[0]) for model in fitted]
         self.converged_ = all(record.converged for record in records)
-        self.unique_times_, self.n_features_in_ = records[0].unique_times, table.shape[1]
-        self.__dict__.pop("feature_names_in_", None)
-        if hasattr(fitted[0], "feature_names_in_"):
-            self.feature_names_in_ = fitted[0].feature_names_in_
+        self.unique_times_ = records[0].unique_times
+        for name in ("n_features_in_", "feature_names_in_"):
+            self.__dict__.pop(name, None)
+            if hasattr(fitted[0], name):
+                setattr(self, name, getattr(fitted[0], name))
         return self
 
     def predict(self, X: Any, *, cause: Any = None) -> Array:
@@ -260,6 +262,8 @@ class CauseSpecific(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.input_tags.sparse = True
+        if isinstance(self.estimator, BaseEstimator):
+            tags.input_tags.allow_nan = get_tags(self.estimator).input_tags.allow_nan
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

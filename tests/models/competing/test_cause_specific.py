@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -10,6 +11,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from sksurvtrans import CauseSpecific, CoxPH, FineGray, TransformationModel, make_target
 from sksurvtrans._models.base import record_of
+from sksurvtrans.diagnostics import check_model
 from sksurvtrans.exceptions import InputError, SeparationWarning
 from sksurvtrans.nonparametric import cumulative_incidence
 from sksurvtrans.terms import Offset, Spline, Varying
@@ -150,6 +152,14 @@ def test_a_model_for_each_cause():
         CauseSpecific({"death": CoxPH()}).fit(X, y)
     with pytest.raises(InputError, match="cluster= does not reach"):
         CauseSpecific(search).fit(X, y, cluster=np.arange(150) // 2)
+
+
+def test_only_the_models_read_x():
+    holes, imputer = X.assign(b=X["b"].mask(X.index < 9)), SimpleImputer()
+    model = CauseSpecific(make_pipeline(imputer, CoxPH())).fit(holes, y)
+    outside = make_pipeline(imputer, CauseSpecific()).fit(holes, y)
+    assert model.score(holes, y) == outside.score(holes, y)
+    assert_allclose(*(check_model(m, holes, y)["pvalue"] for m in (model, outside)))
 
 
 @pytest.mark.parametrize(
