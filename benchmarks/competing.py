@@ -13,7 +13,7 @@ from .peers import python_peer, timed
 
 COEF, ROW, TIME = np.array([0.5, -0.4, 0.0]), np.array([0.5, -0.5, 1.0]), 1.0
 TERMS = [Spline(0), Varying(1)]
-DESIGNS = [("plain", 200), ("plain", 1000), ("spline and drift", 1000)]
+DESIGNS = [("plain", 200, 400), ("plain", 1000, 400), ("spline and drift", 500, 200)]
 
 
 def subdistribution_times(rng, eta, draw):
@@ -88,14 +88,15 @@ def cause_specific(rng, design, n):
 
 
 def coverage(settings: Settings) -> list[dict]:
-    cases = [("FineGray", fine_gray, *case) for case in [*DESIGNS, ("clusters of 5", 1000)]]
+    cases = [("FineGray", fine_gray, *case) for case in [*DESIGNS, ("clusters of 5", 1000, 400)]]
     cases += [
-        ("CauseSpecific", cause_specific, *case) for case in [*DESIGNS, ("delayed entry", 1000)]
+        ("CauseSpecific", cause_specific, *case)
+        for case in [*DESIGNS, ("delayed entry", 1000, 400)]
     ]
     return [
-        {"model": f"`{name}`", "design": design, "rows": n}
-        | {what: rate(hits) for what, hits in settings.simulate(trial, 500, design, n).items()}
-        for name, trial, design, n in cases
+        {"model": f"`{name}`", "design": design, "rows": n, "samples": runs}
+        | {what: rate(hits) for what, hits in settings.simulate(trial, runs, design, n).items()}
+        for name, trial, design, n, runs in cases
     ]
 
 

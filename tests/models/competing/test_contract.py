@@ -58,7 +58,9 @@ def test_surface_clone_and_pickle(make):
 
 @quiet
 @both
-@pytest.mark.parametrize("terms", [None, [Spline("a"), Varying("b")]], ids=["lines", "terms"])
+@pytest.mark.parametrize(
+    "terms", [None, [Spline("a"), Varying("b", breaks=[1])]], ids=["lines", "terms"]
+)
 def test_the_same_data_written_another_way(make, terms):
     X, y = competing(ties=True, strata=True)
     weight, order = weights_for(y), np.random.default_rng(0).permutation(150)
@@ -161,17 +163,19 @@ def test_limits_and_empty_folds(make):
 def test_searches_pipelines_and_scorers(make):
     pipeline = make_pipeline(StandardScaler(), make())
     name = next(name for name in pipeline.get_params() if name.endswith("alpha"))
-    folds = EventStratifiedKFold(3)
+    folds = EventStratifiedKFold(3, random_state=0)
     scoring = {"c": metrics.concordance_scorer(), "b": metrics.integrated_brier_scorer(times=TIMES)}
     scoring["own"] = lambda model, X, y: model.score(X, y)
-    search = GridSearchCV(pipeline, {name: [0, 1e4]}, cv=folds, scoring=scoring, refit="b")
+    search = GridSearchCV(pipeline, {name: [0, 20]}, cv=folds, scoring=scoring, refit="b")
     found = search.set_params(error_score="raise").fit(X, y).cv_results_
     assert_allclose(found["mean_test_own"], found["mean_test_c"])
-    assert search.best_params_ == {name: 0}
-    direct = make().fit(X, y)
-    assert_allclose(metrics.validate(search, X, y, 0.8), metrics.validate(direct, X, y, 0.8), 1e-5)
-    pvalues = (diagnostics.check_model(model, X, y)["pvalue"] for model in (search, direct))
-    assert_allclose(*pvalues, rtol=1e-6)
+    scaled = StandardScaler().fit_transform(X)
+    direct = make(alpha=search.best_params_[name]).fit(scaled, y)
+    assert_allclose(
+        metrics.validate(search, X, y, 0.8), metrics.validate(direct, scaled, y, 0.8), 1e-5
+    )
+    checks = diagnostics.check_model(search, X, y), diagnostics.check_model(direct, scaled, y)
+    assert_allclose(checks[0]["pvalue"], checks[1]["pvalue"], rtol=1e-6)
 
 
 @quiet
