@@ -1,1 +1,1 @@
-"""Speed, calibration and accuracy. Run one with ``python -m benchmarks.<name> --help``."""
+"""Speed, levels and accuracy. Run one with ``python -m benchmarks.<name> --help``."""

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import special
 from threadpoolctl import threadpool_limits
 
 from sksurvtrans import make_target
@@ -47,9 +48,31 @@ def rate(hits: Any) -> str:
     return f"{share:.3f} ({np.sqrt(share * (1 - share) / len(hits)):.3f})"
 
 
-def censor(rng: np.random.Generator, time: np.ndarray, mean: float = 3.0) -> np.ndarray:
+def censor(rng: np.random.Generator, time: np.ndarray, mean: Any = 3.0) -> np.ndarray:
     end = rng.exponential(mean, len(time))
     return make_target(time=np.minimum(time, end), event=time <= end)
+
+
+def awkward_columns(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Made of normals correlated at 0.5: ``dose`` is log-normal (skewness 3.7), ``marker``
+    exponential, ``age`` standard normal, and ``treated`` is 1 in a quarter of the rows."""
+    z = np.sqrt(0.5) * (rng.normal(size=(4, n)) + rng.normal(size=n))
+    return pd.DataFrame(
+        {
+            "dose": np.exp(0.8 * z[0]),
+            "marker": -special.log_ndtr(-z[1]),
+            "age": z[2],
+            "treated": (z[3] > special.ndtri(0.75)).astype(float),
+        }
+    )
+
+
+def awkward_censor(
+    rng: np.random.Generator, time: np.ndarray, X: pd.DataFrame, mean: float = 2.0
+) -> np.ndarray:
+    """Censor sooner where the ``awkward_columns`` are high: about 40% of unit exponential times."""
+    hazard = np.sqrt(X["dose"]) * np.exp(0.3 * X["age"] + 0.7 * X["treated"])
+    return censor(rng, np.asarray(time), mean / hazard.to_numpy())
 
 
 def reference_data(name: str) -> pd.DataFrame | None:

@@ -19,8 +19,8 @@ from sksurvtrans import (
 )
 from sksurvtrans.nonparametric import kaplan_meier
 
-from .calibration import covers, row_covers
 from .common import Settings, main, rate
+from .intervals import covers, row_covers
 
 Generator = np.random.Generator
 MODELS = {
