@@ -120,13 +120,19 @@ class PartialLikelihood:
         return gram(columns, sets.weight * self.expected) - gram(means, sets.term_weight)
 
     def pooled_information(self, columns: Array) -> Array:
-        """A cheap upper bound on `information`, with one mean for all the risk sets.
+        """A cheap upper bound on `information`, with one mean for all of a stratum's risk sets.
 
         If those are `chained`, the two are singular in the same directions.
         """
-        exposure = self.risk_sets.weight * self.expected
-        total = exposure @ columns
-        return gram(columns, exposure) - np.outer(total, total / exposure.sum())
+        sets = self.risk_sets
+        exposure = sets.weight * self.expected
+        if not sets.stratum[-1]:
+            total = exposure @ columns
+            return gram(columns, exposure) - np.outer(total, total / exposure.sum())
+        starts = np.flatnonzero(np.diff(sets.stratum, prepend=-1))
+        totals = np.array([np.add.reduceat(column * exposure, starts) for column in columns.T])
+        sizes = np.add.reduceat(exposure, starts)
+        return gram(columns, exposure) - gram(totals.T, 1 / np.where(sizes > 0, sizes, np.inf))
 
     def slot_covariance(self, columns: Any, means: Array, column: Array) -> Array:
         """By slot, the information that each of the columns shares with one more."""

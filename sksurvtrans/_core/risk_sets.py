@@ -134,6 +134,10 @@ class RiskSets:
 
     def sums(self, values: Array) -> Array:
         """Add per-row values over each slot's risk set. Weights are not applied."""
+        if self._runs is not None:
+            edges, first, started = self._runs
+            tails = _tail_sums(np.add.reduceat(values.T, edges, axis=-1))
+            return (tails.take(first, axis=-1) - tails.take(started, axis=-1)).T
         tails = _tail_sums(values.T)
         sums = tails.take(self.first_row, axis=-1)
         if self.staggered:
@@ -164,11 +168,23 @@ class RiskSets:
 
     @cached_property
     def chained(self) -> bool:
-        """Whether each slot after the first shares a row at risk with the one before."""
-        if not self.staggered:
+        """Whether each slot that continues a stratum shares a row at risk with the one before."""
+        if self.entry is None:
             return True
         earliest = np.minimum.accumulate(self.start[::-1])[::-1]
-        return bool((earliest[self.first_row[1:]] < np.arange(1, self.n_slots)).all())
+        return bool((earliest[self.first_row] < np.arange(self.n_slots))[self.continues].all())
+
+    @cached_property
+    def _runs(self) -> tuple[Array, Array, Array] | None:
+        """Where slots are few, rows are first added up in runs, which is faster than cumulating.
+
+        These are the runs' first rows, and by slot the first run at risk and the first after those.
+        """
+        if self.entry is not None or not 0 < 8 * self.n_slots < len(self):
+            return None
+        ends = self._n_started if self.staggered else np.full(self.n_slots, len(self))
+        edges = np.union1d(self.first_row, ends[ends < len(self)])
+        return edges, np.searchsorted(edges, self.first_row), np.searchsorted(edges, ends)
 
     @cached_property
     def continues(self) -> Array:

@@ -76,8 +76,10 @@ class Encoding:
 
     def matrix(self, table: InputTable, rows: Array | slice = slice(None)) -> Array:
         """The encoded columns. This can be a view of the caller's data: never write to it."""
-        if table.matrix is not None and not any(self.levels):
-            return table.matrix[rows]
+        if table.matrix is not None and sum(map(bool, self.levels)) == len(self.strata):
+            first, count = self.source[0] if self.source else 0, len(self.source)
+            if self.source == list(range(first, first + count)):  # any strata are at the ends
+                return table.matrix[rows, first : first + count]
         n = len(table.columns[0].values[rows])
         require_memory(
             n * len(self.names),

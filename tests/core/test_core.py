@@ -111,7 +111,7 @@ def test_risk_sets_are_chained_if_neighbours_share_a_row():
         sets = RiskSets(time, event, entry=entry, stratum=stratum)
         slots = sets.slot_time[:, None], sets.slot_stratum[:, None]
         at_risk = (entry < slots[0]) & (slots[0] <= time) & (stratum == slots[1])
-        assert sets.chained == (at_risk[1:] & at_risk[:-1]).any(axis=1).all()
+        assert sets.chained == (at_risk[1:] & at_risk[:-1]).any(axis=1)[sets.continues[1:]].all()
         seen.add(sets.chained)
     assert seen == {False, True}
 
