@@ -178,14 +178,16 @@ def _penalised_test(record: Record, chosen: Array, coef: Array, gradient: Array)
         precision @ gradient @ (estimate.covariance - smoothing.widening) @ gradient.T @ precision
     )
     variance -= np.diag(smoothing.inflation * terms.precision[chosen])
-    typical = np.abs(variance.diagonal()).mean()
+    # A sandwich is too noisy to be inverted, so it sets only the weights (Rao and Scott, 1981).
+    information = precision - np.diag(terms.precision[chosen])
+    typical = np.abs(information.diagonal()).mean()
     fixed, owner = terms.roughness[chosen], terms.owner[chosen]
     for k in np.unique(owner[fixed > 0]):
         # Each block's second smoothest direction counts a half.
         members = (owner == k) & (fixed > 0)
         relative = np.unique(np.asarray(terms.blocks[k].roughness))
         fixed[members] *= typical * relative[0] / relative[:2][-1] / fixed[members].min()
-    kernel = pseudo_inverse(variance + np.diag(fixed))
+    kernel = pseudo_inverse(information + np.diag(fixed)) / smoothing.inflation
     weights = np.linalg.eigvals(kernel @ variance).real
     df = float(degrees_of_freedom(record)[chosen].sum())
     if not weights.max() > 1e-8:
