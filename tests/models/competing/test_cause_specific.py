@@ -7,9 +7,17 @@ from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from sksurvtrans import CauseSpecific, CoxPH, FineGray, TransformationModel, make_target
+from sksurvtrans import (
+    CauseSpecific,
+    CoxPH,
+    FineGray,
+    FlexibleCox,
+    TransformationModel,
+    make_target,
+)
 from sksurvtrans._models.base import record_of
 from sksurvtrans.diagnostics import check_model
 from sksurvtrans.exceptions import InputError, SeparationWarning
@@ -160,6 +168,17 @@ def test_only_the_models_read_x():
     outside = make_pipeline(imputer, CauseSpecific()).fit(holes, y)
     assert model.score(holes, y) == outside.score(holes, y)
     assert_allclose(*(check_model(m, holes, y)["pvalue"] for m in (model, outside)))
+
+
+def test_flexible_cox_keeps_its_missing_values():
+    holes = X.assign(b=X["b"].mask(X.index < 9))
+    model = CauseSpecific(FlexibleCox()).fit(holes, y)
+    low, high = model.predict_incidence_interval(holes[:9], TIMES)
+    found = model.predict_cumulative_incidence(holes[:9], TIMES)
+    assert ((low < found) & (found < high)).all() and model.score(holes, y) > 0.5
+    assert (
+        get_tags(model).input_tags.allow_nan and not get_tags(CauseSpecific()).input_tags.allow_nan
+    )
 
 
 @pytest.mark.parametrize(
