@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._base.checks import check_choice, check_number
 from .._base.typing import Array
+from .._models.caption import frailty_label
 from .._models.record import Record
 from ..exceptions import InputError
 from ..terms._interaction import Products
@@ -61,6 +62,7 @@ def effect_rows(
     terms, encoding, rows = record.terms, record.encoding, []
     place = {name: j for j, name in enumerate(terms.names)} if record.link.by_term else {}
     others, referenced = set(record.reported.names[record.n_coef :]), set()
+    others |= set() if record.frailties is None else {frailty_label(record)}
     columns = summary[["coef", "low", "high", "pvalue"]]
     for name, (*values, pvalue) in zip(summary.index, columns.to_numpy(), strict=True):
         if name in others:

@@ -11,9 +11,11 @@ from sklearn.exceptions import NotFittedError
 from .._base.checks import listing, warn
 from .._base.recording import recorded_warnings
 from .._base.typing import Array
+from .._core.frailty.likelihood import Sharing
 from .._core.likelihood import PartialLikelihood
 from .._core.linalg import scale_rows
 from .._core.predictor import Objective, Prediction
+from .._core.risk_sets import RiskSets
 from .._core.score_test import Nuisance
 from .._core.timed import Columns, select
 from .._data.sample import Sample, read_sample
@@ -68,6 +70,8 @@ _FOR_FINE_GRAY = (
     "plot_schoenfeld",
     "report",
 )
+# These take the rows to be independent.
+_NOT_FOR_FRAILTY = ("effect_test", "explained_variation", "martingale_test", "multistate_test")
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,15 @@ class Fitted:
 
     @cached_property
     def likelihood(self) -> PartialLikelihood:
-        return self.prediction.likelihood(self.sample.risk_sets)
+        return self.prediction.likelihood(self.risk_sets)
+
+    @cached_property
+    def risk_sets(self) -> RiskSets:
+        """The sample's, with any frailty at its fitted variance."""
+        sets, level, frailties = self.sample.risk_sets, self.sample.levels, self.record.frailties
+        if level is None or frailties is None or not frailties.law.variance:
+            return sets
+        return Sharing(sets, level, frailties.law, frailties.effects).risk_sets
 
     @cached_property
     def jacobian(self) -> Any:
@@ -221,6 +233,8 @@ def restore(
             f"{function} does not cover a fit to interval-censored or grouped times. Such a fit "
             "takes term_tests, and likelihood_ratio_test against one with r='auto' or more terms."
         )
+    if record.frailties is not None and function in _NOT_FOR_FRAILTY:
+        raise InputError(f"{function} does not cover a fit with a Frailty. Pass one without it.")
     given, X = X, final_step(model, X)[1]
     sample = read_as_fitted(record, X, y, sample_weight, cluster)
     found, stored = sample.fingerprint(), record.fingerprint

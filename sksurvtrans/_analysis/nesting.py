@@ -15,20 +15,41 @@ _ROUNDING = 1e-9  # of a column's variance
 def obstacle(smaller: Fitted, larger: Fitted) -> str:
     """Why a likelihood ratio of two fits to one set of rows is not chi-squared; or empty."""
     small, large = smaller.record, larger.record
-    strata = [_as_given(fit, fit.sample.risk_sets.stratum) for fit in (smaller, larger)]
-    if len({len(np.unique(s)) for s in (*strata, strata[0] * len(strata[0]) + strata[1])}) > 1:
+    if not _same_groups(
+        *(_as_given(fit, fit.sample.risk_sets.stratum) for fit in (smaller, larger))
+    ):
         return "They have different strata, so their likelihoods are of different things."
     sets = larger.sample.risk_sets
     if small.ties != large.ties and sets.n_slots < len(sets.event_rows):
         return f"One has ties={small.ties!r}, and the other ties={large.ties!r}."
-    empty = not small.terms.active.any() and smaller.additive.offset is None
+    empty = not small.terms.active.any() and smaller.additive.offset is None and not small.frailties
     if empty and large.r_profile is not None:
         return "Without a column r has no meaning, so the statistic is not chi-squared. Fix r."
     if not empty and type(small.link) is not type(large.link):
         return "They are not nested: their relative risks have different forms."
     if not empty and large.r_profile is None and (small.r_profile or small.law != large.law):
         return "They are not nested: the larger has r fixed, and the smaller at another or none."
-    return _terms_obstacle(smaller, larger)
+    return _frailty_obstacle(smaller, larger) or _terms_obstacle(smaller, larger)
+
+
+def _frailty_obstacle(smaller: Fitted, larger: Fitted) -> str:
+    small, large = smaller.record.frailties, larger.record.frailties
+    if small is None or (small.profile is None and not small.law.variance):
+        fixed = large is not None and large.profile is None and large.law.variance
+        return "They are not nested: the larger has a frailty of fixed variance." * bool(fixed)
+    if (
+        large is None
+        or type(small.law) is not type(large.law)
+        or not _same_groups(*(_as_given(fit, fit.sample.levels) for fit in (smaller, larger)))
+        or (large.profile is None and (small.profile is not None or small.law != large.law))
+    ):
+        return "They are not nested: the larger does not have the smaller one's frailty."
+    return ""
+
+
+def _same_groups(first: Array, second: Array) -> bool:
+    both = first * (second.max() + 1) + second
+    return len({len(np.unique(codes)) for codes in (first, second, both)}) == 1
 
 
 def _terms_obstacle(smaller: Fitted, larger: Fitted) -> str:

@@ -33,7 +33,7 @@ def held_out_likelihood(estimator: Any, X: Any, sets: RiskSets) -> float:
     """The log partial likelihood of the hazards that a fit gives to some rows."""
     record = record_of(estimator)
     table = record.read(X)
-    prediction = record.predict(record.encoding.matrix(table)[sets.order])
+    prediction = record.predict_rows(table, sets.order)
     if record.proportional:
         return prediction.likelihood(sets).value
     record.encoding.stratum(table)  # these hazards need the baseline, so refuse a new stratum

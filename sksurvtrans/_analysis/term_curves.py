@@ -8,11 +8,14 @@ import numpy as np
 from .._base.typing import Array
 from .._core.product_limit import weighted_quantiles
 from .._core.timed import Periods, period_of
+from .._models.caption import frailty_label
 from .._models.contrasts import contrast
 from .._models.estimate import wald_columns
+from .._models.record import Record
 from .fitted import Fitted
 
 _MOST_SERIES = 7
+_MOST_RANKS = 500
 
 
 class Curve(NamedTuple):
@@ -67,6 +70,18 @@ def term_panels(view: "View", columns: Any, most: int | None) -> tuple[list[Pane
             words += ["averaged over time"] * (sources in drifting)
             panels.append(replace(panel, title=", ".join([panel.title, *words])))
     return [panel for panel in panels if panel.curves], len(keys)
+
+
+def frailty_panel(record: Record, confidence_level: float) -> Panel:
+    """The levels' effects in rising order; of very many, evenly spaced ones."""
+    frailties = record.frailties
+    assert frailties is not None
+    order = np.argsort(frailties.effects, kind="stable")
+    ranks = np.unique(np.linspace(0, len(order) - 1, _MOST_RANKS).round().astype(int))
+    effects, se = frailties.effects, frailties.deviations(record.estimate.covariance)
+    ends = wald_columns(estimate := effects[order[ranks]], se[order[ranks]], confidence_level)
+    curve = Curve(ranks + 1.0, estimate, ends["low"], ends["high"])
+    return Panel(frailty_label(record), "Levels, by rank", "Log hazard ratio", {"": curve})
 
 
 class View:

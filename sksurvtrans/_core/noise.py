@@ -9,8 +9,8 @@ from .._base.typing import Array
 from ..exceptions import InputError
 from .baseline import Baseline
 from .factored import Factored
-from .knots import Knots
-from .linalg import recurrence, square_root
+from .knots import Knots, adjoint
+from .linalg import recurrence, scale_rows, square_root
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,13 @@ class Noise:
             rest = square_root(self.covariance - loading.T @ loading)
             parameters = shocks @ loading + parameters @ rest
         return recurrence(carry, (shocks * step).T).T, parameters
+
+    def shocks(self, weights: Array) -> Array:
+        """Weighted sums of a model-based noise at all slots, as sums of independent normals."""
+        assert self.baseline.decay is not None and self.baseline.cross is None
+        slots = np.arange(len(weights))
+        carry = np.append(0.0, self._carry(self.baseline.decay, slots[:-1], slots[1:]))
+        return scale_rows(adjoint(carry, weights), _steps(self.baseline.variance, carry))
 
     def _carry(self, decay: Array, early: Array, late: Array) -> Array:
         """How much of the model's noise at one slot is still in that at a later one."""

@@ -39,9 +39,14 @@ class Prediction:
         return np.isfinite(self.eta + np.abs(self.drift.carriers) @ np.abs(self.drift.coef).max(0))
 
     def likelihood(self, risk_sets: RiskSets) -> PartialLikelihood:
+        if risk_sets.sharing is not None:
+            return risk_sets.sharing.profiled(self._given, self.eta)
+        return self._given(risk_sets, self.eta)
+
+    def _given(self, risk_sets: RiskSets, eta: Array) -> PartialLikelihood:
         if self.drift is None:
-            return partial_likelihood(risk_sets, self.eta)
-        return DriftingLikelihood(risk_sets, self.eta, self.drift)
+            return partial_likelihood(risk_sets, eta)
+        return DriftingLikelihood(risk_sets, eta, self.drift)
 
 
 Predictor: TypeAlias = Callable[[Array], Prediction]

@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,11 +33,14 @@ class RiskSets:
         Every distinct time of an event or a censoring, over all strata.
     censoring, lingering
         Only from `with_competing`. `sums` and `spread` leave the lingering rows out.
+    sharing
+        Only from `sharing_by`: a frailty, which a prediction's likelihood then fits.
     """
 
     censoring: CensoringCurve | None = None
     lingering: Lingering | None = None
     counts = False
+    sharing: Any = None
 
     def __init__(
         self,
@@ -111,6 +115,12 @@ class RiskSets:
         sets = copy(self)
         sets.censoring, sets.counts = CensoringCurve(self, competing), counts
         sets.lingering = Lingering.of(self, sets.censoring)
+        return sets
+
+    def sharing_by(self, sharing: Any) -> "RiskSets":
+        """With the `Sharing` of a frailty."""
+        sets = copy(self)
+        sets.sharing = sharing
         return sets
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._base.typing import Array
+from .frailty.likelihood import fitted_effects
 from .likelihood import PartialLikelihood
 from .linalg import blocks, gram, group_sums, pseudo_inverse, scale_rows
 from .timed import Columns
@@ -75,7 +76,13 @@ class AddedColumns:
         residual = -self._exposure
         residual[sets.event_rows] += self._by_event
 
+        # A frailty's effects are projected out too, as parameters with their prior.
+        if (effects := fitted_effects(likelihood)) is not None:
+            coupling = effects.coupling(columns, means, by_term)
+            response, shared = -effects.solve(coupling), effects.response(nuisance.columns)[1]
+            own, mixed = own + coupling.T @ response, mixed + coupling.T @ shared
         self._projection = nuisance.inverse @ mixed.T
+        self._effects = None if effects is None else (effects, response - shared @ self._projection)
         self.score = (sets.weight * residual) @ columns - mixed @ nuisance.step
         self.information = own - mixed @ self._projection
         # What is left of a column is rounding if it is tiny beside this.
@@ -86,12 +93,17 @@ class AddedColumns:
         likelihood = self._nuisance.likelihood
         sets = likelihood.risk_sets
         centre, root = likelihood.slot_average(self._means), np.sqrt(sets.event_weight)
-        total = self._from_priors()
+        total, moved = self._from_priors(), None
+        if self._effects is not None:
+            effects, response = self._effects
+            total += gram(response, effects.precision)
+            moved = likelihood.schoenfeld(effects.by_row(response))
         for part in blocks(len(root), len(total)):
             own = self._columns.T.take(sets.event_rows[part], axis=1)
             own -= centre.T.take(sets.event_slot[part], axis=1)
             own *= self._by_event[part]
             own -= self._projection.T @ self._nuisance.schoenfeld[part].T
+            own += 0.0 if moved is None else moved[part].T
             own *= root[part]
             total += own @ own.T
         return total

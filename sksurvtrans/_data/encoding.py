@@ -25,6 +25,7 @@ class Encoding:
     ``stratum_keys`` holds, for each stratum of the fit, its codes into those columns' levels.
     ``verbatim`` marks a fit stored by release 0.1.0, which read times and labels as they came.
     With ``gaps`` a missing value is taken, and makes its encoded columns NaN.
+    ``frailty`` is the position of a column whose levels share an effect, and are not encoded.
     """
 
     input_names: list[str]
@@ -35,20 +36,29 @@ class Encoding:
     source: list[int]  # each encoded column's position in X
     verbatim: bool = True
     gaps: bool = False
+    frailty: int | None = None
 
     @classmethod
-    def learn(cls, table: InputTable, strata: Any, rows: Array | slice) -> "Encoding":
+    def learn(
+        cls, table: InputTable, strata: Any, rows: Array | slice, frailty: Any = None
+    ) -> "Encoding":
         """Fix the levels and the strata from the given rows."""
         positions = [] if strata is None else locate(strata, table.names, "strata")
+        if frailty is not None:
+            (frailty,) = locate([frailty], table.names, "A Frailty")
+            if frailty in positions:
+                raise InputError(
+                    f"{table.names[frailty]!r} cannot both select the strata and have a Frailty."
+                )
         all_levels: list[list[Any] | None] = []
         names, source = [], []
         for j, (name, whole) in enumerate(zip(table.names, table.columns, strict=True)):
             column = unified(whole[rows])
-            if j in positions:
+            if j in positions or j == frailty:
                 _require_stratum(column)
                 warn_of_rounded_labels(column)
                 check_spelling(column)
-                all_levels.append(_levels(column))
+                all_levels.append(_levels(column if j in positions else _undeclared(column)))
                 continue
             if column.labels is None:
                 _refuse_saved_index(name, column)
@@ -66,7 +76,7 @@ class Encoding:
                 f"Two columns of X would both be called {listing(clashes)}. Rename one."
             )
         parts = table.names, all_levels, positions, np.zeros((1, 0), int), names, source
-        encoding = cls(*parts, verbatim=False, gaps=table.gaps)
+        encoding = cls(*parts, verbatim=False, gaps=table.gaps, frailty=frailty)
         if not positions:
             return encoding
         codes = encoding._stratum_codes(table, rows, fitted_only=True)
@@ -88,7 +98,7 @@ class Encoding:
         )
         matrix, filled = np.empty((n, len(self.names)), order="F"), 0
         for j, (column, levels) in enumerate(zip(table.columns, self.levels, strict=True)):
-            if j in self.strata:
+            if j in self.labelling:
                 continue
             if column.missing is not None and column.missing.all():
                 block = np.empty((n, self.source.count(j)))
@@ -127,6 +137,18 @@ class Encoding:
             )
         return stratum
 
+    def level(self, table: InputTable, rows: Array | slice = slice(None)) -> Array | None:
+        """Each row's level of the frailty. Those not seen in the fit are numbered on."""
+        if self.frailty is None:
+            return None
+        _require_stratum((column := table.columns[self.frailty])[rows])
+        return self._codes(column, self.levels[self.frailty] or [], rows, fitted_only=False)
+
+    @property
+    def labelling(self) -> list[int]:
+        """The positions of the columns that only put rows into groups."""
+        return self.strata if self.frailty is None else [*self.strata, self.frailty]
+
     def locate(self, selection: Any, option: str) -> list[int]:
         """The encoded columns meant by names or positions in ``X``, or by names like ``a=b``."""
         several = np.iterable(selection) and not isinstance(selection, str)
@@ -136,10 +158,10 @@ class Encoding:
                 found.append(self.names.index(item))
                 continue
             (j,) = locate([item], self.input_names, option)
-            if j in self.strata:
+            if j in self.labelling:
+                part = "has a Frailty" if j == self.frailty else "selects the strata"
                 raise InputError(
-                    f"{option} names {self.input_names[j]!r}, which selects the strata and has "
-                    "no coefficient."
+                    f"{option} names {self.input_names[j]!r}, which {part} and has no coefficient."
                 )
             found += [k for k, source in enumerate(self.source) if source == j]
         if len(set(found)) < len(found):
@@ -214,6 +236,11 @@ def _levels(column: Column) -> list[Any]:
     return [labels[k] for k in (first, *others)]
 
 
+def _undeclared(column: Column) -> Column:
+    """So that a categorical type's absent levels are left out."""
+    return replace(column, ordered_labels=False)
+
+
 def _distinct_rows(codes: Array) -> tuple[Array, Array]:
     """The first position of each distinct row of small integers, and each row's group."""
     group = np.zeros(len(codes), dtype=np.intp)
@@ -231,8 +258,8 @@ def _distinct_rows(codes: Array) -> tuple[Array, Array]:
 def _require_stratum(column: Column) -> None:
     if column.missing is not None and column.missing.any():
         raise InputError(
-            f"{column.title} selects the strata, but has {column.missing.sum()} missing value(s). "
-            "Give those rows a stratum of their own, or drop them."
+            f"{column.title} selects the strata or the frailties, but has {column.missing.sum()} "
+            "missing value(s). Give those rows a level of their own, or drop them."
         )
 
 

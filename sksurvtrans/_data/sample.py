@@ -100,6 +100,7 @@ class Sample:
     ``rows`` gives each one's position in the caller's data, which had ``n_given`` rows. Under
     competing risks the events are those of one ``cause`` among the ``causes``. With
     ``intervals``, the risk sets put each event at its upper end, and serve only for a start.
+    ``levels`` are the rows' own of a frailty, and in a fit ``frailty`` is that term.
     """
 
     encoding: Encoding
@@ -112,10 +113,12 @@ class Sample:
     cause: Any = None
     causes: list[Any] = field(default_factory=list)
     intervals: IntervalSets | None = None
+    levels: Array | None = None
+    frailty: Any = None
 
     @cached_property
     def subjects(self) -> Array:
-        return subject_labels(self.risk_sets, self.design.standard, self.cluster)
+        return subject_labels(self.risk_sets, self.design.standard, self._groups)
 
     @cached_property
     def subject_weight(self) -> Array:
@@ -142,6 +145,10 @@ class Sample:
         center, scale = first.center + first.scale * second.center, first.scale * second.scale
         return replace(self, scaling=Scaling(center, scale))
 
+    @property
+    def _groups(self) -> Array | None:
+        return self.levels if self.cluster is None else self.cluster
+
     def fingerprint(self) -> Array:
         """A few sums that tell this data from any other, whatever the order of the rows."""
         sets, standard = self.risk_sets, self.design.standard
@@ -164,7 +171,7 @@ class Sample:
             (mark * blend).sum(),
             (mark * sets.time).sum() / latest,
             0.0 if sets.entry is None else (mark * sets.entry).sum() / latest,
-            0.0 if self.cluster is None else np.abs(np.bincount(self.cluster, mark + blend)).std(),
+            0.0 if self._groups is None else np.abs(np.bincount(self._groups, mark + blend)).std(),
         ]
         return np.concatenate([totals, mark @ standard])
 
@@ -177,6 +184,7 @@ def read_sample(
     *,
     ties: str,
     strata: Any = None,
+    frailty: Any = None,
     fitted: tuple[Encoding, Scaling] | None = None,
     intervals: bool = False,
 ) -> Sample:
@@ -189,7 +197,8 @@ def read_sample(
         table, y, sample_weight, cluster, verbatim=verbatim, intervals=intervals
     )
     require_events(target)
-    encoding = fitted[0] if fitted else Encoding.learn(table, strata, kept)
+    shared = None if frailty is None else frailty.column
+    encoding = fitted[0] if fitted else Encoding.learn(table, strata, kept, shared)
     n, p = len(target), len(encoding.names)
     require_memory(n * (3 * p + 20), f"A fit to {n:,} rows and {p:,} columns", "Use less data")
     risk_sets = target.risk_sets(weight, encoding.stratum(table, kept), ties)
@@ -204,7 +213,7 @@ def read_sample(
         scaling.apply(standard)
     else:
         scaling = Scaling.standardize(standard, risk_sets.weight)
-        warn_of_outcome_in_columns(table, kept, encoding.strata, target)
+        warn_of_outcome_in_columns(table, kept, encoding.labelling, target)
     rows = order if isinstance(kept, slice) else kept[order]
     if cluster is not None:
         codes = read_groups(cluster, "cluster", table.shape[0], verbatim=verbatim)[0][rows]
@@ -215,9 +224,8 @@ def read_sample(
             warn_of_overlapping_rows(risk_sets, cluster, rows)
     design = Design(standard, raw, order, gaps)
     ends = intervals_of(target, order, risk_sets)
-    return Sample(
-        encoding, scaling, design, risk_sets, cluster, rows, table.shape[0], intervals=ends
-    )
+    parts = encoding, scaling, design, risk_sets, cluster, rows, table.shape[0]
+    return Sample(*parts, intervals=ends, levels=encoding.level(table, rows), frailty=frailty)
 
 
 def read_outcomes(

@@ -17,7 +17,9 @@ from .._core.concordance import concordance
 from .._data.intervals import intervals_of
 from .._data.sample import Sample, read_outcomes, read_sample
 from .._data.table import InputTable
+from ..exceptions import InputError
 from ..terms._build import read_terms
+from ..terms._frailty import NO_FRAILTY, frailty_among
 from .estimate import reported_covariance
 from .predictions import CurvePredictions, record_of
 from .record import Record
@@ -40,6 +42,7 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
     max_iter: int
     tol: float
     _takes_gaps: ClassVar[bool] = False
+    _takes_frailty: ClassVar[bool] = False
 
     def fit(
         self,
@@ -88,10 +91,10 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (n_rows,)
             Only differences within a stratum have a meaning. An effect that changes with time
-            counts by its average over the events of the fit.
+            counts by its average over the events of the fit, and an unseen level's frailty as 0.
         """
         record = record_of(self)
-        return record.predict(record.encoding.matrix(record.read(X))).eta + record.constant
+        return record.predict_rows(record.read(X)).eta + record.constant
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance index, comparing rows within their strata and times at risk.
@@ -114,7 +117,7 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         table, encoding = record.read(X), record.encoding
         target, weight, kept = read_outcomes(table, y, sample_weight, intervals=True)
         risk_sets = target.risk_sets(weight, encoding.stratum(table, kept, fitted_only=False))
-        risk = record.predict(encoding.matrix(table, kept)).eta[risk_sets.order]
+        risk = record.predict_rows(table, kept).eta[risk_sets.order]
         if (intervals := intervals_of(target, risk_sets.order, risk_sets)) is not None:
             return intervals.concordance(risk)
         return concordance(risk_sets, risk)
@@ -143,14 +146,16 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
         return reported_covariance(record.estimate, record.reported)
 
     def _check_options(self) -> None:
-        read_terms(self.terms)
+        if (frailty := frailty_among(read_terms(self.terms))) and not self._takes_frailty:
+            raise InputError(f"{type(self).__name__} cannot fit the term {frailty!r}. {NO_FRAILTY}")
         check_flag("robust", self.robust)
         check_integer("max_iter", self.max_iter)
         check_number("tol", self.tol, 0, strict=True)
 
     def _read_sample(self, table: InputTable, y: Any, weight: Any, cluster: Any) -> Sample:
-        ties = getattr(self, "ties", "breslow")
-        return read_sample(table, y, weight, cluster, ties=ties, strata=self.strata)
+        ties, frailty = getattr(self, "ties", "breslow"), frailty_among(read_terms(self.terms))
+        labels = {"strata": self.strata, "frailty": frailty}
+        return read_sample(table, y, weight, cluster, ties=ties, **labels)
 
     def _fit(self, sample: Sample, robust: bool) -> Record:
         raise NotImplementedError
@@ -173,6 +178,8 @@ class SurvivalModel(CurvePredictions, RegressorMixin, BaseEstimator):
             found["covariance_"] = record.covariance.copy()
         if record.named:
             found["feature_names_in_"] = np.array(record.encoding.input_names, dtype=object)
+        if record.frailties is not None:
+            found |= record.frailties.attributes(record.encoding)
         if record.criteria is not None:
             found |= {f"{name}_": value for name, value in vars(record.criteria).items()}
         return (

@@ -50,7 +50,15 @@ def data_line(record: Record) -> str:
     if encoding.strata:
         names = ", ".join(encoding.input_names[j] for j in encoding.strata)
         parts.append(f"{len(encoding.stratum_keys):,} strata of {names}")
+    if (frailties := record.frailties) is not None:
+        law = type(frailties.law).__name__.replace("Gamma", "gamma")
+        parts.append(f"{len(frailties.effects):,} levels of a {law} {frailty_label(record)}")
     return f"{', '.join(parts)}; {errors} standard errors"
+
+
+def frailty_label(record: Record) -> str:
+    assert record.encoding.frailty is not None
+    return f"frailty({record.encoding.input_names[record.encoding.frailty]})"
 
 
 def reference_levels(record: Record) -> dict[str, str]:
@@ -71,6 +79,7 @@ def notes_on(record: Record, confidence_level: float) -> list[str]:
     return [
         f"Reference levels: {', '.join(levels)}." * bool(levels),
         f"Intervals are {100 * confidence_level:g}%.",
+        "Ratios compare rows with the same frailty." * (record.frailties is not None),
         "A ridge shrinks the coefficients, so intervals and tests are rough." * is_ridged(record),
         _CHOSEN * bool(record.terms.pooled.any()),
         "The fit did not converge: do not rely on these numbers." * (not record.converged),

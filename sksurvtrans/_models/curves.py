@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +13,14 @@ from .._base.typing import Array
 from .._core.baseline import Baseline
 from .._core.curve_error import CurveError, LevelError
 from .._core.error_laws import ErrorLaw, OddsRate
+from .._core.frailty.laws import LogNormal
 from .._core.interpolation import cover
 from .._core.linalg import blocks
 from .._core.noise import Noise
 from .._core.times import reach
 from ..exceptions import InputError
+
+CurveLaw: TypeAlias = ErrorLaw | LogNormal
 
 
 class Curve(StepFunction):
@@ -57,7 +60,7 @@ class Curves:
     """The survival curves, or the cumulative hazards, of some rows."""
 
     baseline: Baseline
-    law: ErrorLaw
+    law: CurveLaw
     grid: Array
     eta: Array
     stratum: Array | None
@@ -72,6 +75,10 @@ class Curves:
             raise InputError(f"The fit gives {count} row(s) no chance to live to survived_to.")
         return replace(self, start=start, spent=spent)
 
+    def take(self, rows: Array) -> Self:
+        by_row = {name: getattr(self, name) for name in ("eta", "stratum", "start", "spent")}
+        return replace(self, **{k: v[rows] for k, v in by_row.items() if v is not None})
+
     def functions(self) -> Array:
         result = np.empty(len(self.eta), dtype=object)
         result[:] = [Curve(self, row) for row in range(len(result))]
@@ -84,7 +91,7 @@ class Curves:
         return self._ordinate(self.eta[row] + level, row)
 
     def at(self, times: Array) -> Array:
-        result = self.allocate(times, 1)
+        result = allocate(len(self.eta), len(times))
         for rows in blocks(len(result), len(times), 2**18):
             stratum = None if self.stratum is None else self.stratum[rows]
             x = self.eta[rows, None] + self.baseline.levels(stratum, times)
@@ -124,15 +131,6 @@ class Curves:
         """The most that an `error` can have."""
         return 0
 
-    def allocate(self, times: Array, copies: int) -> Array:
-        shape = len(self.eta), len(times)
-        require_memory(
-            copies * shape[0] * shape[1],
-            f"An array of {shape[0]:,} rows by {shape[1]:,} times",
-            "Ask for fewer with times=",
-        )
-        return np.empty(shape)
-
     def by_stratum(self) -> Iterator[tuple[int, Array]]:
         return grouped(np.zeros(len(self.eta), int) if self.stratum is None else self.stratum)
 
@@ -169,8 +167,19 @@ class Curves:
         return np.clip(areas, 0.0, width.sum())
 
 
-def reshaping(law: ErrorLaw, x: Array) -> Array:
-    """The shift of ``eta + H`` that moves a curve as a unit of an estimated r does."""
+def allocate(n_rows: int, n_times: int, copies: int = 1) -> Array:
+    require_memory(
+        copies * n_rows * n_times,
+        f"An array of {n_rows:,} rows by {n_times:,} times",
+        "Ask for fewer with times=",
+    )
+    return np.empty((n_rows, n_times))
+
+
+def reshaping(law: CurveLaw, x: Array) -> Array:
+    """The shift of ``eta + H`` that moves a curve as a unit of the law's own parameter does."""
+    if isinstance(law, LogNormal):
+        return law.reshaping(x)
     assert isinstance(law, OddsRate)
     cumulative, hazard = law.hazards(np.clip(x, -100.0, 100.0))
     return law.r_derivatives(cumulative, hazard)[0] / hazard

@@ -1,16 +1,17 @@
 """Curves under effects that change with time: a cumulative hazard is a sum over periods."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from .._base.typing import Array
 from .._core.curve_error import SumError
+from .._core.error_laws import OddsRate
 from .._core.linalg import blocks
 from .._core.noise import Noise
 from .._core.timed import Drift
-from .curves import Curves
+from .curves import Curves, allocate, reshaping
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,8 +20,12 @@ class DriftingCurves(Curves):
 
     drift: Drift
 
+    def take(self, rows: Array) -> Self:
+        drift = replace(self.drift, carriers=self.drift.carriers[rows])
+        return replace(super().take(rows), drift=drift)
+
     def at(self, times: Array) -> Array:
-        result = self.allocate(times, 1)
+        result = allocate(len(self.eta), len(times))
         for stratum, rows in self.by_stratum():
             for part in blocks(len(rows), len(times) + len(self.drift.coef), 2**18):
                 result[rows[part]] = self._values(rows[part], stratum, times)
@@ -49,6 +54,8 @@ class DriftingCurves(Curves):
         return result
 
     def restricted_mean(self, horizon: float) -> Array:
+        if self.law != OddsRate(0.0):
+            return self._summed_areas(horizon)
         result, times = np.full(len(self.eta), horizon), np.minimum(self.baseline.time, horizon)
         same = np.append(np.diff(self.baseline.stratum) == 0, False)
         width = np.where(same, np.roll(times, -1), horizon) - times
@@ -57,6 +64,17 @@ class DriftingCurves(Curves):
                 area = self._areas(eta, self.baseline.level[slots], width[slots])
                 result[rows] -= span - np.exp(-np.exp(np.minimum(before, 700.0))) * area
         return np.maximum(result, 0.0)
+
+    def _summed_areas(self, horizon: float) -> Array:
+        """A population's curve is no product over the periods, so every step is added up."""
+        result = np.empty(len(self.eta))
+        for stratum, rows in self.by_stratum():
+            times = self.baseline.time[self.baseline.slots_of(stratum)]
+            times = np.append(0.0, times[times < horizon])
+            for part in blocks(len(rows), len(times) + len(self.drift.coef), 2**18):
+                values = self._values(rows[part], stratum, times)
+                result[rows[part]] = values @ np.diff(times, append=horizon)
+        return result
 
     def _periods(self) -> Any:
         """Each stratum's periods: its rows, the slots, their log risks and earlier log hazards."""
@@ -102,12 +120,17 @@ class DriftingCurves(Curves):
         """The mean of each period's error, weighted by its hazard."""
         ends, whole, own = self._parts(rows, slots)
         past = np.exp(np.minimum(whole[:, None] - x[..., None], 0.0)) * (ends < slots[:, None])
-        now, gradient = np.exp(own - x), self.baseline.gradient
+        now, gradient = np.exp(own - x), noise.baseline.gradient
         by_end = (
             jacobian.values[rows][:, None, jacobian.source] * jacobian.timing[self._period[ends]]
         )
+        if reshaped := len(noise.covariance) > jacobian.shape[1]:
+            by_end = np.pad(by_end, ((0, 0), (0, 0), (0, 1)))
         current = now[..., None] * (by_end[:, np.searchsorted(ends, slots)] + gradient[slots])
-        return SumError(noise, slots, ends, now, past, current + past @ (by_end + gradient[ends]))
+        current += past @ (by_end + gradient[ends])
+        if reshaped:
+            current[..., -1] += reshaping(self.law, x)
+        return SumError(noise, slots, ends, now, past, current)
 
     @property
     def n_anchors(self) -> int:

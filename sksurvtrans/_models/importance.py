@@ -37,8 +37,8 @@ def importances(terms: TermSum, coef: Array, encoding: Encoding, sample: Sample 
 
 
 def with_strata(values: Array, encoding: Encoding) -> Array:
-    """Rank the columns of the strata first, as the model cannot be fitted without them."""
-    values[encoding.strata] = 1.01 * values.max(initial=0.0) or 1.0
+    """Rank the columns of strata and frailties first, as the model needs them."""
+    values[encoding.labelling] = 1.01 * values.max(initial=0.0) or 1.0
     return values
 
 

@@ -12,17 +12,72 @@ from .._core.curve_error import CurveError
 from .._core.linalg import blocks
 from .._core.noise import Noise
 from .._core.resampling import resample, seed_sequence
+from .._core.timed import select
 from .._core.times import reach
 from .._data.table import InputTable
 from .._results import Interval
-from .curves import Curves, grouped, log_difference
+from .curves import Curves, allocate, grouped, log_difference
 from .record import Record
 
 _SCANNED = 64  # slots at a time, in the search for where a limit crosses a level
 
 
-@dataclass(frozen=True)
 class Limits:
+    """For the rows of a table, which survive to ``start`` if that is given."""
+
+    def __init__(
+        self, record: Record, table: InputTable, confidence_level: float, start: Array | None
+    ) -> None:
+        record.require_errors()
+        self._parts, self._count = [], table.shape[0]
+        finer = None if record.finer is None else record.finer.curves(table)
+        with np.errstate(all="ignore"):
+            for rows, curves, jacobian, noise in _alike(record, table):
+                curves = curves if start is None else curves.given(start[rows])
+                self._parts.append(
+                    (rows, _Limits(curves, jacobian, noise, confidence_level, finer))
+                )
+
+    def at(self, times: Array, band: dict[str, Any] | None) -> Interval:
+        """``band`` holds the options of its resampling."""
+        if band is not None:
+            band = band | {"random_state": seed_sequence(band["random_state"])}
+        if len(self._parts) == 1:
+            return self._parts[0][1].at(times, band)
+        ends = allocate(self._count, len(times), 4), np.empty((self._count, len(times)))
+        for rows, part in self._parts:
+            ends[0][rows], ends[1][rows] = part.at(times, band)
+        return Interval(*ends)
+
+    def quantile(self, q: float) -> Interval:
+        ends = np.empty((2, self._count))
+        for rows, part in self._parts:
+            ends[:, rows] = part.quantile(q)
+        return Interval(*ends)
+
+
+def _alike(record: Record, table: InputTable) -> Iterator[tuple[Any, Curves, Any, Noise]]:
+    """Rows whose errors have one law: all, unless there is a frailty."""
+    encoding, frailties = record.encoding, record.frailties
+    encoded, stratum, level = encoding.matrix(table), encoding.stratum(table), encoding.level(table)
+    noise = Noise(record.baseline, record.estimate.covariance)
+    if level is None or frailties is None or frailties.errors is None:
+        prediction = record.predict(encoded)
+        yield slice(None), record.curves_at(prediction, stratum), prediction.jacobian(), noise
+        return
+    widened, population = frailties.widened(noise), frailties.population
+    for key, rows in grouped(frailties.unseen(level) + 2 * (0 if stratum is None else stratum)):
+        prediction = record.predict(encoded[rows], level[rows])
+        curves = record.curves_at(prediction, None if stratum is None else stratum[rows])
+        jacobian, noise = frailties.within(widened, key // 2, level[rows], prediction.jacobian())
+        if key % 2:  # the variance, which is last, reshapes the population's law
+            kept = np.arange(jacobian.shape[1]) < jacobian.shape[1] - 1
+            curves, jacobian = replace(curves, law=population), select(jacobian, kept)
+        yield rows, curves, jacobian, noise
+
+
+@dataclass(frozen=True)
+class _Limits:
     """Normal limits on the log-minus-log scale.
 
     ``finer`` are the same rows' curves with less bias; the gap to them widens the limits.
@@ -34,27 +89,12 @@ class Limits:
     confidence_level: float
     finer: Curves | None
 
-    @classmethod
-    def of(
-        cls, record: Record, table: InputTable, confidence_level: float, start: Array | None
-    ) -> "Limits":
-        record.require_errors()
-        prediction = record.predict(record.encoding.matrix(table))
-        curves = record.curves_at(prediction, record.encoding.stratum(table))
-        noise = Noise(record.baseline, record.estimate.covariance)
-        finer = None if record.finer is None else record.finer.curves(table)
-        with np.errstate(all="ignore"):
-            curves = curves if start is None else curves.given(start)
-            return cls(curves, prediction.jacobian(), noise, confidence_level, finer)
-
     @np.errstate(all="ignore")
-    def at(self, times: Array, band: dict[str, Any] | None = None) -> Interval:
-        """``band`` holds the options of its resampling."""
+    def at(self, times: Array, band: dict[str, Any] | None) -> Interval:
         curves, baseline = self.curves, self.curves.baseline
-        low, high = curves.allocate(times, 2), np.ones((len(curves.eta), len(times)))
+        low, high = allocate(len(curves.eta), len(times), 2), np.ones((len(curves.eta), len(times)))
         if band is not None:
             self.noise.joint("band=True")
-            band = band | {"random_state": seed_sequence(band["random_state"])}
         for stratum, rows, origin, ahead in self._groups():
             reached = baseline.slots(np.array([stratum]), times)[0]
             since = 0.0 if curves.start is None else reach(curves.start[rows, None])

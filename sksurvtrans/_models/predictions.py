@@ -188,7 +188,7 @@ class CurvePredictions:
         record = record_of(self)
         table, level = record.read(X), check_probability("confidence_level", confidence_level)
         start = None if survived_to is None else _read_start(survived_to, table)
-        return Limits.of(record, table, level, start)
+        return Limits(record, table, level, start)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_record")

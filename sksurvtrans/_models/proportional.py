@@ -22,6 +22,7 @@ from ..terms._sum import TermSum
 from .base import SurvivalModel
 from .estimate import Criteria, Estimate, Reported, Smoothing, invert_information
 from .fitting import Start, fit_terms
+from .frailty.fitting import fit_frailty, require_frailty_fits, with_frailties
 from .links import Link
 from .record import Record
 from .reporting import make_record, report_terms, written_constant
@@ -36,6 +37,7 @@ class ProportionalHazards(SurvivalModel):
     """A model fitted by maximising the partial likelihood of its predictor."""
 
     ties: str
+    _takes_frailty = True
     _ties: ClassVar[tuple[str, ...]] = ("breslow", "efron")
 
     def _check_options(self) -> None:
@@ -79,8 +81,11 @@ def fit_cox(
     """The identity link under the partial likelihood."""
     if wide := Reduction.of(terms, sample):
         terms = wide.terms
+    require_frailty_fits(sample, robust=robust, wide=wide is not None)
     inflation = sample.weight_inflation if robust and terms.roughness.any() else 1.0
     fit = fit_terms(sample, terms, max_iter=max_iter, tol=tol, inflation=inflation, earlier=earlier)
+    frail = None if sample.frailty is None else fit_frailty(sample, fit, max_iter=max_iter, tol=tol)
+    fit = fit if frail is None else frail.cox
     reported = report_terms(fit.terms, fit.solution.theta)
     record = conclude(
         sample,
@@ -94,6 +99,7 @@ def fit_cox(
         no_effect=fit.no_effect,
         constant=written_constant(fit.terms, reported),
     )
+    record = record if frail is None else with_frailties(record, frail, sample)
     return wide.expanded(record, sample) if wide else record
 
 

@@ -19,6 +19,8 @@ from ..terms._sum import TermSum
 from .curves import Curves
 from .drifting_curves import DriftingCurves
 from .estimate import Criteria, Estimate, Reported, reported_covariance, reported_errors
+from .frailty.curves import MixedCurves
+from .frailty.frailties import Frailties
 from .links import Link
 from .ties import TieBias
 from .transformation.r_profile import RProfile
@@ -85,6 +87,7 @@ class Record:
     no_effect: tuple[float, int] | None = None
     cause: Any = None  # of a subdistribution, among the causes
     causes: list[Any] = field(default_factory=list)
+    frailties: Frailties | None = None
     named: bool = False
     owner: str = ""
     options: dict[str, Any] = field(default_factory=dict)
@@ -151,8 +154,8 @@ class Record:
     def predictor(self, design: Design) -> Predictor:
         return self.link.predictor(self.terms, design)
 
-    def predict(self, encoded: Array) -> Prediction:
-        """For rows of encoded columns."""
+    def predict(self, encoded: Array, level: Array | None = None) -> Prediction:
+        """For rows of encoded columns. Without their ``level``, a frailty is left out."""
         with np.errstate(all="ignore"):
             prediction = self.predictor(self.design(encoded))(self.theta)
             count = np.count_nonzero(~prediction.finite)
@@ -161,10 +164,21 @@ class Record:
                 f"The log relative risk of {count} row(s) is not finite: they lie too far "
                 "outside the data of the fit, or outside the model's domain."
             )
-        return prediction
+        if level is None or self.frailties is None:
+            return prediction
+        return replace(prediction, eta=prediction.eta + self.frailties.of(level))
+
+    def predict_rows(self, table: InputTable, rows: Array | slice = slice(None)) -> Prediction:
+        return self.predict(self.encoding.matrix(table, rows), self.encoding.level(table, rows))
 
     def curves(self, table: InputTable) -> Curves:
-        return self.curves_of(self.encoding.matrix(table), self.encoding.stratum(table))
+        encoding, level = self.encoding, self.encoding.level(table)
+        curves = self.curves_at(
+            self.predict(encoding.matrix(table), level), encoding.stratum(table)
+        )
+        if level is None or self.frailties is None:
+            return curves
+        return MixedCurves.of(curves, self.frailties.population, self.frailties.unseen(level))
 
     def curves_of(self, encoded: Array, stratum: Array | None) -> Curves:
         return self.curves_at(self.predict(encoded), stratum)

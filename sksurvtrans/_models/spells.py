@@ -72,8 +72,8 @@ class Spells:
         settled = np.cumsum(sign * self._at(owner, anchors)[0])
         return np.append(0.0, settled)[counted[spell]] + self._at(spell, slots)[0]
 
-    def deviation(self, times: Array, noise: Noise) -> Array:
-        """The standard errors of `cumulative`."""
+    def deviation(self, times: Array, noise: Noise, last: Array | None = None) -> Array:
+        """Of `cumulative`, with ``last`` added to its slope in the last parameter."""
         spell, slots = self._place(times)
         counted, anchors, owner, sign = self._anchors()
         require_memory(8 * len(anchors) ** 2, "The errors of so long a path", "Merge its rows")
@@ -82,6 +82,8 @@ class Spells:
         for part in blocks(len(times), len(anchors) + len(noise.covariance), 2**18):
             past = sign * (np.arange(len(anchors)) < counted[spell[part], None])
             _, now, own = self._at(spell[part], slots[part], noise)
+            if last is not None:
+                own[:, -1] += last[part]
             parts = now[None], (past * weight)[None], (own + past @ gradient)[None]
             result[part] = SumError(noise, slots[part], anchors, *parts).deviation[0]
         return result

@@ -11,7 +11,7 @@ from .._core.limit_laws import weighted_chi_squared_sf
 from .._core.linalg import pseudo_inverse
 from .._results import Table, captioned
 from .._results.layout import cell
-from .caption import data_line, is_ridged, model_line, notes_on
+from .caption import data_line, frailty_label, is_ridged, model_line, notes_on
 from .estimate import wald_columns
 from .record import Record
 
@@ -30,6 +30,8 @@ def summary(record: Record, confidence_level: float, *, exponents: bool = False)
     notes = dict(record.reported.notes)
     if record.link.by_term and any(not block.lines for block in record.terms.blocks):
         table = _with_term_rows(record, table, notes)
+    if record.frailties is not None:
+        table = _with_frailty_row(record, table, notes, confidence_level)
     if notes.keys() & set(table.index):
         table["note"] = [notes.get(name, "") for name in table.index]
     heading = [model_line(record), data_line(record), global_line(record)]
@@ -120,13 +122,36 @@ def _with_term_rows(record: Record, table: pd.DataFrame, notes: dict[str, str]) 
             tests[name], places[name] = term_test(record, own, contrasts), own[-1] + 0.5
     if not tests:
         return table
-    df = np.append(degrees_of_freedom(record), ~record.reported.without_error[record.n_coef :])
-    df[record.n_coef :][~record.reported.jacobian[record.n_coef :].any(axis=1)] = 0.0
-    table = table.assign(statistic=table["z"] ** 2, df=df)
+    table = table.assign(statistic=table["z"] ** 2, df=_parameter_df(record))
     rows = pd.DataFrame(list(tests.values()), index=list(tests)).reindex(columns=table.columns)
     order = np.argsort([*np.flatnonzero(listed), *places.values()], kind="stable")
     values = np.vstack([table.to_numpy()[listed], rows.to_numpy()])
     return pd.DataFrame(values, [*table.index[listed], *rows.index], table.columns).iloc[order]
+
+
+def _with_frailty_row(
+    record: Record, table: pd.DataFrame, notes: dict[str, str], confidence_level: float
+) -> pd.DataFrame:
+    """Its ``coef`` is the variance."""
+    frailties, name = record.frailties, frailty_label(record)
+    assert frailties is not None
+    row = {"coef": frailties.law.variance}
+    if frailties.profile is None:
+        notes[name] = "fixed variance"
+    else:
+        row |= frailties.interval(confidence_level)._asdict() | {"se": frailties.se or np.nan}
+        row |= dict(zip(("statistic", "df", "pvalue"), frailties.test(), strict=True))
+        notes[name] = "variance" if frailties.se else "variance, on its bound"
+    if "df" not in table:
+        table = table.assign(statistic=table["z"] ** 2, df=_parameter_df(record))
+    last = pd.Series(row).reindex(table.columns)
+    return pd.DataFrame(np.vstack([table, last]), [*table.index, name], table.columns)
+
+
+def _parameter_df(record: Record) -> Array:
+    df = np.append(degrees_of_freedom(record), ~record.reported.without_error[record.n_coef :])
+    df[record.n_coef :][~record.reported.jacobian[record.n_coef :].any(axis=1)] = 0.0
+    return df
 
 
 def degrees_of_freedom(record: Record) -> Array:

@@ -16,7 +16,8 @@ from scipy import sparse
 from .._analysis.equations import equations_of
 from .._analysis.fitted import Fitted
 from .._base.typing import Array
-from .._core.linalg import recurrence, scale_rows
+from .._core.frailty.likelihood import fitted_effects
+from .._core.linalg import group_sums, recurrence, scale_rows
 from .._core.risk_sets import RiskSets
 from .._core.score_test import Nuisance
 from .._core.subjects import distinct_events, signature
@@ -28,7 +29,7 @@ class Shock:
     """One block of multipliers, and what they do to the fit."""
 
     events: Array  # the weighted count of each event, multiplied
-    rows: Array | None  # each row's multiplier, with clusters
+    rows: Array | None  # each row's multiplier, with clusters; or the change in its frailty
     theta: Array  # the change in the parameters
 
 
@@ -70,6 +71,12 @@ class CoxNoise:
         self.nuisance = nuisance
         standard = fit.sample.design.standard
         marks = standard if marks is None else np.column_stack([standard, marks])
+        self._effects = effects = fitted_effects(self.likelihood)
+        if effects is not None:
+            level = effects.sharing.level
+            self._rank = np.empty(len(effects.values), dtype=int)
+            self._rank[level] = _in_data_order(level, self.sets, marks)
+            marks = np.column_stack([marks, self._rank[level]])
         self.multipliers = Multipliers(self.sets, fit.units, marks)
         scores = nuisance.schoenfeld
         if fit.units is not None:
@@ -78,13 +85,26 @@ class CoxNoise:
         # A smoothed parameter is also off by what its prior holds back, with a multiplier for that.
         variance = nuisance.prior_variance
         self._held_back = scale_rows(nuisance.inverse, np.sqrt(variance))[variance > 0]
-        self.count = self.multipliers.count + len(self._held_back)
+        self._priors = slice(self.multipliers.count, self.multipliers.count + len(self._held_back))
+        self.count = self._priors.stop + (0 if effects is None else len(effects.values))
 
     def shock(self, normals: Array) -> Shock:
         shock = self.multipliers.shock(normals, self._influence)
-        return replace(
-            shock, theta=shock.theta + normals[:, self.multipliers.count :] @ self._held_back
+        shock = replace(shock, theta=shock.theta + normals[:, self._priors] @ self._held_back)
+        if (effects := self._effects) is None:
+            return shock
+        # A frailty's effects move with their events, and are off by what their prior holds back.
+        sets, level = self.sets, effects.sharing.level
+        change = scale_rows(sets.event_sums(shock.events.T), 1 / sets.deaths)
+        score = group_sums(shock.events.T, level[sets.event_rows], len(effects.values))
+        score -= effects.by_level(
+            self.likelihood.exposure(change[sets.event_slot] if sets.efron else change)
         )
+        score += (normals[:, self._priors.stop + self._rank] * np.sqrt(effects.precision)).T
+        response = effects.response(self.nuisance.columns)[1]
+        theta = shock.theta + score.T @ response @ self.nuisance.inverse
+        moved = effects.solve(score, 1e-4) + response @ theta.T
+        return Shock(shock.events, effects.by_row(moved).T, theta)
 
     def row_process(self, until: float = np.inf) -> tuple[Array, Callable[[Shock], Array]]:
         """The rows' weighted residuals up to a time, and their values under a shock."""

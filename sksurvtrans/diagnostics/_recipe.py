@@ -107,7 +107,8 @@ class Recipe:
     @property
     def plain(self) -> bool:
         """Whether every estimator can fit its terms."""
-        return not any(map(plain_only(""), self.fit.record.terms.blocks))
+        record = self.fit.record
+        return record.frailties is None and not any(map(plain_only(""), record.terms.blocks))
 
     def _coefficients(self, terms: list[Term], any_kind: bool) -> list[str] | None:
         """Their names, if the terms can be built for these data."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._analysis.fitted import ANY, Fitted, restore
 from .._base.checks import check_choice
 from .._base.typing import Array
+from .._core.frailty.likelihood import fitted_effects
 from .._core.linalg import scale_rows
 from .._results import Table
 from ..exceptions import InputTypeError
@@ -79,13 +80,20 @@ def _by_row(fit: Fitted, kind: str) -> Array:
 
 def by_parameter(fit: Fitted, kind: str) -> Table:
     sets, reported = fit.sample.risk_sets, fit.record.reported
-    influence = fit.record.estimate.bread @ reported.jacobian.T
+    bread, effects = fit.record.estimate.bread, fitted_effects(fit.likelihood)
+    if effects is not None and kind == "scaled-schoenfeld":  # these take the frailties as known
+        coupling, response = effects.response(fit.jacobian)
+        bread = np.linalg.solve(np.eye(len(bread)) - bread @ coupling.T @ response, bread)
+    influence = bread @ reported.jacobian.T
     if kind in ("score", "dfbeta"):
         scores, rows = fit.likelihood.score_residuals(fit.jacobian), None
     else:
         scores, rows = fit.likelihood.schoenfeld(fit.jacobian), fit.sample.rows[sets.event_rows]
     size = np.abs(reported.jacobian).max(axis=1, initial=0.0)
     if kind == "dfbeta":
+        if effects is not None:
+            moved = effects.by_row(effects.response(fit.jacobian)[1])
+            scores += fit.likelihood.score_residuals(moved)
         values = scale_rows(scores, sets.weight) @ influence
     elif kind == "scaled-schoenfeld":
         values = reported.values + sets.total_deaths * scores @ influence

@@ -12,6 +12,8 @@ from .._base.config import require_memory
 from .._base.typing import Array
 from .._core.error_laws import OddsRate
 from .._core.timed import period_of
+from .._data.columns import Column
+from .._data.text import level_key
 from .._data.times import read_times
 from .._models.base import record_of
 from .._models.contrasts import contrast, risks_in
@@ -75,6 +77,14 @@ def hazard_ratio(
             "Some rows are in another stratum than reference. Strata have unrelated baselines, so "
             "the model gives no hazard ratio between them."
         )
+    if (j := record.encoding.frailty) is not None:
+        levels = {level_key(label) for table in tables for label in _present(table.columns[j])}
+        if len(levels) > 1:
+            name = record.encoding.input_names[j]
+            raise InputError(
+                f"A hazard ratio compares rows with the same frailty. Give all the rows the "
+                f"{name!r} of reference; the levels' own effects are in frailties_."
+            )
     index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(rows))
     if times is None and (record.terms.periods is not None or not record.proportional):
         raise InputError("In this model a hazard ratio changes with time. Give times=.")
@@ -93,6 +103,11 @@ def hazard_ratio(
     return Table(
         {"estimate": ratios[0], "se": se.ravel(), "low": ratios[1], "high": ratios[2]}, index=index
     )
+
+
+def _present(column: Column) -> list[Any]:
+    codes, labels = column.factorize()
+    return [labels[code] for code in np.unique(codes)]
 
 
 def _by_period(record: Record, rows: Array, base: Array, times: Array) -> Array:

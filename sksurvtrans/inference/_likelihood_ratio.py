@@ -43,8 +43,8 @@ def likelihood_ratio_test(
     Returns
     -------
     HypothesisResult
-        If the smaller model is on a bound of the larger, as Cox's is for ``r="auto"``, the p-value
-        is the mean of those on ``df`` and on one less (Self and Liang, 1987).
+        If the smaller model is on a bound of the larger, as Cox's is for ``r="auto"`` or a
+        frailty, the p-value is the mean of those on ``df`` and on one less (Self and Liang, 1987).
 
     Examples
     --------
@@ -100,8 +100,12 @@ def ratio(small: Record, large: Record) -> tuple[float, int, float]:
     """The statistic, its degrees of freedom and its p-value."""
     assert small.criteria is not None and large.criteria is not None
     statistic = max(2 * (large.criteria.log_likelihood - small.criteria.log_likelihood), 0.0)
-    df = len(large.estimate.theta) - len(small.estimate.theta)
+    df = round(large.criteria.n_parameters - small.criteria.n_parameters)
     on_bound = large.r_profile is not None and small.r_profile is None and small.proportional
+    if large.frailties is not None and large.frailties.profile is not None:
+        on_bound = small.frailties is None or not (
+            small.frailties.profile or small.frailties.law.variance
+        )
     tails = [
         special.chdtrc(k, statistic) if k > 0 else statistic < 1e-8 for k in (df, df - on_bound)
     ]

@@ -1,6 +1,7 @@
 """A subject's curve along start/stop rows."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from .._data.alignment import warn_if_misaligned
 from .._data.target import check_length, read_groups, read_target
 from .._data.times import read_times
 from .._models.base import record_of
-from .._models.curves import grouped
+from .._models.curves import grouped, reshaping
 from .._models.record import Record
 from .._models.spells import Spells
 from .._results import Table
@@ -77,6 +78,7 @@ def path_survival(
     grid = None if times is None else read_times(times)
     codes, labels = read_groups(np.zeros(n) if subject is None else subject, "subject", n)
     encoded, strata = record.encoding.matrix(table), record.encoding.stratum(table)
+    levels = record.encoding.level(table)
     entry, tables = np.zeros(n) if target.entry is None else target.entry, {}
     for code, rows in grouped(codes):
         rows = rows[np.argsort(entry[rows], kind="stable")]
@@ -86,7 +88,8 @@ def path_survival(
         )
         with np.errstate(all="ignore"):
             stratum = None if strata is None else strata[rows]
-            tables[labels[code]] = _curve(record, encoded[rows], stratum, *spans, grid, level)
+            path = _Path(encoded[rows], stratum, None if levels is None else levels[rows], *spans)
+            tables[labels[code]] = _curve(record, path, grid, level)
     return Table(tables[0] if subject is None else pd.concat(tables, names=["subject"]))
 
 
@@ -106,22 +109,62 @@ def _require_joined(entry: Array, time: Array, whose: str) -> None:
         )
 
 
-def _curve(
-    record: Record,
-    encoded: Array,
-    stratum: Array | None,
-    entry: Array,
-    time: Array,
-    grid: Array | None,
-    level: float,
-) -> pd.DataFrame:
-    noise = Noise(record.baseline, record.estimate.covariance)
-    if record.estimate.robust and stratum is not None and np.ptp(stratum):
-        raise InputError(
-            "A fit with robust=True or cluster= does not keep the covariance between its strata, "
-            "so a path cannot change stratum. Fit without them."
+class _Path(NamedTuple):
+    """One subject's rows, in order of time."""
+
+    encoded: Array
+    stratum: Array | None
+    level: Array | None
+    entry: Array
+    time: Array
+
+    def spells(self, record: Record) -> tuple[Spells, Noise]:
+        noise, frailties = Noise(record.baseline, record.estimate.covariance), record.frailties
+        if (
+            (record.estimate.robust or frailties)
+            and self.stratum is not None
+            and np.ptp(self.stratum)
+        ):
+            raise InputError(
+                "A fit with robust=True, cluster= or a Frailty does not keep the covariance "
+                "between its strata, so a path cannot change stratum."
+            )
+        if self.level is not None and np.ptp(self.level):
+            raise InputError("A subject's rows must all have one level of the Frailty.")
+        prediction = record.predict(self.encoded, self.level)
+        if self.level is not None and frailties is not None and frailties.errors is not None:
+            group = 0 if self.stratum is None else self.stratum[0]
+            widened = frailties.widened(noise)
+            jacobian, noise = frailties.within(widened, group, self.level, prediction.jacobian())
+            record = replace(record, baseline=noise.baseline)
+            prediction = replace(prediction, jacobian=lambda: jacobian)
+        spells = Spells.of(record, prediction, self.stratum, self.entry, self.time)
+        return spells, noise.joint("path_survival")
+
+    def hazard(self, spells: Spells, noise: Noise, times: Array) -> tuple[Array, Array]:
+        """The cumulative hazard and its standard error, at times from the first event on."""
+        cumulative, frailties, finer = (
+            spells.cumulative(times),
+            spells.record.frailties,
+            spells.record.finer,
         )
-    spells = Spells.of(record, record.predict(encoded), stratum, entry, time)
+        if (
+            self.level is not None
+            and frailties
+            and frailties.errors
+            and frailties.unseen(self.level)[0]
+        ):
+            law, x = frailties.population, np.log(cumulative)
+            mixed, slope = law.hazards(x)
+            deviation = spells.deviation(times, noise, cumulative * reshaping(law, x))
+            return mixed, slope * deviation / cumulative
+        other = cumulative if finer is None else self.spells(finer)[0].cumulative(times)
+        bias = cumulative * np.log(other / cumulative)
+        return cumulative, np.hypot(spells.deviation(times, noise), np.nan_to_num(bias))
+
+
+def _curve(record: Record, path: _Path, grid: Array | None, level: float) -> pd.DataFrame:
+    (spells, noise), entry, time = path.spells(record), path.entry, path.time
     events = spells.event_times
     if grid is None:
         grid = events if (reach(events[-1:]) >= time[-1]).any() else np.append(events, time[-1])
@@ -130,12 +173,7 @@ def _curve(
     )
     if len(events):
         # No event yet is no proof of no risk: the first event's lower end bounds it.
-        later = np.maximum(grid, events[0])
-        cumulative = spells.cumulative(later)
-        deviation = spells.deviation(later, noise.joint("path_survival"))
-        if (finer := record.finer) is not None:
-            other = Spells.of(finer, finer.predict(encoded), stratum, entry, time).cumulative(later)
-            deviation = np.hypot(deviation, cumulative * np.log(other / cumulative))
+        cumulative, deviation = path.hazard(spells, noise, np.maximum(grid, events[0]))
         survival = np.exp(-cumulative)
         se = survival * deviation
         found = np.vstack([survival, se, log_log_limits(survival, se, level)])

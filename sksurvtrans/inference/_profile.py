@@ -140,7 +140,7 @@ def _exponents(fit: Fitted, columns: Any) -> list[int]:
 @np.errstate(all="ignore")
 def _profile(fit: Fitted, which: int, level: float, n_grid: int) -> ProfileLikelihood:
     level = check_probability("confidence_level", level)
-    terms, sets, problem = fit.record.terms, fit.sample.risk_sets, fit.additive
+    terms, sets, problem = fit.record.terms, fit.risk_sets, fit.additive
     p, theta = len(problem.factor), fit.record.theta
     low, high = problem.priors[which].span()
     low, high = min(low, theta[p + which]), max(high, theta[p + which])

@@ -1,6 +1,6 @@
 """The average curve of the fit's subjects, had they all one value of a column."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from .._data.frames import columns_of, with_value
 from .._data.table import locate
 from .._data.text import level_key, unified
 from .._data.times import read_times
+from .._models.caption import frailty_label
+from .._models.curves import reshaping
 from .._models.estimate import wald_columns
 from .._models.record import Record
 from .._results import Table
@@ -44,7 +46,8 @@ def standardized_survival(
     """Average the subjects' curves with a column set to each of its levels, and compare those.
 
     This is the g-formula: curves that are adjusted for the model's other columns. The standard
-    errors allow for the fit, and for the subjects being a sample.
+    errors allow for the fit, and for the subjects being a sample. Under a frailty the curves are
+    the population's.
 
     Parameters
     ----------
@@ -80,6 +83,8 @@ def standardized_survival(
     level, grid = check_probability("confidence_level", confidence_level), read_times(times)
     names, columns = columns_of(X)
     (j,) = locate([column], names, "column")
+    if fit.record.frailties is not None and frailty_label(fit.record) == f"frailty({names[j]})":
+        raise InputError(f"{names[j]!r} has a Frailty, which these curves average out.")
     settings = _read_values(values, columns[j], names[j], fit.sample.rows)
     require_memory(
         (2 * len(settings) + 6) * len(fit.sample.rows) * len(grid),
@@ -142,27 +147,36 @@ class _Population:
 
     def __init__(self, fit: Fitted, times: Array) -> None:
         self._fit, self._times, sets = fit, times, fit.sample.risk_sets
-        subjects, self._influence = fit.sample.subjects, influence_of(fit)
+        subjects, levels = fit.sample.subjects, fit.sample.levels
+        self._influence = influence_of(fit) if levels is None else None
         self._first = np.unique(subjects, return_index=True)[1]
         if sets.entry is not None:
             order = np.argsort(sets.entry, kind="stable")
             self._first = order[np.unique(subjects[order], return_index=True)[1]]
         self._share = (weight := sets.weight[self._first]) / weight.sum()
         # Unless the fit is robust, a weight of 2 stands for two independent subjects.
-        self._units = subjects if fit.units is None else fit.units
-        self._copies = weight if fit.units is None else np.ones(1)
+        units = fit.units if levels is None else levels
+        self._units = subjects if units is None else units
+        self._copies = weight if units is None else np.ones(1)
 
     def mean(self, X: Any) -> _Mean:
         record, rows = self._fit.record, self._fit.sample.rows[self._first]
         table = record.read(X)
         encoded, stratum = record.encoding.matrix(table, rows), record.encoding.stratum(table, rows)
-        survival, on_noise, gradient = self._linearised(record, encoded, stratum)
+        survival, on_noise, gradient, in_law = self._linearised(record, encoded, stratum)
         estimate = bias = self._share @ survival
         if record.finer is not None:
             bias = self._share @ record.finer.curves_of(encoded, stratum).at(self._times)
-        parts = self._influence.noise(on_noise) + self._influence.parameters @ gradient.T
-        parts[self._first] += scale_rows(survival - estimate, self._share)
-        return _Mean(estimate, group_sums(parts, self._units), gradient, bias - estimate)
+        parts = np.zeros((len(self._units), len(self._times)), order="F")
+        parts[self._first] = scale_rows(survival - estimate, self._share)
+        if self._influence is not None:
+            parts += self._influence.noise(on_noise) + self._influence.parameters @ gradient.T
+        parts = group_sums(parts, self._units)
+        if record.frailties is not None:  # the model's own errors, which include any smoothing's
+            noise = Noise(record.baseline, record.estimate.covariance)
+            modelled = record.frailties.independent_parts(noise, on_noise, gradient, in_law)
+            parts, gradient = np.vstack([parts, modelled]), 0 * gradient
+        return _Mean(estimate, parts, gradient, bias - estimate)
 
     def deviation(self, mean: _Mean) -> Array:
         variance = scale_rows(mean.parts**2, 1 / self._copies).sum(axis=0) + mean.bias**2
@@ -174,10 +188,14 @@ class _Population:
 
     def _linearised(
         self, record: Record, encoded: Array, stratum: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """The curves, and their mean's derivatives in each slot's noise and in the parameters."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """The curves, and their mean's derivatives in each slot's noise, in the parameters and in
+        the law of a frailty's population."""
         prediction, baseline = record.predict(encoded), record.baseline
         curves, jacobian = record.curves_at(prediction, stratum), prediction.jacobian()
+        in_law = np.zeros(len(self._times))
+        if record.frailties is not None:
+            curves = replace(curves, law=record.frailties.population)
         noise, survival = Noise(baseline, record.estimate.covariance), curves.at(self._times)
         on_noise = np.zeros((len(baseline.time), len(self._times)), order="F")
         gradient = np.zeros((len(self._times), len(noise.covariance)))
@@ -195,4 +213,6 @@ class _Population:
                     "rt,rta->at", slope, error.past
                 )
                 gradient[columns] += np.einsum("rt,rtp->tp", slope, error.gradient)
-        return survival, on_noise, gradient
+                if record.frailties is not None:
+                    in_law[columns] += (slope * reshaping(curves.law, x)).sum(axis=0)
+        return survival, on_noise, gradient, in_law

@@ -14,12 +14,14 @@ from .._base.checks import check_choice
 from .._base.typing import Array
 from .._data.sample import Design, Sample, Scaling
 from .._models.base import record_of
+from .._models.caption import frailty_label
 from .._models.cox import CoxPH
 from .._models.record import Record
 from .._models.summary import term_test
 from .._results import Table
 from ..exceptions import InputError, SurvivalWarning
 from ..terms._base import Block, Term, Training
+from ..terms._build import read_terms
 from ._likelihood_ratio import ratio, unfit_for_ratio
 
 
@@ -36,7 +38,8 @@ def term_tests(
 
     A column's row tests that it has no effect at all: its levels, its shape, its drift and its
     interactions are dropped together. So no test depends on a reference level or an origin. Each
-    drift and each interaction then has a row of its own.
+    drift and each interaction then has a row of its own. So has a frailty's variance, with
+    its test from ``summary()``; the other rows keep the frailty.
 
     Parameters
     ----------
@@ -74,11 +77,17 @@ def term_tests(
         elif by_ratio:
             smaller = _refit(fit, null, y, sample_weight)
             test = ratio(smaller, record)
-            if unfit_for_ratio(smaller):
+            if not test[1]:
+                test, note = (np.nan, 0, np.nan), "redundant"
+            elif unfit_for_ratio(smaller):
                 test, note = (np.nan, test[1], np.nan), "the fit without it has no regular maximum"
         names.append(null.name)
         rows.append(test)
         notes.append(note)
+    if record.frailties is not None and record.frailties.profile is not None:
+        names.insert(-1, frailty_label(record))
+        rows.insert(-1, record.frailties.test())
+        notes.insert(-1, "")
     table = Table(rows, names, ["statistic", "df", "pvalue"], dtype=float)
     if any(notes):
         table["note"] = notes
@@ -102,7 +111,9 @@ def _hypotheses(record: Record) -> Iterator[_Null]:
     inputs = [set(terms.inputs_of(j)) for j in range(len(terms.names))]
 
     def without(name: str, columns: set[int]) -> _Null:
-        chosen = np.flatnonzero([bool(own & columns) for own in inputs] & ~terms.fixed)
+        chosen = np.flatnonzero(
+            np.array([bool(own & columns) for own in inputs], bool) & ~terms.fixed
+        )
         blocks = [block for block in built if columns.intersection(block.inputs)]
         return _Null(name, chosen, blocks, sorted(columns - offsets))
 
@@ -147,10 +158,11 @@ def _refit(fit: Fitted, null: _Null, y: Any, sample_weight: ArrayLike | None) ->
         _Absent(label="", inputs=[j], names=[record.encoding.names[j]], replaces=True)
         for j in null.columns
     ]
-    model = fit.estimator(terms=[_Built(kept)])
+    shared = [term for term in read_terms(record.options["terms"]) if term.role == "frailty"]
+    model = fit.estimator(terms=[_Built(kept), *shared])
     if record.partial and record.link.identity:
-        shared = {name: record.options[name] for name in ("ties", "strata", "max_iter", "tol")}
-        model = CoxPH(terms=model.terms, **shared)
+        options = {name: record.options[name] for name in ("ties", "strata", "max_iter", "tol")}
+        model = CoxPH(terms=model.terms, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SurvivalWarning)
         return record_of(model.fit(fit.X, y, sample_weight))

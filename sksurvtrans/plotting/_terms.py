@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._analysis.fitted import ANY_LIKELIHOOD, restore
-from .._analysis.term_curves import Curve, Panel, View, term_panels
+from .._analysis.term_curves import Curve, Panel, View, frailty_panel, term_panels
 from .._base.checks import check_probability
 from .._base.typing import Array
 from ..exceptions import InputError
@@ -50,7 +50,8 @@ def plot_terms(
     A shape is the change in log risk from the column's median or reference level, with the other
     columns at theirs. An interaction is that shape at several values of its partner. A drift is a
     level's effect over time, or a number's from its lower to its upper quartile; one unit, if it
-    has two values. The panels of a new figure share a vertical range.
+    has two values. A frailty's panel ranks its levels. The panels of a new figure share a
+    vertical range.
 
     Parameters
     ----------
@@ -72,6 +73,8 @@ def plot_terms(
     panels, count = term_panels(
         View(fit, level), columns, _MOST_PANELS if columns is None else None
     )
+    if fit.record.frailties is not None and columns is None:
+        panels.append(frailty_panel(fit.record, level))
     if not panels:
         raise InputError("There is nothing to draw: no column has an estimated effect.")
     axes = style.grid(len(panels)) if ax is None else np.ravel(ax)
@@ -82,8 +85,8 @@ def plot_terms(
     if ax is None:
         for own, limits in zip(axes, shared_limits(panels), strict=True):
             own.set_ylim(*limits)
-        if count > _MOST_PANELS == len(panels):
-            axes[0].figure.suptitle(f"The {len(panels)} most important of {count} panels")
+        if count > _MOST_PANELS and columns is None:
+            axes[0].figure.suptitle(f"The {_MOST_PANELS} most important of {count} panels")
     return np.array(axes[: len(panels)], dtype=object).view(Panels)
 
 

@@ -4,13 +4,14 @@ A column is a name or a position in ``X``. One that no term gives a shape enters
 as levels.
 """
 
+from ._frailty import Frailty
 from ._interaction import Interaction
 from ._offset import Offset
 from ._power import Power
 from ._spline import Spline
 from ._varying import Varying
 
-__all__ = ["Interaction", "Offset", "Power", "Spline", "Varying"]
+__all__ = ["Frailty", "Interaction", "Offset", "Power", "Spline", "Varying"]
 
 # Pickles then name the public home of a term.
 for _name in __all__:

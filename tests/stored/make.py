@@ -20,7 +20,7 @@ from sksurvtrans import (
 )
 from sksurvtrans._models.storage import FORMAT
 from sksurvtrans.diagnostics import residuals
-from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
+from sksurvtrans.terms import Frailty, Interaction, Offset, Power, Spline, Varying
 
 from ..helpers import simulate
 from ..models.competing.cases import competing
@@ -66,6 +66,8 @@ if __name__ == "__main__":
             TransformationModel(terms=[curved], strata="s"),
             None,
         ),
+        "gamma": (CoxPH(terms=[Frailty("c")], strata="s"), None),
+        "gaussian": (CoxPH(terms=[Frailty("s", distribution="gaussian", variance=0.3)]), None),
         "equations": (TransformationModel(error="normal"), None),
         "npmle": (TransformationModel(r="auto", method="npmle"), None),
     }

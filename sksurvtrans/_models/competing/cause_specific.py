@@ -296,4 +296,6 @@ def _fit(model: Any, X: Any, y: Array, weight: Any, cluster: Any) -> Any:
             "estimator must be a single-event model of sksurvtrans, such as CoxPH(), or a pipeline "
             f"or refitting search that ends in one; got {inner!r}."
         )
+    if record_of(inner).frailties is not None:
+        raise InputError("CauseSpecific cannot join models that have a Frailty. Use cluster=.")
     return fitted

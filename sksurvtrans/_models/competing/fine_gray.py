@@ -76,6 +76,8 @@ class FineGray(ProportionalHazards):
     predict_quantile_interval = _absent("predict_quantile_interval")
     predict_restricted_mean = _absent("predict_restricted_mean")
 
+    _takes_frailty = False
+
     def __init__(
         self,
         *,

@@ -13,7 +13,7 @@ from ..._core.linalg import blocks
 from ..._core.times import reach
 from ..._results import Interval
 from ...exceptions import InputError
-from ..curves import Curve, Curves, grouped
+from ..curves import Curve, Curves, allocate, grouped
 from ..record import Record
 
 _BUDGET = 2**17
@@ -79,7 +79,7 @@ class Incidences:
         return result
 
     def at(self, times: Array) -> Array:
-        result = self.hazards[0].curves.allocate(times, 1)
+        result = allocate(len(self.hazards[0].encoded), len(times))
         if self.cause is None and not self.product_limit:
             result[:] = 0.0
             for hazard in self.hazards:
@@ -135,7 +135,7 @@ class Incidences:
 
         There, the values and errors are those at the first event; NaN if there is none.
         """
-        values = self.hazards[0].curves.allocate(times, 8)
+        values = allocate(len(self.hazards[0].encoded), len(times), 8)
         errors, early = np.empty_like(values), np.empty(values.shape, dtype=bool)
         for rows, steps in self._steps(times):
             passed, first = steps.passed(times), steps.first()

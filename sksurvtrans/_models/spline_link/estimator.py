@@ -83,6 +83,8 @@ class SplineLinkPH(ProportionalHazards):
     be a spline on those knots.
     """
 
+    _takes_frailty = False
+
     def __init__(
         self,
         *,

@@ -1,0 +1,1 @@
+"""A random effect that the rows of a level share, on arrays."""

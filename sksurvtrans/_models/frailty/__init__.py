@@ -1,0 +1,1 @@
+"""Fitting a Frailty term, what a record keeps of it, and its curves."""
