@@ -1,7 +1,9 @@
 """A fit's summary as a reader wants it: per a step of each number, with the reference levels."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,20 +14,17 @@ from .._base.typing import Array
 from .._models.caption import frailty_label
 from .._models.record import Record
 from ..exceptions import InputError
+from ..terms._base import Block
 from ..terms._interaction import Products
+from ..terms._varying import Steps
 
 REFERENCE = "Reference"
-_NOTES = {
-    "infinite": "Infinite",
-    "redundant": "Redundant",
-    "fixed": "Fixed",
-    "reference": REFERENCE,
-}
+_NOTES = {"infinite": "Infinite", "redundant": "Redundant", "fixed": "Fixed"}
 
 
 @dataclass(frozen=True)
 class Row:
-    """A ``remark`` takes the place of the estimate. ``inputs`` are the encoded columns shown."""
+    """A ``remark`` takes the place of the estimate."""
 
     label: str
     estimate: float = np.nan
@@ -33,7 +32,6 @@ class Row:
     high: float = np.nan
     pvalue: float = np.nan
     remark: str = ""
-    inputs: tuple[int, ...] = ()
 
     @property
     def text(self) -> str:
@@ -59,59 +57,62 @@ def effect_rows(
     record: Record, summary: pd.DataFrame, steps: Mapping[int, Step], ratios: bool
 ) -> list[Row]:
     """``steps`` are by encoded column."""
-    terms, encoding, rows = record.terms, record.encoding, []
-    place = {name: j for j, name in enumerate(terms.names)} if record.link.by_term else {}
-    others, referenced = set(record.reported.names[record.n_coef :]), set()
+    terms, encoding, notes, rows = record.terms, record.encoding, record.reported.notes, []
+    factors, conditions, referenced = factors_of(record), _conditions(record), set()
+    powers = dict(zip((terms.names[j] for j in terms.bent), terms.exponents, strict=True))
+    others = set(record.reported.names[record.n_coef :])
     others |= set() if record.frailties is None else {frailty_label(record)}
     columns = summary[["coef", "low", "high", "pvalue"]]
     for name, (*values, pvalue) in zip(summary.index, columns.to_numpy(), strict=True):
-        if name in others:
+        if name in others or notes.get(name) == "reference":
             continue
         if np.isnan(values[0]):
             rows += _whole_term(record, name, pvalue)
             continue
-        inputs = factors_of(record, place[name]) if name in place else ()
+        inputs = factors.get(name, ())
         if len(inputs) == 1 and (source := encoding.source[inputs[0]]) not in referenced:
             referenced.add(source)
             if len(levels := encoding.levels[source] or []) > 1:
-                label = f"{encoding.input_names[source]}={levels[0]}"
-                rows.append(Row(label, remark=REFERENCE, inputs=inputs))
-        if note := _NOTES.get(record.reported.notes.get(name, "")):
-            rows.append(Row(name, remark=note, inputs=inputs))
-        elif place.get(name) in terms.bent:
-            exponent = terms.exponents[terms.bent == place[name]][0]
-            rows.append(Row(name, pvalue=pvalue, remark=f"Curve, power {exponent:.2f}"))
+                rows.append(Row(f"{encoding.input_names[source]}={levels[0]}", remark=REFERENCE))
+        if note := _NOTES.get(notes.get(name, "")):
+            rows.append(Row(name, remark=note))
+        elif name in powers and record.link.by_term:
+            rows.append(Row(name, pvalue=pvalue, remark=f"Curve, power {powers[name]:.2f}"))
         else:
             own = [steps[j] for j in inputs if j in steps]
             scaled = np.array(values) * np.prod([step.size for step in own])
             with np.errstate(over="ignore"):
                 estimate, low, high = np.exp(scaled) if ratios else scaled
             per = " by ".join(step.words for step in own)
-            conditions = _conditions(record, place[name]) if name in place else []
-            label = ", ".join([name, *[f"per {per}"] * bool(per), *conditions])
-            rows.append(Row(label, estimate, low, high, pvalue, inputs=inputs))
+            label = ", ".join([name, *[f"per {per}"] * bool(per), *conditions.get(name, ())])
+            rows.append(Row(label, estimate, low, high, pvalue))
     return rows
 
 
-def factors_of(record: Record, j: int) -> tuple[int, ...]:
-    """The encoded columns whose product a listed coefficient multiplies."""
-    terms = record.terms
-    if isinstance(block := terms.blocks[terms.owner[j]], Products):
-        return tuple(block.pairs[j - terms.spans[terms.owner[j]].start].tolist())
-    return tuple(terms.inputs_of(j))
+def factors_of(record: Record) -> dict[str, tuple[int, ...]]:
+    """For each coefficient of the summary that multiplies encoded columns, those columns."""
+    place = {name: k for k, name in enumerate(record.encoding.names)}
+    merged = {block.headings[0] for block in record.terms.blocks if not block.listed}
+    found = {}
+    for block in record.terms.blocks if record.link.by_term else ():
+        for j, (name, heading) in enumerate(zip(block.names, block.headings, strict=True)):
+            if heading in merged:
+                continue
+            if isinstance(block, Products):
+                found[name] = tuple(block.pairs[j].tolist())
+            elif isinstance(block, Steps):
+                found[name] = tuple(block.inputs_of(j))
+            elif name in place:
+                found[name] = (place[name],)
+    return found
 
 
 def read_steps(record: Record, step: Any, encoded: Array | None) -> dict[int, Step]:
     """By encoded column. One that is not named takes its quartiles' range, if there are data."""
     encoding, terms = record.encoding, record.terms
-    curved = {block.label for block in terms.blocks if not block.listed}
-    sloped = {
-        k
-        for j, label in enumerate(terms.labels)
-        if record.link.by_term and label not in curved and j not in terms.bent
-        for k in factors_of(record, j)
-        if encoding.is_numeric(k) and not terms.fixed[j]
-    }
+    others = {terms.names[j] for j in (*terms.bent, *np.flatnonzero(terms.fixed))}
+    factors = [own for name, own in factors_of(record).items() if name not in others]
+    sloped = {k for own in factors for k in own if encoding.is_numeric(k)}
     named, rule = (step, None) if isinstance(step, Mapping) else ({}, step)
     rule = "iqr" if rule is None and encoded is not None else rule
     if rule is not None and not record.link.by_term:
@@ -153,27 +154,34 @@ def _is_flag(record: Record, k: int, encoded: Array | None) -> bool:
 
 def _whole_term(record: Record, name: str, pvalue: float) -> list[Row]:
     """A spline or a drift. A test of coefficients that have their own rows gives none."""
-    blocks = [block for block in record.terms.blocks if block.label == name and not block.listed]
-    if not blocks:
-        return []
-    remark = "Curve" if blocks[0].timing is None else "Changes with time"
-    return [Row(name, pvalue=pvalue, remark=remark)]
+    for block in record.terms.blocks:
+        if not block.listed and block.headings[0] == name:
+            remark = "Interaction" if _joins(record, block) else "Curve"
+            return [
+                Row(name, pvalue=pvalue, remark="Changes with time" if block.timing else remark)
+            ]
+    return []
 
 
-def _conditions(record: Record, j: int) -> list[str]:
-    """Where a plain slope holds, if another term changes it."""
-    terms, encoding, found = record.terms, record.encoding, []
-    if not terms.blocks[terms.owner[j]].lines:
-        return []
-    (k,) = terms.inputs_of(j)
-    for block in terms.blocks:
-        if k in block.inputs and block.timing is not None:
-            found.append("in the first period" if block.listed else "on average")
+def _joins(record: Record, block: Block) -> bool:
+    return len({record.encoding.source[k] for k in block.inputs}) > 1
+
+
+def _conditions(record: Record) -> dict[str, dict[str, None]]:
+    """By encoded column, where its plain slope holds, if other terms change it."""
+    encoding, blocks = record.encoding, record.terms.blocks
+    found: dict[str, dict[str, None]] = defaultdict(dict)
+    exact = {block.label for block in blocks if isinstance(block, Products)}
+    for block in blocks:
         if isinstance(block, Products):
-            for pair in block.pairs[(block.pairs == k).any(axis=1)]:
-                side = int(pair[0] == k)
+            for pair, side in product(block.pairs, (0, 1)):
                 source = encoding.source[pair[side]]
                 name, levels = encoding.input_names[source], encoding.levels[source]
                 zero = f"{name}={levels[0] if levels else 0}"
-                found.append(f"at the lowest {name}" if block.origin[side] else f"at {zero}")
-    return list(dict.fromkeys(found))
+                words = f"at the lowest {name}" if block.origin[side] else f"at {zero}"
+                found[encoding.names[pair[1 - side]]][words] = None
+        elif not block.listed and block.label not in exact:
+            words = "on average" if block.timing or _joins(record, block) else "straight part"
+            for k in block.inputs:
+                found[encoding.names[k]][words] = None
+    return found

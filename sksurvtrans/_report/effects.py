@@ -30,12 +30,10 @@ _MEANINGS = {
 
 
 def effects(view: Discreet, summary: pd.DataFrame) -> Section:
-    record, terms = view.record, view.record.terms
-    hidden = [
-        name
-        for j, name in enumerate(terms.names if record.link.by_term else ())
-        if name in summary.index and view.withheld.intersection(factors_of(record, j))
-    ]
+    record = view.record
+    hidden = [name for name, own in factors_of(record).items() if view.withheld.intersection(own)]
+    # A reference level's own row says nothing, and may name a rare one.
+    summary = summary[[record.reported.notes.get(name) != "reference" for name in summary.index]]
     summary, ratio = summary.drop(index=hidden), record.ratio is not None
     steps = read_steps(record, "round" if record.link.by_term else None, None)
     rows = effect_rows(record, summary, steps, ratio)
@@ -55,8 +53,9 @@ def effects(view: Discreet, summary: pd.DataFrame) -> Section:
             f"Left out: {plural(len(hidden), 'estimate')} for a rare level." * bool(hidden),
             f"{global_line(record)}.",
             "The p-values do not allow for the number of terms.",
+            *notes_on(record, view.level),
         ),
-        folded_away("The full summary", summary, *notes_on(record, view.level)),
+        folded_away("The full summary", summary),
     ]
     return Section("The effects", _findings(view), body)
 

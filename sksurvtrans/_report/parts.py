@@ -93,9 +93,9 @@ def table(
     return tag("div", tag("table", head, body), class_="scroll")
 
 
-def folded_away(label: str, frame: pd.DataFrame, *notes: str) -> Markup:
+def folded_away(label: str, frame: pd.DataFrame) -> Markup:
     whole = tag("div", Layout.of(frame, MOST_ROWS, width=135).html(), class_="scroll")
-    return tag("details", tag("summary", label), whole, aside(*notes))
+    return tag("details", tag("summary", label), whole)
 
 
 def percent(share: float) -> str:

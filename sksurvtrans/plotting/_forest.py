@@ -22,6 +22,7 @@ from ._style import BLUE, GUIDE
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_ROWS = 1000
 _GAP = 12  # points between the columns of text
 
 
@@ -85,6 +86,11 @@ def plot_forest(
         remark = "; its effect depends on the link" * SPLINE_LINK.met(record)
     if not any(np.isfinite(row.estimate) for row in rows):
         raise InputError("There is nothing to draw: no term has one estimate. See plot_terms.")
+    if len(rows) > _MOST_ROWS:
+        raise InputError(
+            f"There are {len(rows):,} estimates, which no figure can show. Choose some, as in "
+            "plot_forest(model.summary().nsmallest(30, 'pvalue'))."
+        )
     name = {"coef": "coefficient"}.get(str(name), str(name)).replace("_", " ")
     name = name[:1].upper() + name[1:]
     heading = f"{name} ({interval})" if check_flag("text", text) else None

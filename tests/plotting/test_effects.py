@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from sksurv.datasets import load_gbsg2
 
-from sksurvtrans import CoxPH, TransformationModel, inference
+from sksurvtrans import CoxPH, FlexibleCox, TransformationModel, inference
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.plotting import plot_forest, plot_schoenfeld, plot_terms
 from sksurvtrans.terms import Interaction, Power, Spline, Varying
@@ -144,3 +144,12 @@ def test_panels_are_hazard_ratios_on_one_scale():
     rows = X.iloc[[0] * len(ages)].assign(age=ages)
     ratios = inference.hazard_ratio(model, rows, X[:1].assign(age=53))
     assert_allclose(np.exp(curve), ratios["estimate"])
+
+
+def test_forest_of_a_flexible_fit_steps_only_the_slopes():
+    gaps = X.assign(age=X["age"].where(np.arange(686) % 7 > 0))
+    model = FlexibleCox(drift=False).fit(gaps, y)
+    rows, table = written(plot_forest(model, step=10)), model.summary()
+    assert rows["missing(age)"][0].startswith(f"{table.loc['missing(age)', 'hazard_ratio']:.2f}")
+    assert rows["tgrade=I"][0] == "Reference" and rows["curve(pnodes)"][0] == "Curve"
+    assert any(label.startswith("pnodes, per 10, straight part") for label in rows)

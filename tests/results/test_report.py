@@ -17,6 +17,7 @@ from sksurvtrans import (
     CauseSpecific,
     CoxPH,
     FineGray,
+    FlexibleCox,
     TransformationModel,
     diagnostics,
     make_competing_target,
@@ -176,6 +177,8 @@ def test_a_rare_level_that_separates_is_not_named(no_matplotlib):
     outcome["event"][:] = True
     text = words(report(model := CoxPH().fit(Z, outcome), Z, outcome))
     assert "no maximum" in text and "patient" not in text
+    three = Z.assign(g=["a patient", *np.where(Z["c"][1:], "most", "other")])
+    assert "patient" not in report(FlexibleCox().fit(three, outcome), three, outcome).html
     fit = restore(model, Z, outcome, None, None, ANY, "test")
     assert '"g=(rare level)" separate' in Discreet(fit, 0.95, own=True).redact(
         missing_maximum(fit.record)
