@@ -18,6 +18,7 @@ from .figures import can_draw, image
 from .parts import Section, aside, folded_away, paragraph, percent, percents, plural, table
 
 _CHECKS = "Do the assumptions hold?"
+_UNCHECKED = "The assumptions were not checked."
 _FAULTS = {
     "proportional hazards": "The effect of {} changes with time",
     "constant effect": "The effect of {} changes with time",
@@ -58,12 +59,12 @@ _STANDINGS = {
 def assumptions(view: Discreet, model: Any, X: Any, y: Any, **options: Any) -> Section:
     if not view.own:
         return Section(_CHECKS, [], [paragraph("Not checked: that needs the data of the fit.")])
+    if len(view.encoding.names) > len(view.sample.rows):
+        return Section(_CHECKS, [_UNCHECKED], [paragraph("There are more columns than rows.")])
     try:
         checks = check_model(model, X, y, **options)
     except InputError as error:
-        return Section(
-            _CHECKS, ["The assumptions were not checked."], [paragraph(view.redact(str(error)))]
-        )
+        return Section(_CHECKS, [_UNCHECKED], [paragraph(view.redact(str(error)))])
     failed, count = checks[checks["failed"]], plural(len(checks), "check")
     finding = f"{len(failed)} of {count} of the model's assumptions failed."
     words = (
