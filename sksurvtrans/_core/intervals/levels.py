@@ -5,6 +5,7 @@ model: it shuts the slots whose rise would be negative, and opens the most promi
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,20 +19,32 @@ from .rows import RowLikelihoods
 from .sets import IntervalSets, sum_at
 
 _OPENINGS = 2  # a step
+_ROUNDS, _STEPS = 20, 10
 
 
 def best_levels(
     sets: IntervalSets, law: OddsRate, eta: Array, start: Array | None = None
 ) -> Solution["AtLevel"]:
-    """Maximise over the baseline, from the rises ``start`` if the likelihood is finite there."""
-    found = maximize(
-        lambda rises: AtLevel(sets, law, eta, rises),
-        _first_rises(sets, law, eta) if start is None else start,
-        scale=sets.total_deaths,
-        max_iter=200,
-        tol=1e-10,
-        max_step=np.full(sets.n_slots, 3.0) if sets.n_slots else None,
-    )
+    """Maximise over the baseline, from the rises ``start`` if that leads anywhere.
+
+    Where columns separate the events the steps crawl over a plateau. A search that has stopped
+    gaining there has done what it can.
+    """
+    rises, value = _first_rises(sets, law, eta) if start is None else start, -np.inf
+    for _ in range(_ROUNDS):
+        found = maximize(
+            lambda rises: AtLevel(sets, law, eta, rises),
+            rises,
+            scale=sets.total_deaths,
+            max_iter=_STEPS,
+            tol=1e-10,
+            max_step=np.full(sets.n_slots, 3.0) if sets.n_slots else None,
+        )
+        if found.n_iter < _STEPS:
+            break
+        if found.point.value - value < 1e-9 * sets.total_deaths:
+            return replace(found, failure=None)
+        rises, value = found.theta, found.point.value
     return found if found.converged or start is None else best_levels(sets, law, eta)
 
 
@@ -88,7 +101,9 @@ class _Model:
                 if reached >= gain - 1e-20 * self.sets.total_deaths:
                     break
             change, gain, free = trial, reached, trial > self.least
-            if not remaining or not (opening := self._promising(score, free)).any():
+            if not remaining or not np.isfinite(gain):
+                break
+            if not (opening := self._promising(score, free)).any():
                 break
             free |= opening
         return change

@@ -64,7 +64,7 @@ class IntervalProfile:
     def rises_near(self, theta: Array) -> Array:
         inner, continues = self._inner, self._sets.continues
         moved = (self.level_gradient @ (theta - self.theta))[self._block]
-        rises = inner.rises + moved - np.roll(moved, 1) * continues
+        rises = inner.rises + np.clip(moved - np.roll(moved, 1) * continues, -10.0, 10.0)
         return np.where(continues, np.maximum(rises, 0.2 * inner.rises), rises)
 
     @cached_property

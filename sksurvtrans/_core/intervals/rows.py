@@ -47,10 +47,12 @@ class RowLikelihoods:
         unbounded = (sets.high < 0) | sets.exact | (rise > 100)
         self._high = np.where(unbounded, 0.0, self._high[0]), np.where(unbounded, 0, self._high[1])
         self._share = -np.expm1(-np.where(unbounded, np.inf, rise))
-        values = np.log(self._share) - self._low[0]
+        # A row that enters at its lower end has outlived nothing, and rounding must not say else.
+        self._outlived = 1.0 if sets.entered is None else sets.entered != sets.low
+        values = np.log(self._share) - self._outlived * self._low[0]
         values[exact] = density - (1 + law.r) * self._dying[0]
         if sets.entered is not None:
-            self._entry = law.hazards(eta + level.take(sets.entered))
+            self._entry = law.hazards(eta + level.take(np.where(self._outlived, sets.entered, -1)))
             values += self._entry[0]
         self.value = float(sets.weight @ values)
 
@@ -75,9 +77,9 @@ class RowLikelihoods:
         """The lower ends, the upper ends and, if there are any, the entries."""
         sets, r, exact = self.sets, self.law.r, self._exact
         low, high, dying = self._low[1], self._high[1], self._dying[1]
-        low_slope, high_slope = -low / self._share, self._odds * high
+        low_slope, high_slope = -low * (self._outlived + self._odds), self._odds * high
         gain = (high - low) / self._share
-        low_bend = low_slope * (self._odds * (high - low) - 1 + r * low)
+        low_bend = -low_slope * (1 - r * low) - self._odds * low * gain
         high_bend = high_slope * (gain - 1 + r * high)
         low_slope[exact] = -self._jump_odds
         high_slope[exact] = 1 + self._jump_odds - (1 + r) * dying
@@ -96,10 +98,12 @@ class RowLikelihoods:
         low_first, low_second = law.r_derivatives(*self._low)
         high_first, high_second = law.r_derivatives(*self._high)
         rise = high_first - low_first
-        slope = odds * rise - low_first
-        bend = low_second + odds * (low_second - high_second + rise**2 / self._share)
+        slope = odds * rise - self._outlived * low_first
+        bend = self._outlived * low_second + odds * (
+            low_second - high_second + rise**2 / self._share
+        )
         mixed = [
-            -low * (low + odds * rise) / self._share,
+            -low * (low * (self._outlived + odds) + odds * rise / self._share),
             odds * high * (high + rise / self._share),
         ]
 
