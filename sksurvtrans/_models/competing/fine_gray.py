@@ -1,7 +1,7 @@
 """Fine and Gray's model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,8 @@ from ..._data.table import InputTable
 from ..._data.times import read_times
 from ..._results import Interval
 from ...exceptions import InputError
-from ...terms._build import read_terms
 from ..base import record_of
-from ..proportional import ProportionalHazards, fit_cox, ridged_terms
+from ..cox import CoxPH
 from ..record import Record
 from ..screening import warn_of_fractional_weights
 
@@ -32,7 +31,7 @@ def _absent(name: str) -> Any:
     return property(refuse, doc="Not available: this model has no survival curve.")
 
 
-class FineGray(ProportionalHazards):
+class FineGray(CoxPH):
     """Fine and Gray's (1999) model of one cause's incidence, ``1 - exp(-H0(t) exp(coef @ x))``.
 
     Its hazard ratios are those of the subdistribution. Censoring may depend on the stratum, but on
@@ -76,6 +75,7 @@ class FineGray(ProportionalHazards):
     predict_quantile_interval = _absent("predict_quantile_interval")
     predict_restricted_mean = _absent("predict_restricted_mean")
 
+    _ties: ClassVar[Any] = ("breslow", "efron")
     _takes_frailty = False
 
     def __init__(
@@ -84,7 +84,7 @@ class FineGray(ProportionalHazards):
         cause: Any = None,
         terms: Any = None,
         ties: str = "breslow",
-        alpha: ArrayLike = 0.0,
+        alpha: ArrayLike | str = 0.0,
         strata: Any = None,
         robust: bool = False,
         max_iter: int = 100,
@@ -174,8 +174,7 @@ class FineGray(ProportionalHazards):
     def _fit(self, sample: Sample, robust: bool) -> Record:
         if not robust:
             warn_of_fractional_weights(sample.risk_sets.weight, "Fit with robust=True.")
-        terms = ridged_terms(read_terms(self.terms), sample, self.alpha)
-        return fit_cox(sample, terms, robust=True, max_iter=self.max_iter, tol=self.tol)
+        return super()._fit(sample, True)
 
     def _attributes(self, record: Record) -> dict[str, Any]:
         causes = {"cause_": record.cause, "causes_": np.array(record.causes)}

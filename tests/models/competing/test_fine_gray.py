@@ -52,13 +52,17 @@ def test_errors_are_those_of_the_jackknife(ties, strata, drift, units):
 
 
 @quiet
-@pytest.mark.parametrize("terms", [None, [Power("a")], [Spline("a"), Varying("b")]], ids=str)
-def test_without_censoring_the_other_cause_never_leaves(terms):
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"alpha": "auto"}, {"terms": [Power("a")]}, {"terms": [Spline("a"), Varying("b")]}],
+    ids=str,
+)
+def test_without_censoring_the_other_cause_never_leaves(options):
     rows = y["event"]
     relapse, time = y["cause"][rows] == "relapse", y["time"][rows]
     endless = make_target(time=np.where(relapse, time, time.max() + 1), event=relapse)
-    cox = CoxPH(terms=terms, robust=True).fit(X[rows], endless)
-    model = FineGray(cause="relapse", terms=terms).fit(X[rows], y[rows])
+    cox = CoxPH(**options, robust=True).fit(X[rows], endless)
+    model = FineGray(cause="relapse", **options).fit(X[rows], y[rows])
     assert_allclose(model.coef_, cox.coef_, atol=1e-6)
     assert_allclose(model.covariance_, cox.covariance_, atol=1e-6)
     low, high = cox.predict_survival_interval(X[:5], [0, 1e-9, *TIMES])
