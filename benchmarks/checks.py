@@ -27,10 +27,11 @@ from .common import Settings, censor, main, rate
 Generator = np.random.Generator
 MODELS = ("Cox", "Box-Cox", "spline link", "linear risk", "proportional odds")
 FAULTS = {
-    "a curved column": "Transform 'a'",
-    "a curved link": "Free the link",
-    "proportional odds": "Try proportional odds",
-    "crossing hazards in one column": "Stratify on 'group'",
+    "a curved column": ("CoxPH(terms=[Power('a')", "CoxPH(terms=[Spline('a')"),
+    "a curved link": "SplineLinkPH",
+    "proportional odds": "TransformationModel",
+    "crossing hazards in one column": "CoxPH(terms=[Varying('group')",
+    "an interaction": "CoxPH(terms=[Interaction('b', 'group')",
 }
 
 
@@ -68,8 +69,6 @@ def size_trial(rng: Generator, name: str) -> dict:
         for label, against in [("time", "time"), ("a column", "a"), ("link", "link")]
         + [("omnibus", "omnibus")] * cox_family
     }
-    checks = check_model(*fit, n_resamples=399, random_state=rng)
-    found["`check_model`, any alarm"] = checks["adjusted_pvalue"].min()
     if not cox_family:
         return found
     omitted = rng.normal(size=len(fit[1])) + fit[1]["b"]
@@ -96,6 +95,22 @@ def check_sizes(settings: Settings) -> list[dict]:
         for test, p in settings.simulate(size_trial, 1000 + 1000 * (name == "Cox"), name).items():
             rows.setdefault(test, {"test": test})[name] = rate(p <= 0.05)
     return list(rows.values())
+
+
+def alarm_trial(rng: Generator, name: str) -> dict:
+    checks = check_model(*true_model(rng, name), n_resamples=399, random_state=rng)
+    pair = checks.query("check == 'interaction'")["pvalue"].min()
+    return {"any alarm": checks["failed"].any(), "the interaction test alone": pair <= 0.05}
+
+
+def alarms(settings: Settings) -> list[dict]:
+    runs = {
+        name: settings.simulate(alarm_trial, 500 + 1500 * (name == "Cox"), name) for name in MODELS
+    }
+    return [
+        {"`check_model`": label} | {name: rate(own[label]) for name, own in runs.items()}
+        for label in runs["Cox"]
+    ]
 
 
 def competing_trial(rng: Generator) -> dict:
@@ -163,6 +178,7 @@ def advice_trial(rng: Generator, fault: str, n: int) -> dict:
         "a curved link": draw * np.exp(-1.5 * np.maximum(index, 0) + 0.5),
         "proportional odds": np.expm1(draw) * np.exp(-2 * index),
         "crossing hazards in one column": (draw * np.exp(group - 0.5 - index)) ** (1 / (1 + group)),
+        "an interaction": draw * np.exp(-index - 0.7 * b * group),
     }[fault]
     y = censor(rng, time, 5.0)
     advice = check_model(CoxPH().fit(X, y), X, y)["advice"][0]
@@ -174,11 +190,12 @@ def advice(settings: Settings) -> list[dict]:
     for fault in ("none", *FAULTS):
         rows.append(row := {"fault": fault})
         for n in (200, 1000):
-            runs = settings.simulate(advice_trial, 2000, fault, n)
+            runs = settings.simulate(advice_trial, 500, fault, n)
             row[f"alarm, n = {n}"] = rate(runs["alarm"])
             row[f"first advice right, n = {n}"] = "" if fault == "none" else rate(runs["right"])
     return rows
 
 
 if __name__ == "__main__":
-    main(__doc__, {"check-sizes": check_sizes, "other-sizes": other_sizes, "advice": advice})
+    sizes = {"check-sizes": check_sizes, "other-sizes": other_sizes}
+    main(__doc__, sizes | {"alarms": alarms, "advice": advice})

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from .._base.checks import listing, warn
+from .._base.config import require_memory
 from .._base.recording import recorded_warnings
 from .._base.typing import Array
 from .._core.frailty.likelihood import Sharing
@@ -287,6 +288,8 @@ def unpenalised(fit: Fitted, y: Any, sample_weight: Any, cluster: Any) -> Fitted
 
     Where that has no maximum the fit stays, and checks take its ridge as a prior.
     """
+    p = len(fit.record.theta)
+    require_memory(6 * p * p, f"A check of {p:,} parameters", "Check a model with fewer columns")
     n_events = max(len(fit.sample.risk_sets.event_rows), fit.sample.risk_sets.total_deaths)
     if not fit.alpha.any() or fit.record.n_coef >= n_events:
         return fit

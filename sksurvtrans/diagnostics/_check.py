@@ -82,7 +82,7 @@ def check_model(
     for cause, data in by_cause(model, X, y).items():
         with about(f"Cause {cause!r}"):
             found[cause] = check(*data)
-    return _tabulate_causes(model, found, level)
+    return tabulate_causes(model, found, level)
 
 
 def tabulate(model: Any, remedies: Remedies) -> pd.DataFrame:
@@ -103,7 +103,7 @@ def tabulate(model: Any, remedies: Remedies) -> pd.DataFrame:
     return _headed(table, record.owner, [data_line(record)], level)
 
 
-def _tabulate_causes(model: Any, found: dict[Any, Remedies], level: float) -> pd.DataFrame:
+def tabulate_causes(model: Any, found: dict[Any, Remedies], level: float) -> pd.DataFrame:
     """One adjustment for the checks of all the causes. A remedy changes one cause's model."""
     estimator, tables = final_step(model)[0], []
     models = models_of(estimator)
@@ -111,7 +111,9 @@ def _tabulate_causes(model: Any, found: dict[Any, Remedies], level: float) -> pd
     every = ranked([replace(f, cause=c) for c, own in found.items() for f in own.findings])
     for cause, remedies in found.items():
         places = [k for k, finding in enumerate(every) if finding.cause == cause]
-        table = tabulate(models[cause], replace(remedies, findings=[every[k] for k in places]))
+        table = tabulate(
+            models[cause], replace(remedies, findings=[every[k] for k in places], level=level)
+        )
         advice, wholes = table["advice"].tolist(), table["remedy"].to_numpy(copy=True)
         for k in np.flatnonzero(table["remedy"].notna()):
             each = present | {cause: wholes[k]}

@@ -19,8 +19,10 @@ from ._cumulative import cumulative_test
 from ._interactions import interaction_test
 from ._noise import TransformationNoise
 from ._schoenfeld import trend, trend_tests
+from ._tempered import Score
 
 _FEWEST_VALUES = 3
+_CROWDED = 10  # events for each effect: with fewer, plain score tests of curves fail too often
 
 
 class Fault(Enum):
@@ -93,14 +95,19 @@ def _score_checks(fit: Fitted) -> list[Finding]:
     def test(added: AddedColumns) -> Array:
         return added.tests([np.arange(len(added.score))], fit.units)[0]
 
+    def curved(values: Array) -> Any:
+        columns = curves(values, weight)
+        if fit.sample.risk_sets.total_deaths / fit.inflation < _CROWDED * len(fit.effects.names):
+            return Score.of(fit, columns).test(fit.inflation)
+        return test(AddedColumns(nuisance, columns))
+
     behind = _columns_behind(fit)
     found = [
         Finding.of(Fault.DRIFT, constant, term, result, *behind[term])
         for term, result in trend_tests(fit, nuisance, "km", terms=True)[:-1]
     ]
     for name, values in _numeric_columns(fit).items():
-        result = test(AddedColumns(nuisance, curves(values, weight)))
-        found.append(Finding.of(Fault.FORM, "functional form", name, result, name))
+        found.append(Finding.of(Fault.FORM, "functional form", name, curved(values), name))
     if len(fit.effects.names) > 1:  # else the link and the fading ratio would repeat the above
         # Under proportional odds every hazard ratio fades towards 1: eta's effect falls in time.
         eta = fit.prediction.eta - np.average(fit.prediction.eta, weights=weight)
@@ -108,8 +115,7 @@ def _score_checks(fit: Fitted) -> list[Finding]:
         fault = Fault.FADING if added.score[0] < 0 else Fault.GROWING
         found.append(Finding.of(fault, constant, "all columns", test(added)))
         if not fit.record.link.n_knots:
-            result = test(AddedColumns(nuisance, curves(fit.index, weight)))
-            found.append(Finding.of(Fault.LINK, "link", "index", result))
+            found.append(Finding.of(Fault.LINK, "link", "index", curved(fit.index)))
     return [finding for finding in found if finding.df] + _interaction(fit)
 
 
@@ -125,9 +131,10 @@ def _simulated_checks(fit: Fitted, level: float, simulation: Simulation) -> list
     ]
     if len(fit.effects.names) > 1 and len(np.unique(fit.index.round(9))) >= _FEWEST_VALUES:
         checks.append((Fault.LINK, "link", "index", (), "link"))
-    found, options = _interaction(fit, noise.solved), simulation.options
-    count = len(checks) + len(found)
-    if count / (check_integer("n_resamples", options["n_resamples"]) + 1) > level:
+    pairs, found, options = _interaction(fit, noise.solved), [], simulation.options
+    count = len(checks) + len(pairs)
+    floor = 1 / (check_integer("n_resamples", options["n_resamples"]) + 1)
+    if count * floor > level:
         warn(
             f"With n_resamples={options['n_resamples']}, none of the {len(checks)} simulated "
             f"checks can fail. Use at least {int(count / level)}.",
@@ -142,7 +149,11 @@ def _simulated_checks(fit: Fitted, level: float, simulation: Simulation) -> list
         found.append(
             Finding(fault, check, term, result.statistic, np.nan, result.pvalue, strength, columns)
         )
-    return found
+    # A simulated p-value has a floor. A computed one must not outrank it for that alone.
+    held = max((own.strength for own in found if own.pvalue <= floor), default=-np.inf)
+    return found + [
+        replace(own, pvalue=max(own.pvalue, floor)) if own.strength < held else own for own in pairs
+    ]
 
 
 def _interaction(fit: Fitted, solved: Solved | None = None) -> list[Finding]:
@@ -153,16 +164,13 @@ def _interaction(fit: Fitted, solved: Solved | None = None) -> list[Finding]:
 
 
 def _columns_behind(fit: Fitted) -> dict[str, tuple[str, ...]]:
-    """By term."""
-    effects, encoding = fit.effects, fit.sample.encoding
-    return {
-        term: tuple(
-            dict.fromkeys(
-                encoding.input_names[encoding.source[j]] for k in group for j in effects.inputs[k]
-            )
-        )
-        for term, group in effects.groups().items()
-    }
+    """By term, the columns whose drift could mend its own. A mark of missing values has none."""
+    effects, encoding, found = fit.effects, fit.sample.encoding, {}
+    for term, group in effects.groups().items():
+        sources = sorted({encoding.source[j] for k in group for j in effects.inputs[k]})
+        names = tuple(encoding.input_names[j] for j in sources)
+        found[term] = names if len(names) > 1 or term in (*names, *encoding.names) else ()
+    return found
 
 
 def _numeric_columns(fit: Fitted) -> dict[str, Array]:

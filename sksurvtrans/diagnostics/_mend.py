@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 
+from .._analysis.causes import by_cause, is_cause_specific
 from .._analysis.fitted import ANY, Fitted, restore, unpenalised
-from .._analysis.wrappers import ending_in
+from .._analysis.wrappers import ending_in, final_step
 from .._base.checks import check_integer, check_probability
 from .._base.recording import recorded_warnings
 from .._base.typing import Seed
 from .._models.base import SurvivalModel
 from .._models.estimate import Criteria
 from ..exceptions import InputError, SurvivalWarning
-from ._check import tabulate
+from ._check import tabulate, tabulate_causes
 from ._findings import Fault, Finding, Simulation, run_checks
 from ._mended import Mended, Step, tabulate_steps
 from ._recipe import Recipe
@@ -46,7 +48,7 @@ def mend(
 
     A fit with no maximum gets a ridge first, and heavy ties a better method. Then the remedies
     for the worst failures are fitted, and the one with the lowest BIC is kept if it lowers AIC.
-    The model's options and terms stay.
+    The model's options and terms stay, unless a step says what it gave up.
 
     P-values and intervals of the mended model do not allow for this choice, and are too small.
 
@@ -54,7 +56,8 @@ def mend(
     ----------
     model, X, y, sample_weight, cluster
         A fitted estimator, or a pipeline or search that ends in one, and the data of its fit. It
-        is not changed. A pipeline's earlier steps and a search's choices are kept as fitted.
+        is not changed. A pipeline's earlier steps and a search's choices are kept as fitted. Each
+        cause of a :class:`~sksurvtrans.CauseSpecific` is mended at an equal share of the level.
     significance_level : float, default=0.05
         The chance that a right model fails a check.
     max_steps : int, default=30
@@ -75,15 +78,31 @@ def mend(
     """
     level = check_probability("significance_level", significance_level)
     most = check_integer("max_steps", max_steps, 0)
-    fit = restore(model, X, y, sample_weight, cluster, ANY, "mend")
     options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
-    task = _Task((y, sample_weight, cluster), level, most, Simulation(random_state, options))
-    end = _best_path(_State(task, fit))
-    final = model
-    if end.steps:  # once more, aloud: of all the fits tried, only this one's warnings matter
-        final = ending_in(model, end.fit.estimator().fit(fit.X, *task.outcomes))
-    checks = tabulate(final, end.remedies)
-    return Mended(final, tabulate_steps(end.fit, end.steps, checks, len(end.steps) >= most), checks)
+
+    def best(model: Any, X: Any, y: Any, level: float) -> _State:
+        fit = restore(model, X, y, sample_weight, cluster, ANY, "mend")
+        task = _Task((y, sample_weight, cluster), level, most, Simulation(random_state, options))
+        return _best_path(_State(task, fit))
+
+    estimator, given = final_step(model, X)
+    if competing := is_cause_specific(model):
+        causes = by_cause(model, X, y)
+        ends = {cause: best(*data, level / len(causes)) for cause, data in causes.items()}
+        each = {c: clone(ending_in(causes[c][0], end.fit.estimator())) for c, end in ends.items()}
+        estimator = clone(estimator).set_params(estimator=each)
+    else:
+        ends = {None: best(model, X, y, level)}
+        estimator = ends[None].fit.estimator()
+    steps = {cause: end.steps for cause, end in ends.items()}
+    if any(steps.values()):  # once more, aloud: only the last fit's warnings matter
+        model = ending_in(model, estimator.fit(given, y, sample_weight, cluster))
+    if competing:
+        checks = tabulate_causes(model, {c: end.remedies for c, end in ends.items()}, level)
+    else:
+        checks = tabulate(model, ends[None].remedies)
+    records = [end.fit.record for end in ends.values()]
+    return Mended(model, tabulate_steps(estimator, records, steps, checks, most), checks)
 
 
 class _Task(NamedTuple):
@@ -138,7 +157,8 @@ class _State:
         """It counts events. Each choice is a parameter too: a smoothness, a pair, a law."""
         criteria, inflation, record = self.criteria, self.fit.inflation, self.fit.record
         price = max(np.log(self.fit.sample.risk_sets.total_deaths / inflation), 2.0)
-        smoothed = sum(block.roughness is not None for block in record.terms.blocks)
+        blocks = [block for block in record.terms.blocks if block.roughness is not None]
+        smoothed = len({block.pool or id(block) for block in blocks})
         pairs = sum(term.role == "interaction" for term in Recipe(self.fit).listed)
         count = criteria.n_parameters + smoothed + pairs + (not record.partial) + surcharge
         return float(price * count - 2 * criteria.log_likelihood / inflation)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .._analysis.fitted import Fitted
+from .._models.record import Record
 from .._results import Table, captioned
 from ._recipe import code
 
@@ -30,7 +30,8 @@ class Mended:
     steps : DataFrame
         A row per step: the ``check`` that failed, with its ``term`` and ``adjusted_pvalue``; the
         ``change``; its ``gain`` in log-likelihood; and its cost, ``df``, in effective parameters.
-        The last two are NaN where the two fits' likelihoods are not comparable.
+        The last two are NaN where the two fits' likelihoods are not comparable. Competing
+        risks add a ``cause``.
     checks : DataFrame
         :func:`check_model` of ``model``.
     """
@@ -46,25 +47,39 @@ class Mended:
         return self.steps._repr_html_()
 
 
-def tabulate_steps(fit: Fitted, steps: tuple[Step, ...], checks: pd.DataFrame, cut: bool) -> Table:
-    """``fit`` is the last one, and ``cut`` says that no more steps were allowed."""
+def tabulate_steps(
+    estimator: Any,
+    records: list[Record],
+    by_cause: dict[Any, tuple[Step, ...]],
+    checks: pd.DataFrame,
+    max_steps: int,
+) -> Table:
+    """Without competing risks, the one cause is None."""
+    steps = [step for own in by_cause.values() for step in own]
     failed = checks[checks["failed"]]
     done = f"Mended in {len(steps)} step{'s' * (len(steps) > 1)}" if steps else "Nothing changed"
     left = f"{len(failed)} of {len(checks)} checks still fail" if len(failed) else "no check fails"
     notes = []
     for row in failed.itertuples():
+        cause = getattr(row, "cause", None)
         if row.remedy is None:
             reason = row.advice.removeprefix("# ")
         else:
+            cut = len(by_cause[cause]) >= max_steps
             reason = "max_steps was reached." if cut else "No remedy gave a sound and better fit."
-        notes.append(f"Not mended: {row.check}, {row.term}. {reason}")
-    if (bias := fit.record.tie_bias) is not None and bias.upsets_checks:
-        notes.append(f"Tied times can set off the checks. {bias.advice(fit.record.law)}")
+        place = "" if cause is None else f", cause {cause!r}"
+        notes.append(f"Not mended: {row.check}, {row.term}{place}. {reason}")
+    for record in records:
+        if (bias := record.tie_bias) is not None and bias.upsets_checks:
+            notes.append(f"Tied times can set off the checks. {bias.advice(record.law)}")
+            break
     if steps:
         notes.append(
             "The model was chosen on these data, so its p-values are too small and its intervals "
             "too narrow. Judge it on held-out rows."
         )
-    table = pd.DataFrame(list(steps), columns=Step._fields)
+    table = pd.DataFrame(steps, columns=Step._fields)
     table = table.astype(dict.fromkeys(["adjusted_pvalue", "gain", "df"], float))
-    return captioned(table, [f"{done}; {left}", code(fit.estimator())], notes)
+    if None not in by_cause:
+        table.insert(0, "cause", [cause for cause, own in by_cause.items() for _ in own])
+    return captioned(table, [f"{done}; {left}", code(estimator)], notes)

@@ -64,9 +64,7 @@ class Recipe:
         return next((term for term in shapes if self.column_of(term) == name), None)
 
     def drifts(self, name: str) -> bool:
-        own = set(self.fit.sample.encoding.locate([name], "terms"))
-        blocks = self.fit.record.terms.blocks
-        return any(block.timing is not None and own >= set(block.inputs) for block in blocks)
+        return any(term.role == "drift" and self.column_of(term) == name for term in self.listed)
 
     def with_term(self, term: Term, replacing: Term | None = None) -> SurvivalModel | None:
         """With one more term, perhaps in the place of another."""

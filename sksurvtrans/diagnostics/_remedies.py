@@ -85,6 +85,8 @@ class Remedies(Recipe):
             return "No term can be added to a function for risk. Change that function."
         if finding.fault is Fault.FORM:
             return f"{finding.term!r} can be given no freer shape. Look for outliers or a step."
+        if finding.fault is Fault.DRIFT and not finding.columns:
+            return f"No term lets the effect of {finding.term!r} change with time."
         if finding.fault is Fault.DRIFT and all(map(self.drifts, finding.columns)):
             return (
                 f"The effect of {finding.term!r} already changes with time, but not in this way. "
@@ -123,9 +125,10 @@ class Remedies(Recipe):
             if self.options["max_iter"] < _MOST_ITERATIONS:
                 yield self.fit.estimator(max_iter=_MOST_ITERATIONS), "allow more iterations", False
         elif "alpha" not in self.options:
-            cox, loss = self._as_cox(alpha=1.0)
-            yield cox, f"add a ridge{loss}", False
-        elif not np.all(alpha := self.options["alpha"]):
+            if not self.takes_all_terms:
+                cox, loss = self._as_cox(alpha=1.0)
+                yield cox, f"add a ridge{loss}", False
+        elif not isinstance(alpha := self.options["alpha"], str) and not np.all(alpha):
             ridge = np.where(np.equal(alpha, 0), 1.0, alpha).tolist()
             yield self.fit.estimator(alpha=ridge), "add a ridge", False
 

@@ -24,7 +24,7 @@ from sksurvtrans import (
     terms,
 )
 from sksurvtrans.diagnostics import check_model
-from sksurvtrans.exceptions import ResamplingWarning
+from sksurvtrans.exceptions import MemoryLimitError, ResamplingWarning
 from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
 
 from ..helpers import every_plain_estimator, quiet, simulate
@@ -137,6 +137,11 @@ def test_a_remedy_is_its_advice_and_keeps_what_the_model_has(model, fault):
         assert len(remedy.fit(X, y).predict(X)) == 400
 
 
+def test_a_computed_pvalue_does_not_outrank_a_stronger_simulated_one():
+    first = checked(TransformationModel(), *faulty("crossing", 500), **FEW).iloc[0]
+    assert (first["check"], first["term"]) == ("constant effect", "g")
+
+
 def test_a_ridge_by_coefficient_follows_its_columns():
     X, y = faulty("u", 400)
     model = checked(CoxPH(alpha=[0.5, 1, 2, 3]), X, y)["remedy"][0].fit(X, y)
@@ -232,6 +237,12 @@ def test_with_more_columns_than_rows_the_checks_keep_their_level():
         table = checked(CoxPH(alpha=100), X, make_target(time=time, event=np.ones(60, bool)))
         pvalues += table.query("check == 'proportional hazards'")["pvalue"].tolist()
     assert 0.02 < np.mean(np.less(pvalues, 0.05)) < 0.08
+
+
+def test_a_fit_too_wide_to_check_is_refused_at_once():
+    X = np.random.default_rng(0).normal(size=(30, 12_000))
+    with pytest.raises(MemoryLimitError, match="12,000 parameters"):
+        checked(CoxPH(alpha=1e4), X, faulty("none", 30)[1])
 
 
 def test_it_says_when_nothing_can_fail():

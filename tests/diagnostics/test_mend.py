@@ -11,7 +11,15 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sksurvtrans import CoxPH, SplineLinkPH, TransformationModel, make_target
+from sksurvtrans import (
+    CauseSpecific,
+    CoxPH,
+    FlexibleCox,
+    SplineLinkPH,
+    TransformationModel,
+    make_competing_target,
+    make_target,
+)
 from sksurvtrans.diagnostics import check_model, mend
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.terms import Interaction, Power, Spline, Varying
@@ -118,6 +126,38 @@ def test_every_estimator_gains_and_stops(make):
     result = mended(model := make(), X, y)
     assert result.steps["change"].is_unique and len(result.steps)
     assert result.model.score(X, y) > model.score(X, y)
+
+
+def test_each_cause_is_mended_apart():
+    X, first = faulty("u", 600)
+    other = np.random.default_rng(1).exponential(np.exp(-X["b"] - 1))
+    cause = np.where(other < first["time"], "other", "curved")
+    y = make_competing_target(time=np.minimum(other, first["time"]), cause=cause, censored=None)
+    result = mended(CauseSpecific(CoxPH(strata="s")), X, y)
+    assert result.steps[["cause", "change"]].to_numpy().tolist() == [["curved", "add Spline('a')"]]
+    assert [(own.terms, own.strata) for own in result.model.estimators_] == [
+        ([Spline("a")], "s"),
+        (None, "s"),
+    ]
+    assert_allclose(result.checks["pvalue"], check_model(result.model, X, y)["pvalue"])
+
+
+@pytest.mark.parametrize(
+    "model, fault, term",
+    [
+        (FlexibleCox(curves=False), "u", Spline("a")),
+        (FlexibleCox(drift=False), "crossing", Varying("g")),
+        (FlexibleCox(), "crossing", Varying("g")),
+        (FlexibleCox(interactions=False), "interaction", Interaction("b", "g")),
+        (CoxPH(alpha="auto"), "u", Spline("a")),
+    ],
+    ids=repr,
+)
+def test_a_shrunken_model_gets_the_term_that_it_lacks(model, fault, term):
+    X, y = faulty(fault, 600)
+    X = X.assign(s=X["s"].mask(X.index % 7 == 0)) if isinstance(model, FlexibleCox) else X
+    result = mended(model, X, y, max_steps=1)
+    assert result.model.get_params() == model.get_params() | {"terms": [term]}
 
 
 def test_bad_input():

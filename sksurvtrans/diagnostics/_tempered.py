@@ -1,0 +1,35 @@
+"""A score test that holds its level far in the tail, where a few rows carry the information."""
+
+from typing import NamedTuple
+
+from .._analysis.fitted import Fitted
+from .._base.typing import Array
+from .._core.score_test import AddedColumns, chi_squared
+
+
+class Score(NamedTuple):
+    """An efficient score, and its covariance: by the model, from the events, and by cluster."""
+
+    value: Array
+    size: Array
+    expected: Array
+    observed: Array
+    robust: Array | None
+
+    @classmethod
+    def of(cls, fit: Fitted, columns: Array) -> "Score":
+        """For columns added to a partial likelihood."""
+        added = AddedColumns(fit.nuisance, columns)
+        robust = None if fit.units is None else added.cluster_covariance(fit.units)
+        return cls(added.score, added.size, added.information, added.event_covariance(), robust)
+
+    def test(self, inflation: float) -> tuple[float, int, float]:
+        """Chi-squared, its degrees of freedom and the p-value.
+
+        With a third of the variance taken from the events, the statistic follows the likelihood
+        ratio to second order. A robust variance is too small where the telling rows have no
+        event, so it can only lower the statistic.
+        """
+        blended = (2 * self.expected + self.observed) * (inflation / 3)
+        covariances = [blended] if self.robust is None else [blended, self.robust]
+        return min(chi_squared(self.value, self.expected, self.size, own) for own in covariances)
