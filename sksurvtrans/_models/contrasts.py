@@ -15,9 +15,7 @@ def contrast(
     eta, jacobian = risks_in(record, both, period)
     effect = eta[:-1] - eta[-1]
     variance = record.estimate.variances(jacobian[:-1] - jacobian[-1])
-    if record.finer is not None:
-        finer = record.finer.predict(both).eta
-        variance += (finer[:-1] - finer[-1] - effect) ** 2
+    variance += record.allowance(lambda fit: (own := fit.predict(both).eta)[:-1] - own[-1]) ** 2
     return effect, np.sqrt(variance)
 
 

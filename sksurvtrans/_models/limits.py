@@ -30,12 +30,13 @@ class Limits:
     ) -> None:
         record.require_errors()
         self._parts, self._count = [], table.shape[0]
-        finer = None if record.finer is None else record.finer.curves(table)
+        fits, step = record.finer
+        finer = [fit.curves(table) for fit in fits]
         with np.errstate(all="ignore"):
             for rows, curves, jacobian, noise in _alike(record, table):
                 curves = curves if start is None else curves.given(start[rows])
                 self._parts.append(
-                    (rows, _Limits(curves, jacobian, noise, confidence_level, finer))
+                    (rows, _Limits(curves, jacobian, noise, confidence_level, finer, step))
                 )
 
     def at(self, times: Array, band: dict[str, Any] | None) -> Interval:
@@ -80,14 +81,15 @@ def _alike(record: Record, table: InputTable) -> Iterator[tuple[Any, Curves, Any
 class _Limits:
     """Normal limits on the log-minus-log scale.
 
-    ``finer`` are the same rows' curves with less bias; the gap to them widens the limits.
+    ``finer`` are the same rows' curves under `Record.finer`; the gaps to them widen the limits.
     """
 
     curves: Curves
     jacobian: Any
     noise: Noise
     confidence_level: float
-    finer: Curves | None
+    finer: list[Curves]
+    step: float
 
     @np.errstate(all="ignore")
     def at(self, times: Array, band: dict[str, Any] | None) -> Interval:
@@ -162,9 +164,8 @@ class _Limits:
         x = self.curves.levels(rows, points)
         centre, slope = self.curves.law.log_cumulative(x)
         error = self.curves.error(rows, points, x, self.jacobian, noise)
-        finer = centre if self.finer is None else self.finer.levels(rows, points)
         if origin >= 0:
-            gained, finer = (log_difference(v[:, 1:], v[:, :1]) for v in (centre, finer))
+            gained = log_difference(centre[:, 1:], centre[:, :1])
             later, first = (
                 slope[:, own] * np.exp(centre[:, own] - gained)
                 for own in (slice(1, None), slice(1))
@@ -173,7 +174,12 @@ class _Limits:
         critical = special.ndtri(0.5 + self.confidence_level / 2)
         if band is not None:
             critical = np.maximum(self._band_width(error, **band), critical)[:, None]
-        margin = critical * np.hypot(slope * error.deviation, finer - centre)
+        deviation = slope * error.deviation
+        for curves in self.finer:
+            finer = curves.levels(rows, points)
+            finer = finer if origin < 0 else log_difference(finer[:, 1:], finer[:, :1])
+            deviation = np.hypot(deviation, (finer - centre) / self.step)
+        margin = critical * deviation
         margin[centre == np.inf] = 0.0
         low, high = (np.exp(-np.exp(np.minimum(centre + m, 700.0))) for m in (margin, -margin))
         return low, high

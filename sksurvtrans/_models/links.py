@@ -62,9 +62,9 @@ class Link:
         """Rows whose Jacobian is too large to be of use in a check."""
         return None
 
-    def finer(self, theta: Array) -> tuple["Link", Array, Array] | None:
-        """A link with less bias, its parameters and its shift of the baseline."""
-        return None
+    def finer(self, theta: Array) -> tuple[list[tuple["Link", Array, Array]], float]:
+        """For `Record.finer`: each link with its parameters and its shift of the baseline."""
+        return [], 1.0
 
     def summary_columns(
         self, terms: TermSum, estimate: Estimate, confidence_level: float

@@ -1,5 +1,6 @@
 """The frozen record in which every fit ends. Tests, scores and plots read this alone."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -131,17 +132,33 @@ class Record:
         return names.get(self.law)
 
     @cached_property
-    def finer(self) -> "Record | None":
-        """A fit with less bias, good for point estimates only. Its distance widens intervals."""
-        if (found := self.link.finer(self.theta)) is None:
-            return None
-        link, theta, shift = found
-        return replace(
-            self,
-            link=link,
-            estimate=replace(self.estimate, theta=theta),
-            baseline=replace(self.baseline, level=self.baseline.level + shift),
-        )
+    def finer(self) -> tuple[list["Record"], float]:
+        """Fits that have moved a step along each way in which the link may be biased; and the step.
+
+        They are good for point estimates only.
+        """
+        moved, step = self.link.finer(self.theta)
+        fits = [
+            replace(
+                self,
+                link=link,
+                estimate=replace(self.estimate, theta=theta),
+                baseline=replace(self.baseline, level=self.baseline.level + shift),
+            )
+            for link, theta, shift in moved
+        ]
+        return fits, step
+
+    def biases(self, function: Callable[["Record"], Array]) -> Iterator[Array]:
+        """How far each of those ways would move a function of the fit."""
+        fits, step = self.finer
+        if fits:
+            value = function(self)
+            yield from ((function(fit) - value) / step for fit in fits)
+
+    def allowance(self, function: Callable[["Record"], Array]) -> Array:
+        """What is added, in quadrature, to that function's standard error."""
+        return np.sqrt(sum(bias**2 for bias in self.biases(function)))
 
     def read(self, X: Any) -> InputTable:
         like = self.encoding.input_names, self.named, self.owner

@@ -16,7 +16,13 @@ from ._likelihood_ratio import likelihood_ratio_test
 from ._link import link_test
 from ._path import path_survival
 from ._profile import ProfileLikelihood, profile_interval, profile_likelihood
-from ._reading import ColumnContrast, average_effects, column_contrast, cox_angle
+from ._reading import (
+    ColumnContrast,
+    average_effects,
+    column_contrast,
+    cox_angle,
+    rescaled_coefficients,
+)
 from ._standardized import standardized_survival
 from ._terms import term_tests
 
@@ -38,6 +44,7 @@ __all__ = [
     "path_survival",
     "profile_interval",
     "profile_likelihood",
+    "rescaled_coefficients",
     "standardized_survival",
     "term_tests",
 ]

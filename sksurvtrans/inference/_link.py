@@ -24,6 +24,7 @@ def link_test(
     X: Any,
     y: Any,
     *,
+    statistic: str = "lr",
     method: str = "bootstrap",
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
@@ -32,15 +33,17 @@ def link_test(
     random_state: Seed = None,
     progress: bool | None = None,
 ) -> HypothesisResult:
-    """Test Cox's model against the spline link, by their likelihood ratio.
+    """Test Cox's model against the spline link.
 
     If the model's criterion kept the straight line, the best spline that it found is tested.
 
     Parameters
     ----------
     model, X, y, sample_weight, cluster
-        A fitted :class:`~sksurvtrans.SplineLinkPH`, and the data of its fit. A likelihood ratio
-        assumes independent rows, so a robust or cluster fit is refused.
+        A fitted :class:`~sksurvtrans.SplineLinkPH`, and the data of its fit. A robust or cluster
+        fit has only the asymptotic Wald test, as the others assume independent rows.
+    statistic : {"lr", "wald"}, default="lr"
+        The likelihood ratio, or the Wald statistic for a constant slope of the link.
     method : {"bootstrap", "asymptotic"}, default="bootstrap"
         The bootstrap simulates from the Cox fit, shrunk to undo its overfitting, and repeats the
         whole search, the choice of knots included; it needs whole-number weights. "asymptotic" is
@@ -56,18 +59,32 @@ def link_test(
     """
     fit = restore_maximum(model, X, y, sample_weight, cluster, SPLINE_LINK, "link_test")
     check_choice("method", method, ("bootstrap", "asymptotic"))
-    if fit.units is not None:
-        raise InputError("link_test does not cover a fit with robust=True or cluster=.")
+    wald = check_choice("statistic", statistic, ("lr", "wald")) == "wald"
+    if fit.units is not None and not (wald and method == "asymptotic"):
+        raise InputError(
+            "link_test covers a fit with robust=True or cluster= only with statistic='wald' and "
+            "method='asymptotic'."
+        )
     if not fit.record.terms.active.any():
         raise InputError("There is no link to test: no column has a coefficient in this fit.")
-    statistic, n_knots = (link := link_of(fit.record)).likelihood_ratio
+    observed, n_knots = (link := link_of(fit.record)).likelihood_ratio
+    name = f"{'Wald' if wald else 'Likelihood-ratio'} test of a straight link"
+    if wald and np.isnan(observed := link.wald):
+        raise InputError(
+            "This fit has no Wald statistic. If release 0.1.0 stored it, fit it again."
+        )
     if method == "asymptotic":
-        if fit.record.options["smoothing"]:
-            raise InputError("method='asymptotic' does not cover smoothing > 0. Use the bootstrap.")
+        if smoothing := fit.record.options["smoothing"]:
+            raise InputError(
+                f"method='asymptotic' does not cover smoothing={smoothing!r}. Use the bootstrap, "
+                "or fit with smoothing=0."
+            )
+        if fit.units is not None and len(np.unique(fit.units)) <= len(link.frame) + n_knots:
+            raise InputError("The Wald test needs more clusters than the fit has parameters.")
         return HypothesisResult(
-            name="Likelihood-ratio test of a straight link (chi-squared; liberal in small samples)",
-            statistic=statistic,
-            pvalue=float(special.chdtrc(n_knots, statistic)),
+            name=f"{name} (chi-squared; liberal in small samples)",
+            statistic=observed,
+            pvalue=float(special.chdtrc(n_knots, observed)),
             df=n_knots,
         )
     search = LinkSearch.of(fit.record.options, link.seed)
@@ -76,7 +93,7 @@ def link_test(
             fit.sample.risk_sets, fit.additive, fit.sample.subjects
         )
     null_distribution, n_failed = resample(
-        _Bootstrap(simulation, search).draw,
+        _Bootstrap(simulation, search, wald).draw,
         n_resamples,
         floats_each=None,
         n_jobs=n_jobs,
@@ -85,9 +102,9 @@ def link_test(
         description="Bootstrap",
     )
     return HypothesisResult(
-        name="Likelihood-ratio test of a straight link (parametric bootstrap)",
-        statistic=statistic,
-        pvalue=simulated_pvalue(statistic, null_distribution),
+        name=f"{name} (parametric bootstrap)",
+        statistic=observed,
+        pvalue=simulated_pvalue(observed, null_distribution),
         null_distribution=null_distribution,
         n_failed=n_failed,
     )
@@ -97,6 +114,7 @@ def link_test(
 class _Bootstrap:
     simulation: CoxSimulation
     search: LinkSearch
+    wald: bool
 
     @np.errstate(all="ignore")
     def draw(self, rng: np.random.Generator, size: int) -> Array:
@@ -109,6 +127,7 @@ class _Bootstrap:
         if not (cox := cox_fit(sets, terms)).converged:
             return np.nan
         terms = terms.rebound(cox.theta)
-        line, hills = self.search.run(self.search.surface(sets, terms, sets.weight), cox.theta)
-        statistic = 2 * (hills[0].log_likelihood - line.log_likelihood)
-        return max(statistic, 0.0) if np.isfinite(statistic) else np.nan
+        found = self.search.run(self.search.surface(sets, terms, sets.weight), cox.theta)
+        if not np.isfinite(found.hills[0].log_likelihood - found.line.log_likelihood):
+            return np.nan
+        return found.wald() if self.wald else found.likelihood_ratio

@@ -143,11 +143,7 @@ class _Path(NamedTuple):
 
     def hazard(self, spells: Spells, noise: Noise, times: Array) -> tuple[Array, Array]:
         """The cumulative hazard and its standard error, at times from the first event on."""
-        cumulative, frailties, finer = (
-            spells.cumulative(times),
-            spells.record.frailties,
-            spells.record.finer,
-        )
+        cumulative, frailties = spells.cumulative(times), spells.record.frailties
         if (
             self.level is not None
             and frailties
@@ -158,8 +154,7 @@ class _Path(NamedTuple):
             mixed, slope = law.hazards(x)
             deviation = spells.deviation(times, noise, cumulative * reshaping(law, x))
             return mixed, slope * deviation / cumulative
-        other = cumulative if finer is None else self.spells(finer)[0].cumulative(times)
-        bias = cumulative * np.log(other / cumulative)
+        bias = spells.record.allowance(lambda fit: self.spells(fit)[0].cumulative(times))
         return cumulative, np.hypot(spells.deviation(times, noise), np.nan_to_num(bias))
 
 

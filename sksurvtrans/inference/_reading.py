@@ -9,12 +9,17 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._analysis.fitted import SPLINE_LINK, Fitted, restore
-from .._base.checks import check_number
+from .._analysis.influence import influence_of
+from .._base.checks import check_number, check_probability, warn
 from .._base.typing import Array
+from .._core.linalg import pseudo_inverse, scale_rows
+from .._core.predictor import Objective
 from .._models.estimate import wald_columns
+from .._models.record import Record
 from .._models.spline_link.fitting import link_of
 from .._results import Report, Table
-from ..exceptions import InputError
+from ..exceptions import AssumptionWarning, InputError
+from ._link_population import Population, SmoothQuantile, by_unit
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -26,8 +31,8 @@ class ColumnContrast(Report):
     column : str
     values : pair of floats
     subjects : DataFrame
-        A row per row of positive weight, by position in ``X``: the ``index`` at the first value,
-        and ``log_hazard_ratio`` with its ``se``, ``low`` and ``high``.
+        A row per row of positive weight, by position in ``X`` or in the population: the ``index``
+        at the first value, and ``log_hazard_ratio`` with its ``se``, ``low`` and ``high``.
     average, se, low, high, pvalue : float
         The log hazard ratio averaged over the population, and its Wald interval and test.
     """
@@ -60,19 +65,30 @@ def average_effects(
     X: Any,
     y: Any,
     *,
+    population: Any = None,
+    quantile: float | None = None,
+    horizon: float | None = None,
     confidence_level: float = 0.95,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    """Average each column's slope of the log hazard over the population.
+    """Average each column's slope of the log hazard, or of a quantile, over a population.
 
-    These read like Cox coefficients, and are those for a straight link. Their standard errors
-    include the sampling of the covariates.
+    Those of the log hazard read like Cox coefficients, and are those for a straight link. The
+    standard errors include the sampling of the covariates.
 
     Parameters
     ----------
     model, X, y, sample_weight, cluster
         A fitted :class:`~sksurvtrans.SplineLinkPH`, and the data of its fit.
+    population : array-like or DataFrame, optional
+        Rows with the columns of ``X``, taken as an independent sample. By default the fit's.
+    quantile : float, optional
+        Give the slopes of this quantile of the event time, as in ``predict_quantile``: 0.5 is the
+        median. They are in units of time, and positive for a later event.
+    horizon : float, optional
+        Caps the quantile, so that a row whose quantile is later has the slope 0. By default the
+        last event time, with a warning if that caps over 5% of the population.
     confidence_level : float, default=0.95
 
     Returns
@@ -82,24 +98,43 @@ def average_effects(
         with a power, a spline or an offset has none: see :func:`column_contrast`.
     """
     fit = _restore_link(model, X, y, sample_weight, cluster, "average_effects")
-    record, link, additive = fit.record, link_of(fit.record), fit.additive
-    terms, theta = record.terms, record.theta
+    record, link, rows = fit.record, link_of(fit.record), Population.of(fit, model, population)
+    smooth = _read_quantile(fit, rows, quantile, horizon)
+    terms, theta, share = record.terms, record.theta, rows.share
+    prediction, additive = record.predict(rows.encoded), terms.bind(record.design(rows.encoded))
     inner, turns = link.inner(terms, theta), link.turns(terms)
     index = additive.inner(inner)
-    splines, bend = (
-        link.derivatives(index.eta, 1),
-        link.coef(theta) @ link.derivatives(index.eta, 2),
-    )
-    slope, slope_variance = _population_mean(fit, link.coef(theta) @ splines)
-    share = fit.sample.subject_weight / fit.sample.subject_weight.sum()
-    if (finer := record.finer) is not None:
-        slope_variance += (share @ link_of(finer).slope(terms, additive, finer.theta) - slope) ** 2
+    splines = link.derivatives(index.eta, 1)
+    slopes, bends = link.coef(theta) @ splines, link.coef(theta) @ link.derivatives(index.eta, 2)
 
+    # The effects are the coefficients times one mean: of the link's slope, times a factor by row.
+    found = None if smooth is None else smooth.slopes(record, rows, share * slopes)
+    factor = 1.0 if found is None else found.first
+    slope, variance = rows.mean(slopes * factor)
+    pull = np.append(
+        (share * factor * bends) @ index.jacobian() @ turns, splines @ (share * factor)
+    )
+    shared = np.zeros(len(theta))  # the covariance of the baseline's noise with the parameters
+    if found is not None:
+        pull += (share * slopes * found.second) @ prediction.jacobian()
+        pull += found.on_baseline @ record.baseline.gradient
+        variance += (by_unit(fit, influence_of(fit).noise(found.on_baseline[:, None])) ** 2).sum()
+        if record.baseline.cross is not None:
+            shared = found.on_baseline @ record.baseline.cross
+
+    def mean_slope(other: Record) -> Array:
+        own = 1.0 if smooth is None else smooth.slopes(other, rows, share).first
+        return share @ (own * link_of(other).slope(terms, additive, other.theta))
+
+    variance += float(record.allowance(mean_slope)) ** 2
     coef, jacobian = terms.coefficients(inner)
-    gradient = np.outer(coef, np.append((share * bend) @ index.jacobian() @ turns, splines @ share))
+    gradient = np.outer(coef, pull)
     gradient[:, : turns.shape[1]] += slope * jacobian @ turns
-    se = np.sqrt(record.estimate.variances(gradient) + slope_variance * coef**2)
-    wald = wald_columns(slope * coef, np.where(terms.active, se, np.nan), confidence_level)
+    total = (
+        record.estimate.variances(gradient) + variance * coef**2 + 2 * coef * (gradient @ shared)
+    )
+    se = np.where(terms.active, np.sqrt(np.maximum(total, 0.0)), np.nan)
+    wald = wald_columns(slope * coef, se, confidence_level)
     shaped = {block.label for block in terms.blocks if block.replaces or not block.listed}
     table = pd.DataFrame({"effect": slope * coef} | wald, index=terms.names)
     return Table(table[[label not in shaped for label in terms.labels]])
@@ -112,6 +147,7 @@ def column_contrast(
     column: str | int,
     *,
     values: tuple[float, float] = (0.0, 1.0),
+    population: Any = None,
     confidence_level: float = 0.95,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
@@ -126,6 +162,8 @@ def column_contrast(
         A numeric column; or a level such as ``"grade=III"``, which is set against the reference.
     values : pair of floats, default=(0, 1)
         A numeric column goes from the first to the second.
+    population : array-like or DataFrame, optional
+        The subjects, as for :func:`average_effects`.
     confidence_level : float, default=0.95
 
     Returns
@@ -141,8 +179,10 @@ def column_contrast(
     if not any(j in record.terms.inputs_of(k) for k in np.flatnonzero(record.terms.active)):
         raise InputError(f"Column {encoding.names[j]!r} has no coefficient in this fit.")
 
+    rows = Population.of(fit, model, population)
+
     def rows_at(value: float) -> Array:
-        raw = np.array(fit.sample.design.given())
+        raw = rows.encoded.copy()
         raw[:, np.equal(encoding.source, encoding.source[j])] = 0.0
         raw[:, j] = value
         return raw
@@ -150,10 +190,13 @@ def column_contrast(
     start, end = rows_at(before), rows_at(after)
     first, second = record.predict(start), record.predict(end)
     ratios, gradient = second.eta - first.eta, second.jacobian() - first.jacobian()
-    gap = np.zeros(len(ratios))
-    if (finer := record.finer) is not None:
-        gap = finer.predict(end).eta - finer.predict(start).eta - ratios
-    se = np.sqrt(record.estimate.variances(gradient) + gap**2)
+
+    def each_and_mean(other: Record) -> Array:
+        own = other.predict(end).eta - other.predict(start).eta
+        return np.append(own, rows.share @ own)
+
+    gap = np.zeros(len(ratios) + 1) + record.allowance(each_and_mean)
+    se = np.sqrt(record.estimate.variances(gradient) + gap[:-1] ** 2)
     by_row = wald_columns(ratios, se, confidence_level)
     subjects = pd.DataFrame(
         {
@@ -161,12 +204,11 @@ def column_contrast(
             "log_hazard_ratio": ratios,
         }
         | {name: by_row[name] for name in ("se", "low", "high")},
-        index=fit.sample.rows,
+        index=rows.positions,
     )
-    average, variance = _population_mean(fit, ratios)
-    variance += _population_mean(fit, gap)[0] ** 2
-    mean_gradient = np.average(gradient, axis=0, weights=fit.sample.subject_weight)
-    se = np.sqrt(fit.record.estimate.variances(mean_gradient[None]) + variance)
+    average, variance = rows.mean(ratios)
+    variance += gap[-1] ** 2
+    se = np.sqrt(record.estimate.variances(rows.share[None] @ gradient) + variance)
     overall = wald_columns(np.array([average]), se, confidence_level)
     return ColumnContrast(
         column=encoding.names[j],
@@ -203,6 +245,67 @@ def cox_angle(
     return float(np.degrees(np.arctan2(linalg.norm(cox - along * coef), abs(along))))
 
 
+def rescaled_coefficients(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    confidence_level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """The fitted direction at the length of Cox's coefficients, to be read beside them.
+
+    Its sign is the one that is nearer to Cox's. The standard errors allow for the errors of the
+    direction and of that length, and do not take Cox's model to be true.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, cluster
+        A fitted :class:`~sksurvtrans.SplineLinkPH`, and the data of its fit.
+    confidence_level : float, default=0.95
+
+    Returns
+    -------
+    DataFrame
+        A row per estimated coefficient: ``estimate``, ``se``, ``low``, ``high``, and ``cox``, which
+        is Cox's coefficient at the fitted exponents of any powers.
+    """
+    fit = _restore_link(model, X, y, sample_weight, cluster, "rescaled_coefficients")
+    fit.record.require_errors()
+    record, terms, link = fit.record, fit.record.terms, link_of(fit.record)
+    cox, coef = (values * ~terms.fixed for values in (fit.cox_coef(), record.coef))
+    length, sign = linalg.norm(cox), np.copysign(1.0, cox @ coef)
+    moves = influence_of(fit).parameters
+    stretch = _cox_influence(fit, cox, moves[:, link.exponents(terms)]) @ (cox / length)
+
+    # What of the length's error follows the direction's takes the fit's own covariance. A bent
+    # link's coefficients are left out, as the rows say little of one that dives.
+    count = len(record.theta) - (link.basis.size if link.n_knots else 0)
+    parts = by_unit(fit, np.column_stack([moves[:, :count], stretch]))
+    follows = np.linalg.lstsq(parts[:, :-1], parts[:, -1])[0]
+    gradient = length * record.reported.jacobian[: len(coef)]
+    gradient[:, :count] += np.outer(coef, follows)
+    rest = ((parts @ np.append(-follows, 1.0)) ** 2).sum()
+    se = np.sqrt(record.estimate.variances(gradient) + rest * coef**2)
+    estimate = sign * length * coef
+    wald = wald_columns(estimate, np.where(terms.active, se, np.nan), confidence_level)
+    columns = {name: wald[name] for name in ("se", "low", "high")}
+    table = pd.DataFrame({"estimate": estimate} | columns | {"cox": cox}, index=terms.names)
+    return Table(table[~terms.fixed])
+
+
+def _cox_influence(fit: Fitted, cox: Array, on_exponents: Array) -> Array:
+    """Each row's influence on Cox's coefficients, directly and through the exponents."""
+    terms, sets, p = fit.record.terms, fit.sample.risk_sets, len(fit.additive.factor)
+    theta = np.append(cox[terms.active] / fit.additive.factor, terms.exponents[terms.free])
+    point = Objective(sets, fit.additive)(theta)
+    scores = scale_rows(point.likelihood.score_residuals(point.jacobian[:, :p]), sets.weight)
+    scores -= on_exponents @ point.information[p:, :p]
+    moves = np.column_stack([scores @ pseudo_inverse(point.information[:p, :p]), on_exponents])
+    return moves @ terms.coefficients(theta)[1].T
+
+
 def _restore_link(
     model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, function: str
 ) -> Fitted:
@@ -212,12 +315,27 @@ def _restore_link(
     return fit
 
 
-def _population_mean(fit: Fitted, values: Array) -> tuple[float, float]:
-    """The mean over subjects, and its variance from the sampling of the subjects."""
-    weight = fit.sample.subject_weight
-    mean = np.average(values, weights=weight)
-    if fit.units is None:
-        spread = weight @ (values - mean) ** 2
-    else:
-        spread = (np.bincount(fit.units, weight * (values - mean)) ** 2).sum()
-    return float(mean), float(spread / weight.sum() ** 2)
+def _read_quantile(
+    fit: Fitted, rows: Population, quantile: Any, horizon: Any
+) -> SmoothQuantile | None:
+    if quantile is None:
+        if horizon is not None:
+            raise InputError("horizon caps a quantile. Pass quantile= too, or leave it out.")
+        return None
+    record, sets, q = fit.record, fit.sample.risk_sets, check_probability("quantile", quantile)
+    if horizon is None:
+        horizon = sets.slot_time.max()
+        late = rows.share @ np.isinf(record.curves_of(rows.encoded, rows.stratum).quantile(q))
+        if late > 0.05:
+            warn(
+                f"For {late:.0%} of the population the {q:g} quantile comes after the follow-up, "
+                "and its slope counts as 0. Lower quantile=, or choose the cap with horizon=.",
+                AssumptionWarning,
+            )
+    elif not 0 < check_number("horizon", horizon) <= sets.time.max():
+        raise InputError(
+            f"horizon must be above 0, and at most the last follow-up time, {sets.time.max():g}; "
+            f"got {horizon!r}."
+        )
+    events = sets.total_deaths / (1.0 if fit.units is None else fit.sample.weight_inflation)
+    return SmoothQuantile(np.log(-np.log1p(-q)), float(horizon), max(events, 8.0) ** (-1 / 3))

@@ -131,12 +131,12 @@ def _read_values(values: Any, given: Any, name: str, rows: Array) -> list[Any]:
 
 @dataclass(frozen=True)
 class _Mean:
-    """By time: an average, its part from each row, its gradient, and its bias if that is known."""
+    """By time: an average, its part from each row, its gradient, and any `Record.biases`."""
 
     estimate: Array
     parts: Array
     gradient: Array
-    bias: Array
+    biases: Array
 
     def __sub__(self, other: "_Mean") -> "_Mean":
         return _Mean(*(own - vars(other)[name] for name, own in vars(self).items()))
@@ -164,9 +164,10 @@ class _Population:
         table = record.read(X)
         encoded, stratum = record.encoding.matrix(table, rows), record.encoding.stratum(table, rows)
         survival, on_noise, gradient, in_law = self._linearised(record, encoded, stratum)
-        estimate = bias = self._share @ survival
-        if record.finer is not None:
-            bias = self._share @ record.finer.curves_of(encoded, stratum).at(self._times)
+        estimate = self._share @ survival
+        biases = record.biases(
+            lambda fit: self._share @ fit.curves_of(encoded, stratum).at(self._times)
+        )
         parts = np.zeros((len(self._units), len(self._times)), order="F")
         parts[self._first] = scale_rows(survival - estimate, self._share)
         if self._influence is not None:
@@ -176,10 +177,12 @@ class _Population:
             noise = Noise(record.baseline, record.estimate.covariance)
             modelled = record.frailties.independent_parts(noise, on_noise, gradient, in_law)
             parts, gradient = np.vstack([parts, modelled]), 0 * gradient
-        return _Mean(estimate, parts, gradient, bias - estimate)
+        return _Mean(estimate, parts, gradient, np.array(list(biases)))
 
     def deviation(self, mean: _Mean) -> Array:
-        variance = scale_rows(mean.parts**2, 1 / self._copies).sum(axis=0) + mean.bias**2
+        variance = scale_rows(mean.parts**2, 1 / self._copies).sum(axis=0) + (mean.biases**2).sum(
+            axis=0
+        )
         estimate = self._fit.record.estimate
         if (smoothing := estimate.smoothing) is not None:
             prior = (estimate.bread * (smoothing.inflation * smoothing.precision)) @ estimate.bread

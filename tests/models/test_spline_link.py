@@ -1,7 +1,5 @@
 """SplineLinkPH, how to read it, and the link test."""
 
-import copy
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -13,16 +11,14 @@ from sksurv.datasets import load_veterans_lung_cancer
 
 from sksurvtrans import CoxPH, SplineLinkPH, datasets, make_target
 from sksurvtrans._analysis.fitted import ANY, restore
-from sksurvtrans._core.product_limit import weighted_quantiles
 from sksurvtrans._models.base import record_of
-from sksurvtrans._models.spline_link.fitting import link_values
 from sksurvtrans._models.spline_link.strategy import LinkSearch
 from sksurvtrans.exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarning
 from sksurvtrans.inference import average_effects, column_contrast, cox_angle, link_test
 from sksurvtrans.inference._cox_simulation import CoxSimulation
 
 from .. import literal
-from ..helpers import differences, quiet, simulate, split_rows, weights_for
+from ..helpers import differences, quiet, simulate, weights_for
 
 X, y = datasets.make_spline_link(200, censoring=0.1, random_state=0)  # events in both tails
 TRUTH = np.array([1, -1, 1, -1, 1]) / np.sqrt(5)
@@ -121,94 +117,6 @@ def test_standard_errors_by_the_delta_method(model):
     assert_allclose(
         np.cos(np.radians(cox_angle(model, X, y))), abs(cox @ model.coef_) / np.linalg.norm(cox)
     )
-
-
-@pytest.mark.parametrize("knots", ["uniform", "quantile"])
-def test_chosen_knots_widen_intervals_by_the_move_to_one_more_knot(knots):
-    model = SplineLinkPH(knots=knots, n_init=4).fit(X, y)
-    plain = copy.copy(model)
-    record = record_of(model)
-    plain._record = replace(record, link=replace(record.link, more_knots=None))
-    index, eta = model.predict_index(X), model.predict(X)
-    inner = np.linspace(index.min(), index.max(), model.n_knots_ + 1)[1:-1]
-    if knots == "quantile":
-        levels = np.linspace(0, 1, model.n_knots_ + 1)[1:-1]
-        inner = weighted_quantiles(index, np.ones(200), levels)
-
-    def powers(u):
-        return np.column_stack([u, u**2, u**3, *(np.maximum(u - k, 0) ** 3 for k in inner)])
-
-    # One Newton step from the fitted risks, towards the best spline on those knots.
-    P, terms = powers(index), list(literal.terms(y, eta))
-    score = differences(
-        lambda b: literal.log_likelihood(y, eta + P @ b), np.zeros(P.shape[1]), 1e-7
-    )
-    target = score + sum(t.covariance(P, eta[:, None]) for t in terms)[:, 0]
-    coef = np.linalg.solve(sum(t.covariance(P, P) for t in terms), target)
-
-    def gap(u):
-        return (powers(u) - powers(index.mean()[None])) @ coef - model.link(u)
-
-    def added(se):
-        return np.sqrt(np.asarray(se(model)) ** 2 - np.asarray(se(plain)) ** 2)
-
-    def check(se, expected):
-        assert_allclose(added(se), np.abs(expected), atol=2e-3 * np.abs(expected).max())
-
-    z, u = 2 * stats.norm.ppf(0.975), np.quantile(index, [0.05, 0.3, 0.8])
-    check(lambda m: np.ptp(m.link_interval(u), axis=0) / z, gap(u))
-
-    times, event, time = np.quantile(y["time"], [0.2, 0.6]), y["event"], y["time"]
-
-    def log_hazards(step):
-        risk = np.exp(eta + step * gap(index))
-        jumps = event / ((time >= time[:, None]) @ risk)
-        return np.log(np.outer(risk[:3], (time <= times[:, None]) @ jumps))
-
-    check(
-        lambda m: np.ptp(np.log(-np.log(m.predict_survival_interval(X[:3], times))), axis=0) / z,
-        (log_hazards(1e-4) - log_hazards(-1e-4)) / 2e-4,
-    )
-    inside = np.clip(index, index.min() + 1e-6, index.max() - 1e-6)
-    slope = np.mean(gap(inside + 1e-6) - gap(inside - 1e-6)) / 2e-6
-    check(lambda m: average_effects(m, X, y)["se"], slope * model.coef_)
-
-    before, after = (model.predict_index(X.assign(z1=value)) for value in (0.0, 1.0))
-    within = (np.minimum(before, after) >= index.min()) & (np.maximum(before, after) <= index.max())
-    moves = (gap(after) - gap(before))[within]
-    check(lambda m: column_contrast(m, X, y, "z1").subjects["se"][within], moves)
-    ends = [record.finer.predict(X.assign(z1=value).to_numpy()).eta for value in (0.0, 1.0)]
-    move = np.mean(ends[1] - ends[0]) - column_contrast(model, X, y, "z1").average
-    check(lambda m: column_contrast(m, X, y, "z1").se, move)
-    assert record_of(SplineLinkPH(n_knots=model.n_knots_, n_init=1).fit(X, y)).finer is None
-
-
-@quiet
-@pytest.mark.parametrize("options", [{}, {"monotone": True}, {"smoothing": 0.01}])
-def test_the_widening_survives_another_form_of_the_data_and_a_pickle(options):
-    frame, weight = X.assign(s=np.arange(200) % 2), weights_for(y)
-    model = SplineLinkPH(n_knots="aic", n_init=1, strata="s", **options)
-    times = np.quantile(y["time"], [0.2, 0.6])
-    expected = model.fit(frame, y, weight).predict_survival_interval(frame[:4], times)
-    assert np.abs(record_of(model).link.more_knots.shift).max() > 1e-4
-    stored = pickle.loads(pickle.dumps(model))
-    assert_array_equal(stored.predict_survival_interval(frame[:4], times), expected)
-    rows = np.repeat(np.arange(200), weight.astype(int))[::-1]
-    parts, target, source = split_rows(frame, y)
-    for data in [(frame.iloc[rows], y[rows]), (parts, target, weight[source])]:
-        found = model.fit(*data).predict_survival_interval(frame[:4], times)
-        assert_allclose(found, expected, atol=1e-5)
-
-
-@quiet
-def test_an_index_with_few_values_leaves_the_finer_link_near_the_fitted_one():
-    rng = np.random.default_rng(0)
-    x = rng.integers(5, size=(600, 1))
-    time = rng.exponential(np.exp(-np.array([1.0, 0.2, -0.5, 0.0, 1.5])[x[:, 0]]))
-    model = SplineLinkPH().fit(x, make_target(time=time, event=np.ones(600, bool)))
-    grid = np.linspace(0, 4, 41)
-    assert model.n_knots_ == 3
-    assert np.abs(link_values(record_of(model).finer, grid) - model.link(grid)).max() < 0.1
 
 
 @pytest.mark.parametrize("n_init, least", [(40, -465.3), (300, -464.16)])

@@ -114,10 +114,12 @@ class Incidences:
                 )
             hazard.record.require_errors()
         values, errors, early = self._with_errors(times)
-        if any(hazard.record.finer is not None for hazard in self.hazards):
-            finer = [replace(own, record=own.record.finer or own.record) for own in self.hazards]
-            gap = replace(self, hazards=finer).at(times) - values
-            errors = np.where(early, errors, np.hypot(errors, gap))
+        for k, hazard in enumerate(self.hazards):
+            fits, step = hazard.record.finer
+            for fit in fits:
+                moved = [*self.hazards[:k], replace(hazard, record=fit), *self.hazards[k + 1 :]]
+                gap = (replace(self, hazards=moved).at(times) - values) / step
+                errors = np.where(early, errors, np.hypot(errors, gap))
         with np.errstate(all="ignore"):
             free = values if self.cause is None else 1 - values
             cumulative = -np.log(values) if self.cause is None else -np.log1p(-values)

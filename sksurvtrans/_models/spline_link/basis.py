@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 from math import perm
 
 import numpy as np
+from scipy import linalg
 from scipy.interpolate import BSpline
 
 from ..._base.typing import Array
@@ -80,10 +81,33 @@ class LinkBasis:
         places = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
         return np.vstack([(bend + twist * width * at) * np.sqrt(width / 2) for at in places])
 
+    def expressing(self, coarser: "LinkBasis") -> Array:
+        """The coefficients, a column each, of functions whose knots are among these."""
+        points = self.locate(u := np.concatenate([[0, 1], (self.knots[1:] + self.knots[:-1]) / 2]))
+        slopes = coarser.evaluate(*coarser.locate(u), derivative=1)
+        return np.linalg.solve(self.evaluate(*points, derivative=1).T, slopes.T)
+
+    def shapes(self) -> tuple[Array, Array]:
+        """Coefficients of the line, and then of ever rougher bends; and the roughness of each.
+
+        They have variance 1 over [0, 1], and the roughness of a sum of them is the sum of theirs.
+        """
+        root, spread = self.roughness()[:, 1:], np.cov(self.on_grid)
+        line = np.ones(self.size) / np.sqrt(spread.sum())
+        bends = (np.eye(self.size) - np.outer(line, line @ spread))[:, 1:]
+        variance, mixes = linalg.eigh(bends.T @ spread @ bends, root.T @ root)
+        roughness = 1 / np.maximum(variance[::-1], 1e-10 * variance[-1])
+        shapes = bends @ mixes[:, ::-1] * np.sqrt(roughness)
+        return np.column_stack([line, shapes]), np.append(0.0, roughness)
+
 
 @lru_cache(maxsize=64)
+def basis_on(knots: tuple[float, ...]) -> LinkBasis:
+    return LinkBasis.on(np.array(knots, dtype=float))
+
+
 def uniform_basis(n_knots: int) -> LinkBasis:
-    return LinkBasis.on(np.linspace(0.0, 1.0, n_knots))
+    return basis_on(tuple(np.linspace(0.0, 1.0, n_knots)))
 
 
 def quantile_basis(n_knots: int, u: Array, weight: Array) -> LinkBasis:

@@ -38,9 +38,11 @@ class SplineLinkPH(ProportionalHazards):
         Equally spaced, or at quantiles of the index.
     monotone : bool, default=False
         Let the link only rise or only fall.
-    smoothing : float, default=0
+    smoothing : float or "auto", default=0
         The penalty is ``smoothing / 2`` times the integral of the link's squared second
-        derivative, with the index rescaled to [0, 1]. As it grows the fit tends to Cox's.
+        derivative, with the index rescaled to [0, 1]. As it grows the fit tends to Cox's. "auto"
+        chooses it by marginal likelihood, in place of a criterion: there are then 10 knots unless
+        ``n_knots`` is an integer, and "aic" is refused.
     n_init : int, default=40
         The number of starting directions; the first is Cox's.
     n_jobs : int, optional
@@ -62,6 +64,8 @@ class SplineLinkPH(ProportionalHazards):
     n_knots_ : int
     knots_ : ndarray of shape (n_knots_,)
         On the scale of :meth:`predict_index`.
+    smoothing_ : float
+        As given, or as chosen.
     maxima_ : DataFrame
         The local maxima found, the fitted one first: ``log_likelihood``; ``angle``, the arc cosine
         in degrees of the index's correlation with the fitted one; ``n_starts`` that led there; the
@@ -78,9 +82,9 @@ class SplineLinkPH(ProportionalHazards):
     The link may fall, and then a positive coefficient lowers the risk; :meth:`summary` notes it.
     Its tests of the coefficients do not depend on the columns' units, and so are not ``coef / se``.
 
-    If a criterion chose the knots, the intervals for the link, the curves and the effects are
-    widened by how far one more knot would move the estimate. A fixed ``n_knots`` takes the link to
-    be a spline on those knots.
+    If the fit chose the knots or the smoothing, the intervals for the link, the curves and the
+    effects allow for bends that a far finer link finds or cannot rule out. With both given, they
+    take the link to be a spline on those knots.
     """
 
     _takes_frailty = False
@@ -92,7 +96,7 @@ class SplineLinkPH(ProportionalHazards):
         n_knots: int | str = "bic",
         knots: str = "uniform",
         monotone: bool = False,
-        smoothing: float = 0.0,
+        smoothing: float | str = 0.0,
         n_init: int = 40,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -190,7 +194,15 @@ class SplineLinkPH(ProportionalHazards):
             check_integer("n_knots", self.n_knots, 2)
         check_choice("knots", self.knots, ("uniform", "quantile"))
         check_flag("monotone", self.monotone)
-        check_number("smoothing", self.smoothing, 0)
+        if not isinstance(self.smoothing, str):
+            check_number("smoothing", self.smoothing, 0)
+        else:
+            check_choice("smoothing (unless a number)", self.smoothing, ("auto",))
+            if self.n_knots == "aic":
+                raise InputError(
+                    "smoothing='auto' takes the place of n_knots='aic'. Leave n_knots out, or "
+                    "give a number of knots."
+                )
         check_integer("n_init", self.n_init)
         check_n_jobs(self.n_jobs)
 
@@ -210,4 +222,6 @@ class SplineLinkPH(ProportionalHazards):
         link = link_of(record)
         working = link.low + (link.high - link.low) * link.knots - link.anchor
         knots = {"n_knots_": link.n_knots, "knots_": np.sort(link.mean + link.unit * working)}
-        return super()._attributes(record) | knots
+        given = record.options["smoothing"]
+        smoothing = (link.smoothing or 0.0) if isinstance(given, str) else float(given)
+        return super()._attributes(record) | knots | {"smoothing_": smoothing}

@@ -1,8 +1,9 @@
-"""The link with one more knot, which shows how far the chosen knots fall short.
+"""A far finer link, which shows what the chosen knots may have missed.
 
 A criterion accepts some bias for less variance, so intervals from the variance alone are too
-narrow. Each estimate's distance from its value under this link is added, in quadrature, to its
-standard error.
+narrow. The finer link is lightly penalised, and has a normal posterior. An estimate's variance
+gains its squared distance from its value under that link, and the posterior variance of the bends
+that the chosen knots cannot make.
 """
 
 from dataclasses import dataclass
@@ -14,41 +15,59 @@ from ..._base.typing import Array
 from ..._core.baseline import breslow_baseline
 from ..._core.likelihood import PartialLikelihood
 from ..._core.linalg import pseudo_inverse
+from .basis import LinkBasis
+from .marginal import Expansion
 from .search import Candidate, Surface
+
+_FEWEST_PIECES = 18
+_UNDERSMOOTHING = 0.3
+_LEAST_EVIDENCE = 0.5  # of log marginal likelihood, for a bend in a link that was kept straight
+_STEP = 1e-5
 
 
 @stored
 @dataclass(frozen=True)
 class FinerLink:
+    """A row for each way in which the link may be wrong: the link moved ``step`` along it."""
+
     knots: Array
     coef: Array
     shift: Array  # of the log baseline, by slot
+    step: float = 1.0
 
     @classmethod
-    def near(cls, fitted: Candidate, surface: Surface, at: PartialLikelihood) -> "FinerLink":
-        """The maximum of the likelihood's quadratic expansion ``at`` the fitted link.
-
-        The likelihood's own maximum would often dive to minus infinity in a tail without events.
-        """
-        index, offset = surface.index(fitted.direction, fitted.exponents), surface.terms.offset
-        eta = at.eta if offset is None else at.eta - offset
-        u = (np.append(index, np.average(index, weights=surface.weight)) - index.min()) / np.ptp(
-            index
-        )
-        basis = surface.basis(len(fitted.basis.knots) + 1, u[:-1])
+    def near(
+        cls, fitted: Candidate, surface: Surface, at: PartialLikelihood, inflation: float
+    ) -> "FinerLink | None":
+        """From the likelihood's quadratic expansion ``at`` the fitted link, with the index held."""
+        index, sets = surface.index(fitted.direction, fitted.exponents), surface.risk_sets
+        u = (index - index.min()) / np.ptp(index)
+        basis = _subdivided(fitted.basis) or surface.basis(_FEWEST_PIECES + 1, u)
+        anchor = np.array([np.average(u, weights=surface.weight)])
         functions = basis.functions(u)
-        functions = (functions[:, :-1] - functions[:, -1:]).T
+        functions -= basis.functions(anchor)
+        means = at.means(functions.T)
+        information = at.information(functions.T, means) / inflation
+        coarse = basis.expressing(fitted.basis)
+        coef = coarse @ fitted.coef
+        target = functions @ at.slope / inflation + information @ coef
+        if not (np.isfinite(information).all() and np.isfinite(target).all()):
+            return None
 
-        # What the data leave undetermined stays close to the fitted link.
-        grid = np.linspace(0.0, 1.0, 8 * basis.size)
-        link = fitted.coef @ fitted.basis.functions(grid)
-        coef = np.linalg.lstsq(basis.functions(grid).T, link)[0]
+        expansion = Expansion.of(information, target, basis, sets.total_deaths / inflation)
+        smoothing = expansion.best(1e-2 * expansion.unit)
+        if fitted.basis.size == 1 and not expansion.evidence(smoothing) > _LEAST_EVIDENCE:
+            return None
+        mean, spread = expansion.posterior(_UNDERSMOOTHING * smoothing)
+        shared = coarse.T @ information
+        spread -= coarse @ pseudo_inverse(shared @ coarse) @ shared @ spread
+        moves = _STEP * np.column_stack([mean - coef, spread]).T
+        return cls(basis.knots, coef + moves, moves @ breslow_baseline(at, means).gradient.T, _STEP)
 
-        joint = at.information(np.column_stack([functions, eta]))
-        information = joint[:-1, :-1]
-        if penalty := surface.roughness(basis):
-            information = information + penalty(coef)[2]
-        gradient = at.slope @ functions + joint[:-1, -1] - information @ coef
-        coef += pseudo_inverse(information) @ gradient
-        change = (functions @ coef - eta)[:, None]
-        return cls(basis.knots, coef, breslow_baseline(at, at.means(change)).gradient[:, 0])
+
+def _subdivided(basis: LinkBasis) -> LinkBasis | None:
+    """With each piece cut into equal parts; None for the straight line."""
+    if (pieces := len(basis.knots) - 1) < 1:
+        return None
+    places = np.linspace(0, pieces, pieces * -(-_FEWEST_PIECES // pieces) + 1)
+    return LinkBasis.on(np.interp(places, np.arange(pieces + 1), basis.knots))

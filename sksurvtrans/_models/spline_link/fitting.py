@@ -13,7 +13,7 @@ from ..._data.sample import Sample
 from ..._results import Interval
 from ...exceptions import IdentifiabilityWarning, RivalMaximumWarning
 from ...terms._sum import TermSum
-from ..estimate import Reported, wald_columns
+from ..estimate import Reported, Smoothing, wald_columns
 from ..fitting import fit_terms
 from ..proportional import conclude
 from ..record import Record
@@ -21,9 +21,9 @@ from ..reporting import report_terms
 from ..screening import NO_RIDGE_REMEDY
 from .finer import FinerLink
 from .link import SplineLink
-from .predictor import tangent_basis
+from .marginal import Expansion
 from .search import Candidate, Surface
-from .strategy import LinkSearch, whitening
+from .strategy import LinkSearch
 
 _RIVAL_ANGLE = 20.0  # degrees
 _RIVAL_GAP = 2.0  # of log-likelihood
@@ -55,10 +55,14 @@ def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: 
             constant=constant,
         )
     additive = cox.additive.rebound(cox.solution.theta)
-    surface = search.surface(sets, additive, sample.subject_weight)
-    line, hills = search.run(surface, cox.solution.theta)
-    gain = max(hills[0].log_likelihood - line.log_likelihood, 0.0)
-    link = replace(link, likelihood_ratio=(2 * float(gain), len(hills[0].basis.knots)))
+    found = search.run(search.surface(sets, additive, sample.subject_weight), cox.solution.theta)
+    surface, line, hills = found
+    link = replace(
+        link,
+        likelihood_ratio=(found.likelihood_ratio, len(hills[0].basis.knots)),
+        wald=found.wald(sample.units if robust else None),
+        smoothing=surface.smoothing if search.auto else None,
+    )
     if search.keeps_line(surface, line, hills[0]):
         hills = [replace(line, n_iter=cox.solution.n_iter, failure=cox.solution.failure)]
     elif hills[0].degenerate:
@@ -76,12 +80,11 @@ def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: 
     theta = np.concatenate([np.zeros(m), best.exponents, best.coef])
     predictor = link.predictor(terms, sample.design)
     point = Objective(sets, predictor, surface.penalty(best.basis, m))(theta)
-    if isinstance(search.n_knots, str) and link.n_knots and np.isfinite(point.value):
-        link = replace(link, more_knots=FinerLink.near(best, surface, point.likelihood))
-    free = np.ones(len(theta), dtype=bool)
-    inside = zip(additive.priors, best.exponents, strict=True)
-    free[link.exponents(terms)] = [prior.low < value < prior.high for prior, value in inside]
-    return conclude(
+    if (search.auto or isinstance(search.n_knots, str)) and np.isfinite(point.value):
+        finer = FinerLink.near(best, surface, point.likelihood, search.inflation)
+        link = replace(link, more_knots=finer)
+    free = surface.free(best)
+    record = conclude(
         sample,
         terms,
         link,
@@ -94,6 +97,23 @@ def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: 
         information=point.expected_information + point.penalty_information,
         constant=constant,
     )
+    if not search.auto:
+        return record
+    widening = Expansion.at(point, surface, best, search.inflation).widening(
+        surface.smoothing / search.inflation
+    )
+    return _widened(
+        record, widening * np.outer(free, free), point.penalty_information, search.inflation
+    )
+
+
+def _widened(record: Record, widening: Array, penalty: Array | float, inflation: float) -> Record:
+    """With the error of the chosen smoothing, and with its bias where a sandwich leaves it out."""
+    estimate = record.estimate
+    bias = inflation * np.dot(estimate.bread, penalty) @ estimate.bread
+    smoothing = Smoothing(np.zeros(len(bias)), inflation, widening + bias)
+    covariance = estimate.covariance + widening + bias * estimate.robust
+    return replace(record, estimate=replace(estimate, covariance=covariance, smoothing=smoothing))
 
 
 def link_of(record: Record) -> SplineLink:
@@ -110,20 +130,14 @@ def link_interval(record: Record, index: Array, confidence_level: float) -> Inte
     values, functions = link_values(record, index.ravel()), link_of(record).functions(index.ravel())
     covariance = record.estimate.covariance[-len(functions) :, -len(functions) :]
     se = np.sqrt(np.maximum((functions * (covariance @ functions)).sum(axis=0), 0.0))
-    if record.finer is not None:
-        se = np.hypot(se, link_values(record.finer, index.ravel()) - values)
+    se = np.hypot(se, record.allowance(lambda fit: link_values(fit, index.ravel())))
     ends = wald_columns(values, se, confidence_level)
     return Interval(ends["low"].reshape(index.shape), ends["high"].reshape(index.shape))
 
 
 def _placed(link: SplineLink, terms: TermSum, surface: Surface, best: Candidate) -> SplineLink:
     """With the index of a candidate."""
-    whiten, direction = surface.whiten, best.direction
-    if len(best.exponents):  # the columns have moved since they were whitened
-        whiten = whitening(surface.terms.held(best.exponents).matrix, surface.weight)
-        direction = np.linalg.solve(whiten, surface.whiten @ direction)
-        direction /= np.linalg.norm(direction)
-    frame = whiten @ np.column_stack([direction, tangent_basis(direction)])
+    frame = surface.frame(best)
     inner = np.append(frame[:, 0], best.exponents)
     index, unit = surface.terms.inner(inner).eta, _unit_coefficients(terms, inner)[1]
     anchor = float(np.average(index, weights=surface.weight))

@@ -13,7 +13,7 @@ from ...terms._additive import Additive
 from ...terms._sum import TermSum
 from ..estimate import Estimate
 from ..links import Link
-from .basis import LinkBasis
+from .basis import LinkBasis, basis_on
 from .direction import direction_columns
 from .finer import FinerLink
 from .predictor import FixedKnots
@@ -26,7 +26,9 @@ class SplineLink(Link):
     The first column of ``frame`` gives the working index, of variance 1 and mean ``anchor``, from
     the sum's active columns. The others give the uncorrelated directions in which it can turn. The
     index that users see is ``mean + unit * (working - anchor)``; ``unit`` may be negative.
-    ``likelihood_ratio`` is that of the best spline found against the line, with its knots' number.
+    ``likelihood_ratio`` is that of the best spline found against the line, with its knots' number;
+    ``wald`` tests the same, and is NaN in a fit that release 0.1.0 stored. ``smoothing`` is None
+    unless the fit chose it.
     """
 
     frame: Array
@@ -40,11 +42,13 @@ class SplineLink(Link):
     maxima: Array
     likelihood_ratio: tuple[float, int]
     seed: int
+    wald: float = np.nan
+    smoothing: float | None = None
     identity = False
 
     @property
     def basis(self) -> LinkBasis:
-        return LinkBasis.on(self.knots)
+        return basis_on(tuple(self.knots))
 
     @property
     def n_knots(self) -> int:
@@ -88,10 +92,11 @@ class SplineLink(Link):
         return self.coef(theta) @ self.derivatives(self.working_index(terms, additive, theta), 1)
 
     def derivatives(self, working: Array, order: int) -> Array:
-        """Each basis function's first or second derivative, within the end knots."""
+        """Each basis function's first or second derivative; at an end knot, from within."""
         width = self.high - self.low
-        where = (basis := self.basis).locate(np.clip((working - self.low) / width, 0.0, 1 - 1e-12))
-        return basis.evaluate(*where, derivative=order) / width**order
+        u = (working - self.low) / width
+        u = np.where(np.abs(u - 0.5) < 0.5 + 1e-9, np.clip(u, 0.0, 1 - 1e-12), u)
+        return (basis := self.basis).evaluate(*basis.locate(u), derivative=order) / width**order
 
     def functions(self, index: Array) -> Array:
         """The basis, 0 at the mean index, at values of the users' index: a row per function."""
@@ -99,11 +104,12 @@ class SplineLink(Link):
         functions = self.basis.functions(above / (self.high - self.low))
         return functions[:, :-1] - functions[:, -1:]
 
-    def finer(self, theta: Array) -> tuple[Link, Array, Array] | None:
+    def finer(self, theta: Array) -> tuple[list[tuple[Link, Array, Array]], float]:
         if (more := self.more_knots) is None:
-            return None
-        link = replace(self, knots=more.knots, more_knots=None)
-        return link, np.append(theta[: -self.basis.size], more.coef), more.shift
+            return [], 1.0
+        link, index = replace(self, knots=more.knots, more_knots=None), theta[: -self.basis.size]
+        rows = zip(np.atleast_2d(more.coef), np.atleast_2d(more.shift), strict=True)
+        return [(link, np.append(index, coef), shift) for coef, shift in rows], more.step
 
     def summary_columns(
         self, terms: TermSum, estimate: Estimate, confidence_level: float

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.typing import Array
-from ..._core.linalg import blocks
-from ..._core.predictor import Objective, Penalty, Predictor, linear_predictor, shifted
+from ..._core.linalg import blocks, gram
+from ..._core.predictor import Evaluation, Objective, Penalty, Predictor, linear_predictor, shifted
 from ..._core.product_limit import weighted_quantiles
 from ..._core.resampling import run_tasks
 from ..._core.risk_sets import RiskSets
@@ -15,7 +15,7 @@ from ..._core.subjects import signature
 from ...terms._additive import Additive
 from .basis import LinkBasis, quantile_basis, uniform_basis
 from .flock import Flock
-from .predictor import MovingKnots, tangent_basis
+from .predictor import FixedKnots, MovingKnots, tangent_basis
 
 _SEARCH_SOFTNESS = 3e-2
 _POLISH_SOFTNESS = (3e-3, 3e-4, 3e-5, 3e-6)
@@ -27,6 +27,14 @@ _WIDEST_SWING = 15.0  # of the link, beyond three times its range over the bulk 
 HANDICAP = 3.0  # of log-likelihood, about what a degenerate link gains from a few rows
 _MOST_POLISHED = 4
 _SAME_HILL = 0.995  # the cosine above which two directions count as one
+
+
+def whitening(columns: Array, weight: Array) -> Array:
+    """The symmetric matrix that makes the columns uncorrelated, with variance 1."""
+    share = weight / weight.sum()
+    mean = share @ columns
+    values, vectors = np.linalg.eigh(gram(columns, share) - np.outer(mean, mean))
+    return (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
 
 
 @dataclass(frozen=True)
@@ -117,7 +125,9 @@ class Surface:
 
     def explore(self, direction: Array, exponents: Array, n_knots: int) -> Candidate:
         """Climb roughly from one start."""
-        found = self.settle(direction, exponents, n_knots, None, 1e-1)
+        return self.ascend(self.settle(direction, exponents, n_knots, None, 1e-1))
+
+    def ascend(self, found: Candidate) -> Candidate:
         for _ in range(2 if self.quantile_knots else 1):
             found = self._resettle(self.climb(found, _SEARCH_SOFTNESS, 1e-3), 1e-4)
         return found
@@ -174,6 +184,30 @@ class Surface:
             if not gain > 1e-4:
                 break
         return best
+
+    def frame(self, found: Candidate) -> Array:
+        """The coefficients of its index at variance 1, then of those uncorrelated with it."""
+        whiten, direction = self.whiten, found.direction
+        if len(found.exponents):  # the columns have moved since they were whitened
+            whiten = whitening(self.terms.held(found.exponents).matrix, self.weight)
+            direction = np.linalg.solve(whiten, self.whiten @ direction)
+            direction /= np.linalg.norm(direction)
+        return whiten @ np.column_stack([direction, tangent_basis(direction)])
+
+    def evaluate(self, found: Candidate) -> Evaluation:
+        """The penalised likelihood at a candidate, with its knots fixed."""
+        m, index = len(found.direction) - 1, self.terms.along(self.frame(found))
+        theta = np.concatenate([np.zeros(m), found.exponents, found.coef])
+        values = index(theta[: -found.basis.size]).eta
+        ends = values.min(), values.max(), np.average(values, weights=self.weight)
+        predictor = FixedKnots(index, found.basis, *ends)
+        return self.objective(predictor, self.penalty(found.basis, m))(theta)
+
+    def free(self, found: Candidate) -> Array:
+        """The parameters of `evaluate`, less any exponent on a bound."""
+        pairs = zip(self.terms.priors, found.exponents, strict=True)
+        inside = np.array([prior.low < value < prior.high for prior, value in pairs], dtype=bool)
+        return np.pad(inside, (len(found.direction) - 1, found.basis.size), constant_values=True)
 
     def basis(self, n_knots: int, u: Array) -> LinkBasis:
         """The splines for an index that is rescaled to [0, 1]."""
@@ -321,6 +355,11 @@ def polish_best(surface: Surface, hills: list[Candidate], cox: Candidate) -> lis
     ranked = distinct_hills(polished + rough)
     eligible = [hill for hill in polished if hill.value >= cox.value - 1e-9 * abs(cox.value)]
     best = min(eligible or polished, key=lambda found: found.rank)
+    return led_by(best, ranked)
+
+
+def led_by(best: Candidate, ranked: list[Candidate]) -> list[Candidate]:
+    """The chosen hill, with the starts of those that are the same, and then the others."""
     same = [abs(hill.direction @ best.direction) > _SAME_HILL for hill in ranked]
     n_starts = sum(hill.n_starts for hill, merged in zip(ranked, same, strict=True) if merged)
     others = [hill for hill, merged in zip(ranked, same, strict=True) if not merged]

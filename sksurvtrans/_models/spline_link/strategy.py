@@ -1,17 +1,18 @@
 """From a Cox fit to the chosen link: the starts, and the number of knots."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.typing import Array
-from ..._core.linalg import gram
+from ..._core.linalg import group_sums, pseudo_inverse, scale_rows
 from ..._core.predictor import linear_predictor
 from ..._core.risk_sets import RiskSets
 from ...terms._additive import Additive
 from ..proportional import effective_parameters
-from .search import HANDICAP, Candidate, Surface, explore_all, polish_best
+from .marginal import AUTO_KNOTS, best_evidence, pilot
+from .search import HANDICAP, Candidate, Surface, explore_all, polish_best, whitening
 
 KNOT_CHOICES = range(3, 11)
 _FIRST_KNOTS = 4
@@ -19,12 +20,41 @@ _PATIENCE = 3
 _PRICE_OF_ANGLE = 2.0
 
 
-def whitening(columns: Array, weight: Array) -> Array:
-    """The symmetric matrix that makes the columns uncorrelated, with variance 1."""
-    share = weight / weight.sum()
-    mean = share @ columns
-    values, vectors = np.linalg.eigh(gram(columns, share) - np.outer(mean, mean))
-    return (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
+class Found(NamedTuple):
+    """The Cox fit as a candidate, and the maxima of a ``surface``, best first."""
+
+    surface: Surface
+    line: Candidate
+    hills: list[Candidate]
+
+    @property
+    def likelihood_ratio(self) -> float:
+        return 2 * max(float(self.hills[0].log_likelihood - self.line.log_likelihood), 0.0)
+
+    def wald(self, units: Array | None = None) -> float:
+        """The statistic for equal slopes, with a sandwich if there are independent ``units``.
+
+        It needs no inverse of the whole information, which a link that dives makes singular.
+        """
+        best = self.hills[0]
+        point, bends = self.surface.evaluate(best), best.coef[1:] - best.coef[0]
+        if not np.isfinite(point.value):
+            return np.nan
+        # To a common slope, and the others' gaps from it.
+        shear = np.eye(len(point.theta))[:, self.surface.free(best)]
+        m = shear.shape[1] - len(bends)
+        shear[-len(bends) :, m - 1] = 1.0
+        information = shear.T @ (point.expected_information + point.penalty_information) @ shear
+        efficient = np.vstack(
+            [-pseudo_inverse(information[:m, :m]) @ information[:m, m:], np.eye(len(bends))]
+        )
+        variance = efficient.T @ information @ efficient
+        score = variance @ bends
+        if units is not None:
+            scores = point.likelihood.score_residuals(point.jacobian) @ shear @ efficient
+            scores = group_sums(scale_rows(scores, self.surface.risk_sets.weight), units)
+            variance = scores.T @ scores
+        return float(score @ pseudo_inverse(variance) @ score)
 
 
 @dataclass(frozen=True)
@@ -34,7 +64,7 @@ class LinkSearch:
     n_knots: int | str
     knots: str
     monotone: bool
-    smoothing: float
+    smoothing: float | str
     n_init: int
     max_iter: int
     tol: float
@@ -48,6 +78,10 @@ class LinkSearch:
         names = ("n_knots", "knots", "monotone", "smoothing", "n_init", "max_iter", "tol")
         return cls(**{name: options[name] for name in names}, seed=seed)
 
+    @property
+    def auto(self) -> bool:
+        return isinstance(self.smoothing, str)
+
     def surface(self, risk_sets: RiskSets, terms: Additive, weight: Array) -> Surface:
         quantile = self.knots == "quantile"
         return Surface(
@@ -57,13 +91,13 @@ class LinkSearch:
             weight,
             quantile,
             self.monotone,
-            self.smoothing,
+            0.0 if self.auto else float(self.smoothing),
             self.max_iter,
             self.tol,
         )
 
-    def run(self, surface: Surface, cox_theta: Array) -> tuple[Candidate, list[Candidate]]:
-        """The Cox fit as a candidate, and the maxima at the best number of knots, best first."""
+    def run(self, surface: Surface, cox_theta: Array) -> Found:
+        """The maxima at the best number of knots, or the best smoothing."""
         cox_coef, exponents = np.split(cox_theta, [len(surface.whiten)])
         cox_coef = np.linalg.solve(surface.whiten, cox_coef)
         size = np.linalg.norm(cox_coef)
@@ -79,8 +113,14 @@ class LinkSearch:
         def explore(starts: list[tuple[Array, Array]], n_knots: int) -> list[Candidate]:
             return explore_all(surface, starts, n_knots, self.n_jobs, self.progress)
 
+        if self.auto:
+            surface = pilot(surface)
+            hills = explore(starts, AUTO_KNOTS if self.n_knots == "bic" else int(self.n_knots))
+            surface, hills = best_evidence(surface, cox, hills, self.inflation)
+            return Found(surface, cox, hills)
         if not isinstance(self.n_knots, str):
-            return cox, polish_best(surface, explore(starts, int(self.n_knots)), cox)
+            hills = explore(starts, int(self.n_knots))
+            return Found(surface, cox, polish_best(surface, hills, cox))
 
         # The full search runs at one number of knots, and lends its best directions to the rest.
         # It runs again at the winner, so that the choice is no worse than asking for that number.
@@ -100,7 +140,7 @@ class LinkSearch:
         if chosen != _FIRST_KNOTS:
             hills = [replace(hills[0], n_starts=0), *explore(starts, chosen)]
             hills.sort(key=lambda hill: hill.rank)
-        return cox, polish_best(surface, hills, cox)
+        return Found(surface, cox, polish_best(surface, hills, cox))
 
     def keeps_line(self, surface: Surface, line: Candidate, spline: Candidate) -> bool:
         """Whether BIC prefers the straight line.
@@ -108,7 +148,7 @@ class LinkSearch:
         A search over directions finds spurious curves that BIC's count of parameters does not
         pay for, and the more so the more columns there are. So a curve pays for the angles again.
         """
-        if self.n_knots != "bic":
+        if self.n_knots != "bic" or self.auto:
             return False
         price = _PRICE_OF_ANGLE * (len(line.direction) - 1 + len(line.exponents))
         gain = self.criterion(surface, line) - self.criterion(surface, spline)

@@ -62,8 +62,7 @@ def test_one_cause_gives_the_model_itself(make):
     survival = inner.predict_survival_function(X[:9], times=times)
     assert_allclose(model.predict_cumulative_incidence(X[:9], times), 1 - survival, atol=1e-12)
     low, high = inner.predict_survival_interval(X[:9], times)
-    # A link's bias is added on another scale.
-    slack = 1e-8 if record_of(inner).finer is None else 0.02
+    slack = 1e-5 if record_of(inner).finer[0] else 1e-8  # a link's bias, by finite differences
     assert_allclose(model.predict_survival_interval(X[:9], times), [low, high], atol=slack)
     assert_allclose(model.predict_incidence_interval(X[:9], times), [1 - high, 1 - low], atol=slack)
 
