@@ -52,7 +52,8 @@ class Knots:
         for columns in blocks(noise.shape[1], len(sets), 2**18):
             chosen = np.zeros((sets.n_slots, columns.stop - columns.start), order="F")
             chosen[slots] = place[:, None] == np.arange(columns.start, columns.stop)
-            noise[:, columns] = group_sums(parts(chosen), unit)
+            by_row = parts(chosen)
+            noise[:, columns] = by_row if len(noise) == len(sets) else group_sums(by_row, unit)
         covariance, opens = np.zeros((len(slots), noise.shape[1])), np.flatnonzero(place == 0)
         bounds = np.searchsorted(unit_stratum, stratum[opens, None] + [0, 1])
         for first, size, (low, high) in zip(

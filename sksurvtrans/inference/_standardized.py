@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import ANY, Fitted, restore_maximum
+from .._analysis.fitted import ANY_LIKELIHOOD, Fitted, restore_maximum
 from .._analysis.influence import influence_of
 from .._analysis.wrappers import final_step
 from .._base.checks import check_probability, listing
 from .._base.config import require_memory
 from .._base.typing import Array
-from .._core.linalg import blocks, group_sums, scale_rows
+from .._core.linalg import blocks, group_sums, scale_rows, square_root
 from .._core.noise import Noise
 from .._data.columns import read_column
 from .._data.frames import columns_of, with_value
@@ -78,7 +78,8 @@ def standardized_survival(
     >>> table.loc["yes - no", "estimate"].round(2).tolist()
     [0.11]
     """
-    fit = restore_maximum(model, X, y, sample_weight, cluster, ANY, "standardized_survival")
+    data = model, X, y, sample_weight, cluster
+    fit = restore_maximum(*data, ANY_LIKELIHOOD, "standardized_survival")
     fit.record.require_errors()
     level, grid = check_probability("confidence_level", confidence_level), read_times(times)
     names, columns = columns_of(X)
@@ -148,7 +149,15 @@ class _Population:
     def __init__(self, fit: Fitted, times: Array) -> None:
         self._fit, self._times, sets = fit, times, fit.sample.risk_sets
         subjects, levels = fit.sample.subjects, fit.sample.levels
-        self._influence = influence_of(fit) if levels is None else None
+        # Where a row has no influence of its own, the errors of the fit are the model's.
+        record = fit.record
+        modelled = levels is not None or record.ties == "exact" or record.likelihood == "intervals"
+        self._influence = None if modelled else influence_of(fit)
+        if modelled and record.baseline.decay is None:
+            raise InputError(
+                "standardized_survival covers interval-censored rows only if they are whole "
+                "periods, without robust=True or cluster=."
+            )
         self._first = np.unique(subjects, return_index=True)[1]
         if sets.entry is not None:
             order = np.argsort(sets.entry, kind="stable")
@@ -157,7 +166,7 @@ class _Population:
         # Unless the fit is robust, a weight of 2 stands for two independent subjects.
         units = fit.units if levels is None else levels
         self._units = subjects if units is None else units
-        self._copies = weight if units is None else np.ones(1)
+        self._root = np.sqrt(weight) if units is None else np.ones(1)
 
     def mean(self, X: Any) -> _Mean:
         record, rows = self._fit.record, self._fit.sample.rows[self._first]
@@ -172,22 +181,31 @@ class _Population:
         parts[self._first] = scale_rows(survival - estimate, self._share)
         if self._influence is not None:
             parts += self._influence.noise(on_noise) + self._influence.parameters @ gradient.T
-        parts = group_sums(parts, self._units)
-        if record.frailties is not None:  # the model's own errors, which include any smoothing's
+        parts = scale_rows(group_sums(parts, self._units), 1 / self._root)
+        if self._influence is None:
             noise = Noise(record.baseline, record.estimate.covariance)
-            modelled = record.frailties.independent_parts(noise, on_noise, gradient, in_law)
-            parts, gradient = np.vstack([parts, modelled]), 0 * gradient
+            if record.frailties is None or record.frailties.errors is None:
+                moved = square_root(noise.covariance) @ gradient.T
+            else:
+                moved = record.frailties.independent_parts(noise, on_noise, gradient, in_law)
+            parts = np.vstack([parts, noise.shocks(on_noise), moved])
         return _Mean(estimate, parts, gradient, np.array(list(biases)))
 
     def deviation(self, mean: _Mean) -> Array:
-        variance = scale_rows(mean.parts**2, 1 / self._copies).sum(axis=0) + (mean.biases**2).sum(
-            axis=0
-        )
-        estimate = self._fit.record.estimate
+        variance = (mean.parts**2).sum(axis=0) + (mean.biases**2).sum(axis=0)
+        return np.sqrt(variance + (0.0 if self._influence is None else self._shrunk(mean.gradient)))
+
+    def _shrunk(self, gradient: Array) -> Array:
+        """What penalties add to the fit's own covariance, and no row's influence shows."""
+        record, variance = self._fit.record, np.zeros(len(gradient))
+        estimate, precision = record.estimate, np.zeros(gradient.shape[1])
         if (smoothing := estimate.smoothing) is not None:
-            prior = (estimate.bread * (smoothing.inflation * smoothing.precision)) @ estimate.bread
-            variance += ((mean.gradient @ (prior + smoothing.widening)) * mean.gradient).sum(axis=1)
-        return np.sqrt(variance)
+            precision += smoothing.inflation * smoothing.precision
+            variance += ((gradient @ smoothing.widening) * gradient).sum(axis=1)
+        if record.terms.alpha.any() and not estimate.robust:
+            ridge = (record.terms.alpha * record.terms.factor**2)[record.terms.active]
+            precision[: len(ridge)] += ridge
+        return variance + (gradient @ estimate.bread) ** 2 @ precision
 
     def _linearised(
         self, record: Record, encoded: Array, stratum: Array | None

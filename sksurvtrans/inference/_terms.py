@@ -14,7 +14,7 @@ from .._base.checks import check_choice
 from .._base.typing import Array
 from .._data.sample import Design, Sample, Scaling
 from .._models.base import record_of
-from .._models.caption import frailty_label
+from .._models.caption import frailty_label, is_ridged
 from .._models.cox import CoxPH
 from .._models.record import Record
 from .._models.summary import term_test
@@ -144,6 +144,8 @@ def _doubt(record: Record, null: _Null, rank: float, by_ratio: bool) -> str:
         return "the link has no meaning without a column"
     if by_ratio:
         return ""
+    if count == terms.active.sum() > 1 and is_ridged(record):
+        return "a ridge shrinks the coefficients"
     if any(record.reported.notes.get(terms.names[j]) == "infinite" for j in null.chosen):
         return "infinite: use method='lr'"
     plain = null.contrasts is None and not terms.precision[null.chosen].any()

@@ -12,7 +12,14 @@ from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from sksurvtrans import BoxCoxPH, CoxPH, TransformationModel, inference, make_target
+from sksurvtrans import (
+    BoxCoxPH,
+    CoxPH,
+    TransformationModel,
+    inference,
+    make_grouped_target,
+    make_target,
+)
 from sksurvtrans._core.noise import Noise
 from sksurvtrans._models.base import record_of
 from sksurvtrans.exceptions import InputError
@@ -144,6 +151,23 @@ def test_standardized_curves_ignore_splits_and_repeats(make):
     assert_allclose(table(rows, cut, weight[source]), found := table(X, y, weight), rtol=1e-3)
     repeated = np.repeat(np.arange(100), weight.astype(int))
     assert_allclose(table(X.iloc[repeated], y[repeated]), found, rtol=1e-3)
+
+
+@pytest.mark.parametrize("model", [CoxPH(ties="exact"), ESTIMATORS["npmle"]()], ids=repr)
+def test_standardized_curves_without_residuals_have_the_model_s_errors(model):
+    X, y = simulate(ties=True)
+    if isinstance(model, TransformationModel):
+        y = make_grouped_target(time=np.ceil(2 * y["time"]), event=y["event"])
+    found = inference.standardized_survival(model.fit(X[["c"]], y), X[["c"]], y, "c", times=[1, 3])
+    limits = model.predict_survival_interval(pd.DataFrame({"c": [0, 1]}), [1, 3])
+    assert_allclose(found[["low", "high"]][:4].T, np.reshape(limits, (2, 4)), rtol=1e-7)
+
+
+def test_a_standardized_difference_under_a_heavy_ridge_keeps_its_prior():
+    X, y = simulate()
+    model = CoxPH(alpha=1e4).fit(X[["c"]], y)
+    found = inference.standardized_survival(model, X[["c"]], y, "c", times=1).iloc[-1]
+    assert_allclose(found["estimate"] / found["se"], -model.coef_ / model.coef_se_, rtol=0.01)
 
 
 def test_standardized_curves_in_any_container_and_through_a_pipeline():

@@ -1,6 +1,5 @@
 """Fits with a frailty: against R, against dense algebra, and under changes of the data."""
 
-import json
 import pickle
 import warnings
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
+from scipy import stats
 from sklearn.model_selection import GroupKFold, cross_val_score
 
 from sksurvtrans import (
@@ -26,40 +25,15 @@ from sksurvtrans import (
     plotting,
     report,
 )
-from sksurvtrans._core.frailty.laws import LogNormal
 from sksurvtrans._models.base import record_of
 from sksurvtrans.exceptions import AssumptionWarning, InputError, SeparationWarning
 from sksurvtrans.terms import Frailty, Interaction, Offset, Power, Spline, Varying
 
 from .. import literal
-from ..helpers import ESTIMATORS, ROOT, differences, quiet, split_rows, weights_for
+from ..helpers import ESTIMATORS, quiet, split_rows, weights_for
+from .frail import LATE, MIXED, TIMES, R, X, Y, both_laws, clustered, cox
 
 pytestmark = quiet
-R = json.loads((ROOT / "tests" / "reference" / "frailty.json").read_text())
-DATA = pd.DataFrame(R["data"])
-X = DATA[["x", "id", "z", "s"]]
-Y = make_target(time=DATA["time"], event=DATA["event"])
-LATE = make_target(time=DATA["time"], event=DATA["event"], entry=DATA["entry"])
-TIMES, Z = np.array([0.3, 0.8, 2.0]), stats.norm.ppf(0.975)
-MIXED = X[:4].assign(id=[3, 99, 7, 100])
-both_laws = pytest.mark.parametrize("law", ["gamma", "gaussian"])
-
-
-def cox(*terms, law="gamma", variance="auto", **options):
-    return CoxPH(terms=[Frailty("id", distribution=law, variance=variance), *terms], **options)
-
-
-def clustered(n_levels, size, seed=0, variance=0.5):
-    rng = np.random.default_rng(seed)
-    level = np.repeat(np.arange(n_levels), size)
-    columns = pd.DataFrame({"x": rng.uniform(0.2, 3, len(level)), "id": level, "z": level % 2})
-    shared = rng.gamma(1 / variance, variance, n_levels)[level] if variance else 1.0
-    time, end = rng.exponential(1 / (shared * columns["x"])), rng.exponential(3, len(level))
-    return columns, make_target(time=np.minimum(time, end), event=time <= end)
-
-
-def deviations(low, high):
-    return (np.log(-np.log(low)) - np.log(-np.log(high))) / (2 * Z)
 
 
 @both_laws
@@ -88,124 +62,6 @@ def test_against_r(law, variance, ties):
         plain = CoxPH(ties=ties, strata=strata).fit(X.drop(columns="id"), y)
         test = inference.likelihood_ratio_test(plain, model, X, y)
         assert_allclose([test.df, test.pvalue], [1, row["pvalue"]], rtol=1e-4)
-
-
-def dense(model, columns, y, rows):
-    """The covariance of some rows' log cumulative hazards, with a column for each level."""
-
-    def design(frame):
-        shared = np.equal.outer(frame["id"].to_numpy(), model.frailties_.index.to_numpy())
-        return np.column_stack([frame[list(model.coef_names_)], shared])
-
-    terms, own = literal.terms(y, model.predict(columns)), design(columns)
-    means = np.array([term.chance @ own for term in terms])
-    information = sum((own.T * term.chance) @ own for term in terms) - means.T @ means
-    gamma = model.terms[0].distribution == "gamma"
-    prior = np.exp(model.frailties_ * gamma) / model.frailty_variance_
-    information += np.diag(np.append(0 * model.coef_, prior))
-    steps = np.array([[(term.time <= t) * np.exp(-term.log_sum) for term in terms] for t in TIMES])
-    steps /= steps.sum(axis=1, keepdims=True)
-    gradient = design(rows)[:, None] - steps @ means
-    return steps @ steps.T + gradient @ np.linalg.inv(information) @ gradient.mT
-
-
-@both_laws
-@pytest.mark.parametrize(("data", "rtol"), [((X, Y), 1e-6), (clustered(40, 15), 5e-3)])
-def test_intervals_of_a_level_are_those_of_the_whole_information(law, data, rtol):
-    model, rows = cox(law=law, variance=0.6).fit(*data), data[0][::37]
-    covariance = dense(model, *data, rows)
-    found = deviations(*model.predict_survival_interval(rows, TIMES))
-    assert_allclose(found, np.sqrt(covariance.diagonal(axis1=1, axis2=2)), rtol=rtol)
-
-
-@both_laws
-def test_an_unseen_level_gets_the_mixture_of_the_curves(law):
-    model = cox(Varying("x", breaks=[0.5]), law=law, strata="s").fit(X, LATE)
-    variance, found = model.frailty_variance_, model.predict_survival_function(MIXED, times=TIMES)
-    given = model.predict_cumulative_hazard_function(MIXED.assign(id=3), times=TIMES)
-    given /= np.exp(model.frailties_[3])
-    factor = stats.gamma(1 / variance, scale=variance)
-    if law == "gaussian":
-        factor = stats.lognorm(
-            variance**0.5, scale=np.exp(record_of(model).frailties.population.mean)
-        )
-    mixed = integrate.quad_vec(lambda z: np.exp(-z * given) * factor.pdf(z), 0, np.inf)[0]
-    assert_allclose(found[1::2], mixed[1::2], rtol=1e-6)
-    assert_allclose(found[::2], np.exp(-given[::2].T * np.exp(model.frailties_[[3, 7]].values)).T)
-
-
-@both_laws
-@pytest.mark.parametrize("terms", [[], [Varying("x", breaks=[0.5])]], ids=repr)
-def test_all_that_follows_from_curves_agrees_for_seen_and_unseen_levels(law, terms):
-    model = cox(*terms, law=law, strata="s").fit(X, Y)
-    times, given = model.unique_times_, {"survived_to": 0.2}
-    plain = model.predict_survival_function(MIXED, True)
-    areas = np.insert(plain[:, times < 2], 0, 1, 1) @ np.diff(times[times < 2], prepend=0, append=2)
-    assert_allclose(model.predict_restricted_mean(MIXED, 2), areas, rtol=1e-7)
-    curves = model.predict_survival_function(MIXED, True, **given)
-    then = model.predict_survival_function(MIXED, times=[0.2])
-    assert_allclose(curves, np.minimum(plain / then, 1.0))
-    assert_allclose(model.predict_survival_function(MIXED, **given)[1](times), curves[1])
-    low, high = model.predict_survival_interval(MIXED, times, **given)
-    ends = (
-        model.predict_quantile(MIXED, **given),
-        model.predict_quantile_interval(MIXED, **given)[1],
-    )
-    for quantile, curve in zip(ends, (curves, high), strict=True):
-        assert_array_equal(quantile, np.where(curve <= 0.5, times, np.inf).min(axis=1))
-    limits = model.predict_survival_interval(MIXED, TIMES)
-    band = model.predict_survival_interval(MIXED, TIMES, band=True, random_state=0)
-    assert (low <= curves).all() and (band.low < limits.low).all()
-    spans = make_target(entry=[0, 0.4], time=[0.4, 3], event=[False] * 2)
-    for row in (0, 1):
-        along = inference.path_survival(model, MIXED.iloc[[row, row]], spans, times=TIMES)
-        assert_allclose(along[["low", "high"]].T, np.array(limits)[:, row], rtol=1e-6)
-        alone = model.predict_survival_interval(MIXED[row:][:1], TIMES, band=True, random_state=0)
-        assert_allclose(alone.low[0], band.low[row])
-
-
-@both_laws
-def test_intervals_include_the_error_of_the_variance(law):
-    model = cox(law=law).fit(X, Y)
-
-    def log_hazard(variance):
-        held = cox(law=law, variance=variance[0]).fit(X, Y)
-        return np.log(held.predict_cumulative_hazard_function(MIXED, times=TIMES))
-
-    variance, se = model.summary().loc["frailty(id)", ["coef", "se"]]
-    held = cox(law=law, variance=variance).fit(X, Y).predict_survival_interval(MIXED, TIMES)
-    expected = np.hypot(deviations(*held), se * differences(log_hazard, [variance], 1e-3)[..., 0])
-    found = deviations(*model.predict_survival_interval(MIXED, TIMES))
-    assert_allclose(found[::2], expected[::2], rtol=1e-4)
-    # The slope of a Gaussian population's mean takes the expected events as fixed.
-    assert_allclose(found, expected, rtol=1e-4 if law == "gamma" else 5e-3)
-
-
-@both_laws
-def test_a_standardized_curve_of_one_column_is_the_population_s(law):
-    model = cox(law=law, strata="s").fit(own := X[["id", "s"]], Y)
-    found = inference.standardized_survival(model, own, Y, "s", times=TIMES)
-    rows = pd.DataFrame({"id": [99, 99], "s": [1, 2]})
-    limits = model.predict_survival_interval(rows, TIMES)
-    assert_allclose(found[["low", "high"]][:6].T, np.reshape(limits, (2, 6)), rtol=1e-6)
-
-
-def test_the_population_s_curve_is_unbiased_for_gaussian_pairs():
-    rng, level = np.random.default_rng(0), np.arange(4000) // 2
-    time = rng.exponential(np.exp(rng.normal(size=2000))[level])
-    columns, y = pd.DataFrame({"id": level}), make_target(time=np.minimum(time, 3), event=time < 3)
-    found = (
-        cox(law="gaussian").fit(columns, y).predict_survival_function(columns[:1] - 1, times=TIMES)
-    )
-    assert_allclose(found[0], (time[:, None] > TIMES).mean(axis=0), atol=0.01)
-
-
-def test_the_lognormal_mixture():
-    x = np.linspace(-50.0, 6.0, 29)
-    law = LogNormal(2.0, -0.2, -0.1)
-    assert_allclose(law.inverse(law.cumulative(x)), x, atol=1e-9)
-    slope = differences(lambda v: LogNormal(v[0], -0.1 * v[0]).cumulative(x), [2.0], 1e-3)[:, 0]
-    assert_allclose(law.reshaping(x) * law.hazards(x)[1], slope, rtol=1e-3)
 
 
 @both_laws
@@ -267,7 +123,7 @@ def test_score_tests_are_those_of_a_ridge_on_indicators():
     ids=repr,
 )
 def test_beside_other_terms_and_in_every_tool(model):
-    columns, y = clustered(60, 6)
+    columns, y = clustered(40, 6)
     columns["id"] = "patient " + columns["id"].astype(str)
     model.fit(columns, y)
     assert model.converged_ and model.summary().loc["frailty(id)", "pvalue"] < 1e-3
@@ -341,11 +197,11 @@ def test_a_frailty_alone():
 
 
 def test_many_levels_need_little_memory():
-    columns, y = clustered(10_000, 2)
-    with config_context(memory_limit=50e6):
+    columns, y = clustered(5000, 2)
+    with config_context(memory_limit=20e6):
         model = cox().fit(columns, y)
-    assert abs(model.frailty_variance_ - 0.5) < 3 * model.summary().loc["frailty(id)", "se"] < 0.1
-    assert len(pickle.dumps(model)) < 10e6
+    assert abs(model.frailty_variance_ - 0.5) < 3 * model.summary().loc["frailty(id)", "se"] < 0.15
+    assert len(pickle.dumps(model)) < 5e6
 
 
 @pytest.mark.parametrize(

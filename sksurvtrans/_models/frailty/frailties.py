@@ -126,20 +126,19 @@ class Frailties:
     def independent_parts(
         self, noise: Noise, on_noise: Array, gradient: Array, in_variance: Array
     ) -> Array:
-        """Of the error of some sums, a column each, from their derivatives in each slot's ``H``, in
-        the parameters with the effects held, and in the population's law."""
-        parts, gradient = [noise.shocks(on_noise)], np.column_stack([gradient, in_variance])
-        if (errors := self.errors) is None:
-            return np.vstack([*parts, square_root(noise.covariance) @ gradient[:, :-1].T])
+        """Of the error of some sums, a column each, less the baseline's own noise. The derivatives
+        are in each slot's ``H``, in the parameters with the effects held, and in the law."""
+        errors = self.errors
+        assert errors is not None
         moves, bins = np.hsplit(errors.gradient, [errors.moves.shape[1]])
-        gradient += on_noise.T @ moves
-        parts.append(square_root(self._with_variance(noise.covariance)) @ gradient.T)
+        gradient = np.column_stack([gradient, in_variance]) + on_noise.T @ moves
+        moved = square_root(self._with_variance(noise.covariance)) @ gradient.T
         spread, by_bin = errors.spread, []
         for stratum, count in enumerate(np.diff(spread.opens)):
             own = noise.baseline.slots_of(stratum)
             by_bin.append(bins[own, :count].T @ on_noise[own])
         root = square_root(spread.covariance - np.diag(1 / spread.deaths))
-        return np.vstack([*parts, root @ np.vstack(by_bin)])
+        return np.vstack([moved, root @ np.vstack(by_bin)])
 
     def _with_variance(self, covariance: Array) -> Array:
         """Of the parameters and the variance, from theirs when the variance is known."""

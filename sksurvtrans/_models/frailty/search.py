@@ -141,7 +141,7 @@ class VarianceSearch:
         self, found: Solution[Evaluation], effects: Effects, variance: float
     ) -> float:
         """That of Laplace's integral over the effects and the coefficients, with the information
-        held: the restricted likelihood of McGilchrist (1993)."""
+        held: a restricted likelihood."""
         point, free = found.point, found.free
         response = effects.response(point.jacobian)[1][:, free]
         information = (point.expected_information + point.penalty_information)[np.ix_(free, free)]
