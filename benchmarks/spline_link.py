@@ -63,6 +63,7 @@ DESIGNS = {
     "skewed, threshold": Design(lambda u: np.logaddexp(0, 4 * u) / 5, True, 3.0, 0.0),
     "skewed, straight": Design(lambda u: 0.5 * u, True, 3.0, 0.0),
 }
+RUNS = {"sharp bend": 200, "skewed, threshold": 160, "sine": 100, "skewed, straight": 100}
 
 
 def chosen_trial(rng: Generator, name: str, n: int) -> dict:
@@ -99,13 +100,13 @@ def chosen_trial(rng: Generator, name: str, n: int) -> dict:
 
 @cache
 def chosen_runs(settings: Settings, name: str) -> pd.DataFrame:
-    return settings.simulate(chosen_trial, 200, name, 300)
+    return settings.simulate(chosen_trial, RUNS[name], name, 300)
 
 
 def chosen_coverage(settings: Settings) -> list[dict]:
     """A fit without intervals counts as a miss."""
     rows: dict[tuple[str, str], dict] = {}
-    for name in DESIGNS:
+    for name in RUNS:
         for (label, interval), hits in chosen_runs(settings, name).items():
             if interval not in ("error", "line"):
                 own = rows.setdefault((label, interval), {"fit": label, "interval": interval})
@@ -115,7 +116,7 @@ def chosen_coverage(settings: Settings) -> list[dict]:
 
 def chosen_accuracy(settings: Settings) -> list[dict]:
     rows = []
-    for name in DESIGNS:
+    for name in RUNS:
         runs = chosen_runs(settings, name)
         errors = {label: runs[label, "error"] for label in ("Cox", *MODELS)}
         gain = errors["default"] - errors["auto"]
@@ -152,8 +153,8 @@ def warp_speed_rate(observed: np.ndarray, resampled: np.ndarray) -> str:
 def link_power(settings: Settings) -> list[dict]:
     rows: dict[tuple, dict] = {}
     for column, name, runs in [
-        ("size", "skewed, straight", 400),
-        ("power", "skewed, threshold", 120),
+        ("size", "skewed, straight", 260),
+        ("power", "skewed, threshold", 80),
     ]:
         for key, found in settings.simulate(tests_trial, runs, name).items():
             row = rows.setdefault(key, dict(zip(("fit", "statistic", "method"), key, strict=True)))

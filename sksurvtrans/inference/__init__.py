@@ -4,6 +4,7 @@ Each function takes ``(model, X, y, ...)``: a fitted estimator, or a pipeline or
 in one, and the data of its fit, with ``sample_weight=`` and ``cluster=`` if the fit had them.
 """
 
+from ._beside_cox import cox_angle, rescaled_coefficients
 from ._effect import EffectTestResult, effect_test
 from ._empirical import (
     EmpiricalLikelihoodRegion,
@@ -16,13 +17,7 @@ from ._likelihood_ratio import likelihood_ratio_test
 from ._link import link_test
 from ._path import path_survival
 from ._profile import ProfileLikelihood, profile_interval, profile_likelihood
-from ._reading import (
-    ColumnContrast,
-    average_effects,
-    column_contrast,
-    cox_angle,
-    rescaled_coefficients,
-)
+from ._reading import ColumnContrast, average_effects, column_contrast
 from ._standardized import standardized_survival
 from ._terms import term_tests
 

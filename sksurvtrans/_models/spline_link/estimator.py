@@ -46,7 +46,7 @@ class SplineLinkPH(ProportionalHazards):
     n_init : int, default=40
         The number of starting directions; the first is Cox's.
     n_jobs : int, optional
-        joblib's workers for the starts.
+        joblib's workers for the starts. On small data the starts climb together, in one task.
     random_state : int or NumPy generator, optional
         Seeds the starts. By default they are a fixed set, so that a fit can be repeated.
     max_iter : int, default=500
@@ -71,6 +71,7 @@ class SplineLinkPH(ProportionalHazards):
         in degrees of the index's correlation with the fitted one; ``n_starts`` that led there; the
         coefficients; and whether the link is ``degenerate``: it runs off to infinity, or swings
         wildly, where the index has few events. Such a maximum must lead by 3 to be chosen.
+        With ``smoothing="auto"`` it has only those, at most three, whose smoothing was tuned.
     covariance_ : ndarray
         Of ``coef_``, then of the B-spline coefficients of the link's slope per standard
         deviation of the index. It takes the knots as given, and this maximum as the right one.

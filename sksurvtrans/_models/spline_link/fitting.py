@@ -8,7 +8,7 @@ from scipy import linalg
 from ..._base.checks import warn
 from ..._base.typing import Array
 from ..._core.newton import Solution
-from ..._core.predictor import Objective
+from ..._core.predictor import Evaluation, Objective
 from ..._data.sample import Sample
 from ..._results import Interval
 from ...exceptions import IdentifiabilityWarning, RivalMaximumWarning
@@ -68,7 +68,7 @@ def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: 
     elif hills[0].degenerate:
         warn(
             "The link runs off to infinity, or swings wildly, where the index has few events: "
-            "do not rely on it there. Use fewer knots, knots='quantile' or smoothing > 0.",
+            "do not rely on it there. Use fewer knots, knots='quantile' or smoothing='auto'.",
             IdentifiabilityWarning,
         )
     best, m = hills[0], len(surface.whiten) - 1
@@ -97,20 +97,17 @@ def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: 
         information=point.expected_information + point.penalty_information,
         constant=constant,
     )
-    if not search.auto:
-        return record
-    widening = Expansion.at(point, surface, best, search.inflation).widening(
-        surface.smoothing / search.inflation
-    )
-    return _widened(
-        record, widening * np.outer(free, free), point.penalty_information, search.inflation
-    )
+    return _widened(record, point, surface, best, search.inflation) if search.auto else record
 
 
-def _widened(record: Record, widening: Array, penalty: Array | float, inflation: float) -> Record:
+def _widened(
+    record: Record, point: Evaluation, surface: Surface, best: Candidate, inflation: float
+) -> Record:
     """With the error of the chosen smoothing, and with its bias where a sandwich leaves it out."""
-    estimate = record.estimate
-    bias = inflation * np.dot(estimate.bread, penalty) @ estimate.bread
+    estimate, expansion = record.estimate, Expansion.at(point, surface, best, inflation)
+    widening = expansion.widening(surface.smoothing / inflation)
+    widening *= np.outer(estimate.free, estimate.free)
+    bias = inflation * np.dot(estimate.bread, point.penalty_information) @ estimate.bread
     smoothing = Smoothing(np.zeros(len(bias)), inflation, widening + bias)
     covariance = estimate.covariance + widening + bias * estimate.robust
     return replace(record, estimate=replace(estimate, covariance=covariance, smoothing=smoothing))
@@ -190,8 +187,8 @@ def _maxima(terms: TermSum, surface: Surface, hills: list[Candidate]) -> Array:
         if angle > _RIVAL_ANGLE and gap < _RIVAL_GAP and not hill.degenerate:
             warn(
                 f"A direction {angle:.0f} degrees from the fitted one fits about as well (its "
-                f"log-likelihood is {gap:.2f} lower), so coef_ and its standard errors are not "
-                "to be relied on. See maxima_; try smoothing > 0 or monotone=True.",
+                f"log-likelihood, less any penalty, is {gap:.2f} lower), so coef_ and its standard "
+                "errors are not to be relied on. See maxima_; try more smoothing or monotone=True.",
                 RivalMaximumWarning,
             )
             break

@@ -10,7 +10,8 @@ from ..._core.linalg import pseudo_inverse, square_root
 from ..._core.predictor import Evaluation
 from ..._core.smoothing import Priors, Quadratic
 from .basis import LinkBasis
-from .search import Candidate, Surface, distinct_hills, led_by
+from .hills import distinct_hills, led_by
+from .search import Candidate, Surface
 
 AUTO_KNOTS = 10
 _PILOT = 1e-5  # the smoothing of the search over directions, for each event

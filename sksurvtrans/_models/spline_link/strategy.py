@@ -11,8 +11,9 @@ from ..._core.predictor import linear_predictor
 from ..._core.risk_sets import RiskSets
 from ...terms._additive import Additive
 from ..proportional import effective_parameters
+from .hills import explore_all, polish_best
 from .marginal import AUTO_KNOTS, best_evidence, pilot
-from .search import HANDICAP, Candidate, Surface, explore_all, polish_best, whitening
+from .search import HANDICAP, Candidate, Surface, whitening
 
 KNOT_CHOICES = range(3, 11)
 _FIRST_KNOTS = 4
