@@ -1,16 +1,18 @@
 """Fan, Fine and Jeong (2012)."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 from scipy import special, stats
 from sksurv.datasets import load_gbsg2
 
-from sksurvtrans import BoxCoxPH, CoxPH, datasets
-from sksurvtrans.inference import effect_test
+from sksurvtrans import BoxCoxPH, CoxPH, datasets, inference
 
 from ..common import Settings, rate
 from .cells import mean_cell, numbers, rate_cell
+
+effect_test = partial(inference.effect_test, method="multiplier")
 
 # For the coefficient and then the exponent: mean, variance, mean estimated variance, coverage.
 TABLE_1 = numbers("""

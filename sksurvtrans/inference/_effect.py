@@ -27,6 +27,9 @@ from ..terms._priors import Prior, read_prior
 from ..terms._shapes import Shapes
 
 _LARGEST_PRODUCT = 41**2
+# With this share of the events' squared scores in its variance, and the information for the rest,
+# a statistic agrees with the likelihood ratio in the term that a column's skewness adds.
+_SHARE_OF_EVENTS = {"score": 1 / 3, "wald": 1 / 3, "lr": 0.0}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -66,6 +69,7 @@ def effect_test(
     c: float = 1.0,
     statistic: str = "score",
     combine: str = "exp",
+    method: str = "auto",
     n_grid: int = 41,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
@@ -96,6 +100,10 @@ def effect_test(
         The last two refit the model at every point of the grid.
     combine : {"exp", "sup"}, default="exp"
         "sup" takes the largest ``T``, and has no ``c``.
+    method : {"auto", "multiplier"}, default="auto"
+        The covariance of the simulated scores. The paper's "multiplier" takes it from the events'
+        scores alone, and misses its level on a skewed column. "auto" blends that with the
+        information. For a robust or cluster fit, both take it from the clusters' scores.
     n_grid : int, default=41
         Exponents per column. Past 1,681 combinations, 1,024 Sobol points stand for them.
     n_resamples, n_jobs, random_state, progress
@@ -108,6 +116,7 @@ def effect_test(
     fit = restore_maximum(model, X, y, sample_weight, cluster, POWERS, "effect_test")
     check_choice("statistic", statistic, ("score", "wald", "lr"))
     check_choice("combine", combine, ("exp", "sup"))
+    check_choice("method", method, ("auto", "multiplier"))
     if not (is_number(c) and c >= 0):
         raise InputError(f"c must be a number from 0 to infinity; got {c!r}.")
     if combine == "sup" and c != 1:
@@ -131,6 +140,9 @@ def effect_test(
         added = AddedColumns(nuisance, grid.columns)
         units = fit.units
         covariance = added.event_covariance() if units is None else added.cluster_covariance(units)
+        if units is None and method == "auto":
+            share = _SHARE_OF_EVENTS[statistic]
+            covariance = share * covariance + (1 - share) * added.information
         if not np.isfinite(covariance).all():
             raise InputError("The transformed columns overflow on this prior. Narrow it.")
         whiten, inflation = _whitening(added, covariance, grid.points, units is not None)

@@ -41,24 +41,43 @@ def run(columns="d", cluster=None, **options):
     return effect_test(model, X, y, columns, sample_weight=WEIGHT, cluster=cluster, **options)
 
 
-@pytest.mark.parametrize("clustered", [False, True])
-def test_score_process_and_its_null_law(clustered):
+@pytest.mark.parametrize(
+    "clustered, method", [(False, "auto"), (False, "multiplier"), (True, "auto")]
+)
+def test_score_process_and_its_null_law(clustered, method):
     score, information, events, rows = slow_scores(special.boxcox(X[["d"]].to_numpy(), GRID))
     parts, variance = events / np.sqrt(WEIGHT)[:, None], np.diag(information)
     if clustered:
         parts = rows.reshape(30, 3, -1).sum(axis=1)
         variance = (parts**2).sum(axis=0)
     result = run(
-        cluster=np.arange(90) // 3 if clustered else None, combine="sup", n_resamples=20000
+        cluster=np.arange(90) // 3 if clustered else None,
+        combine="sup",
+        method=method,
+        n_resamples=20000,
     )
     assert_allclose(result.exponents[:, 0], GRID)
     assert_allclose(result.process, score**2 / variance, rtol=1e-5, atol=1e-8)
     assert result.statistic == result.process.max()
-    slow = (
-        (np.random.default_rng(1).normal(size=(20000, len(parts))) @ parts) ** 2 / variance
-    ).max(axis=1)
+    covariance = parts.T @ parts
+    if method == "auto" and not clustered:
+        covariance = (covariance + 2 * information) / 3
+    draws = np.random.default_rng(1).multivariate_normal(0 * score, covariance, 20000, tol=1e-5)
+    slow = (draws**2 / variance).max(axis=1)
     assert stats.ks_2samp(slow, result.null_distribution).statistic < 0.02
     assert result.pvalue == ((result.null_distribution >= result.statistic).sum() + 1) / 20001
+
+
+@pytest.mark.parametrize("statistic, share", [("score", 1 / 3), ("wald", 1 / 3), ("lr", 0)])
+def test_the_variance_at_one_skewed_exponent(statistic, share):
+    _, information, events, _ = slow_scores(special.boxcox(X[["d"]].to_numpy(), -2.0))
+    ratio = (events[:, 0] ** 2 / WEIGHT).sum() / information[0, 0]
+    auto, paper = (
+        run(prior=-2, c=0, statistic=statistic, method=method).null_distribution
+        for method in ("auto", "multiplier")
+    )
+    assert abs(ratio - 1) > 0.05
+    assert_allclose(auto / paper, (share * ratio + 1 - share) / ratio, rtol=1e-5)
 
 
 def test_ways_to_combine():
@@ -139,6 +158,7 @@ def test_a_huge_effect_does_not_overflow():
         ({"c": -1}, "c must"),
         ({"c": 0, "combine": "sup"}, "c has no meaning"),
         ({"statistic": "t"}, "statistic"),
+        ({"method": "t"}, "method"),
         ({"n_resamples": 0}, "n_resamples"),
     ],
 )
