@@ -16,7 +16,13 @@ from ._khmaladze import Innovation
 from ._noise import CoxNoise
 from ._paths import Axis, Process
 from ._phi import moments, read_phi
-from ._time_weights import bahadur_weight, pitman_weight, plain_weight
+from ._time_weights import (
+    OPTIMAL_WEIGHTS,
+    bahadur_weight,
+    fitted_log_risk,
+    pitman_weight,
+    plain_weight,
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class MartingaleProcess:
             time_weight = (
                 "remaining" if phi.in_model and not spec.constant_by_default else "constant"
             )
-        optimal = time_weight in ("pitman", "bahadur")
+        optimal = time_weight in OPTIMAL_WEIGHTS
         alternative = read_phi(spec.alternative, fit, "alternative") if optimal else None
         if alternative is not None and len(alternative.names) != 1:
             raise InputError("alternative must give one number for each row.")
@@ -53,7 +59,7 @@ class MartingaleProcess:
         found = moments(fit, nuisance, phi, alternative if time_weight == "pitman" else None)
 
         until = spec.until
-        if until is None and time_weight == "bahadur":
+        if until is None and time_weight in ("bahadur", "bahadur-fitted"):
             until = weighted_quantiles(sets.slot_time, sets.deaths, np.array([0.9]))[0]
         inside = sets.slot_time <= reach(np.array(np.inf if until is None else until))
         if alternative is None:
@@ -61,6 +67,8 @@ class MartingaleProcess:
         elif time_weight == "pitman":
             weight = pitman_weight(fit, nuisance, found, alternative, inside)
         else:
+            if time_weight == "bahadur-fitted":
+                alternative = fitted_log_risk(fit, nuisance, alternative)
             weight = bahadur_weight(fit, nuisance, phi, found, alternative)
         summed = callable(time_weight) and weight.shape[1] > 1
         weight = np.broadcast_to(scale_rows(weight, inside), (sets.n_slots, len(phi.names)))

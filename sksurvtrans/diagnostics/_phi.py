@@ -10,6 +10,7 @@ from .._analysis.fitted import Fitted
 from .._base.config import require_memory
 from .._base.typing import Array
 from .._core.product_limit import weighted_quantiles
+from .._core.risk_sets import RiskSets
 from .._core.score_test import Nuisance
 from .._data.alignment import warn_if_misaligned
 from .._data.table import InputTable
@@ -31,18 +32,11 @@ class Phi:
     in_model: bool = False
 
     def periods(self, fit: Fitted) -> list[tuple[Array | slice, float]]:
-        """The slots over which a function of time is held, and the time at which it is taken.
-
-        Every event time is its own period if they are few. Otherwise a step function stands in,
-        which keeps the cost linear in n and is itself a valid ``phi``.
-        """
+        """The slots over which a function of time is held, and the time at which it is taken."""
         if self.at is None:
             return [(slice(None), 0.0)]
         sets = fit.sample.risk_sets
-        starts = np.unique(sets.slot_time)
-        if len(starts) > _EXACT_TIMES:
-            shares = np.arange(_COARSE_TIMES) / _COARSE_TIMES
-            starts = np.unique(weighted_quantiles(sets.slot_time, sets.deaths, shares))
+        starts = period_starts(sets)
         period = np.searchsorted(starts, sets.slot_time, side="right") - 1
         return [(period == k, float(time)) for k, time in enumerate(starts)]
 
@@ -50,6 +44,18 @@ class Phi:
         values = self.fixed if self.at is None else self.at(time)
         assert values is not None
         return values
+
+
+def period_starts(sets: RiskSets) -> Array:
+    """The times at which a user's function of time is taken, and from which it is held.
+
+    Every event time is its own period if they are few. Otherwise a step function stands in,
+    which keeps the cost linear in n and itself gives a valid test.
+    """
+    if len(starts := np.unique(sets.slot_time)) <= _EXACT_TIMES:
+        return starts
+    shares = np.arange(_COARSE_TIMES) / _COARSE_TIMES
+    return np.unique(weighted_quantiles(sets.slot_time, sets.deaths, shares))
 
 
 def read_phi(phi: Any, fit: Fitted, option: str = "phi") -> Phi:

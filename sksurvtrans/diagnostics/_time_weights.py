@@ -1,21 +1,24 @@
 """The weight process ``L`` of Marzec and Marzec, sections 2 and 4."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._analysis.fitted import Fitted
+from .._base.checks import warn
 from .._base.typing import Array
 from .._core.likelihood import PartialLikelihood
-from .._core.linalg import scale_rows
+from .._core.linalg import gram, scale_rows
+from .._core.newton import maximize
 from .._core.product_limit import ProductLimit
 from .._core.score_test import Nuisance
 from .._core.timed import Timed, period_of, steady
-from ..exceptions import InputError
+from ..exceptions import ConvergenceWarning, InputError
 from ._khmaladze import Innovation
 from ._phi import Moments, Phi, moments
 
-TIME_WEIGHTS = ("auto", "constant", "gehan", "remaining", "pitman", "bahadur")
+OPTIMAL_WEIGHTS = ("pitman", "bahadur", "bahadur-fitted")
+TIME_WEIGHTS = ("auto", "constant", "gehan", "remaining", *OPTIMAL_WEIGHTS)
 
 
 def plain_weight(fit: Fitted, time_weight: Any, power: float, q: int) -> Array:
@@ -84,3 +87,61 @@ def bahadur_weight(
     drift = shift[:, :q] - np.column_stack([innovation.of(part) for part in found.with_model])
     variance = found.variance
     return np.divide(drift, variance, out=np.zeros_like(drift), where=variance > 0)
+
+
+class _Point(NamedTuple):
+    value: float
+    gradient: Array
+    information: Array
+
+
+def fitted_log_risk(fit: Fitted, nuisance: Nuisance, added: Phi) -> Phi:
+    """The log relative risk after refitting with one more covariate: example (c) after (19).
+
+    The model enters by its tangent, which is exact for a linear one, and its own score at the
+    start is taken away. So to first order only the size and sign of the weight are estimated, and
+    the tests depend on neither.
+    """
+    if isinstance(nuisance.columns, Timed):
+        raise InputError(
+            "time_weight='bahadur-fitted' does not cover a model with a Varying term. Give the "
+            "log relative risk to 'bahadur'."
+        )
+    sets, found = fit.sample.risk_sets, moments(fit, nuisance, added, None)
+    own, shared = found.own.sum(), found.with_model[0].sum(axis=0)
+    if own - shared @ nuisance.inverse @ shared <= 1e-9 * found.size[0] * sets.n_slots:
+        raise InputError("alternative adds nothing to the model's columns. Give a new covariate.")
+    tilt = np.append(fit.likelihood.score(nuisance.columns), 0.0)
+    centre = added.values(float(sets.slot_time[0])).mean()
+
+    def columns_at(time: float) -> Array:
+        extra = (added.values(time) - centre) * np.sqrt(sets.total_deaths / own)
+        return np.column_stack([steady(nuisance.columns), extra])
+
+    def objective(theta: Array) -> _Point:
+        value, gradient, information = -tilt @ theta, -tilt, np.zeros((len(tilt), len(tilt)))
+        for slots, time in added.periods(fit):
+            columns, inside = columns_at(time), np.zeros(sets.n_slots)
+            inside[slots] = 1.0
+            likelihood = PartialLikelihood(sets, fit.prediction.eta + columns @ theta)
+            events = sets.event_weight * inside[sets.event_slot]
+            by_term = inside[sets.event_slot] if sets.efron else inside
+            means, terms = likelihood.means(columns), sets.term_weight * by_term
+            value += events @ likelihood.eta[sets.event_rows] - terms @ likelihood.log_risk_sum
+            gradient = gradient + events @ columns[sets.event_rows] - terms @ means
+            information += gram(columns, sets.weight * likelihood.exposure(by_term))
+            information -= gram(means, terms)
+        return _Point(float(value), gradient, information)
+
+    best = maximize(objective, np.zeros(len(tilt)), scale=sets.total_deaths, max_iter=30, tol=1e-8)
+    if not best.converged:
+        warn(
+            f"The fit with alternative added did not converge: {best.failure}. The weight may be "
+            "far from the best.",
+            ConvergenceWarning,
+        )
+
+    def log_risk(time: float) -> Array:
+        return (fit.prediction.eta + columns_at(time) @ best.theta)[:, None]
+
+    return Phi(added.names, None, log_risk) if added.at else Phi(added.names, log_risk(0.0))
