@@ -111,10 +111,10 @@ def warning_trial(rng: Generator, name: str, n: int, n_periods: int) -> dict:
 
 def warning_rates(settings: Settings) -> list[dict]:
     rows = []
-    for n, n_periods in [(300, 6), (300, 24), (3000, 6), (3000, 24), (3000, 100), (3000, 1000)]:
+    for n, n_periods in [(300, 6), (300, 24), (2000, 24), (2000, 100), (2000, 1000)]:
         row: dict[str, Any] = {"rows": f"{n:,}", "periods": f"{n_periods:,}"}
         for name in MODELS:
-            runs = settings.simulate(warning_trial, 30, name, n, n_periods)
+            runs = settings.simulate(warning_trial, 20, name, n, n_periods)
             row[name] = f"{runs['shift'].mean():.2f}, {runs['warned'].mean():.0%}"
             if "efron" in runs:
                 advised = runs["efron"].dropna()
@@ -153,15 +153,15 @@ def turnbull_trial(rng: Generator, n: int) -> dict:
 def visits_coverage(settings: Settings) -> list[dict]:
     rows = []
     for design, trial, runs, *arguments in [
-        ("200 rows, 4 visits, `r=0`", visits_trial, 500, 200, 4, 0, ""),
-        ("1,000 rows, 4 visits, `r=0`", visits_trial, 500, 1000, 4, 0, ""),
-        ("500 rows, 4 visits, `r=1`", visits_trial, 500, 500, 4, 1, ""),
-        ("the same, 30% of events exact", visits_trial, 500, 500, 4, 1, "exact"),
-        ("the same, in 250 clustered pairs", visits_trial, 500, 500, 4, 1, "pairs"),
-        ('the same, strong effects, `r="auto"`', visits_trial, 200, 500, 4, 1, "auto"),
-        ("200 rows, 1 visit, `r=0`", visits_trial, 500, 200, 1, 0, ""),
-        ("1,000 rows, 1 visit, `r=0`", visits_trial, 500, 1000, 1, 0, ""),
-        ("Turnbull's curve, 500 rows, 4 visits", turnbull_trial, 500, 500),
+        ("200 rows, 4 visits, `r=0`", visits_trial, 300, 200, 4, 0, ""),
+        ("1,000 rows, 4 visits, `r=0`", visits_trial, 300, 1000, 4, 0, ""),
+        ("500 rows, 4 visits, `r=1`", visits_trial, 300, 500, 4, 1, ""),
+        ("the same, 30% of events exact", visits_trial, 300, 500, 4, 1, "exact"),
+        ("the same, in 250 clustered pairs", visits_trial, 300, 500, 4, 1, "pairs"),
+        ('the same, strong effects, `r="auto"`', visits_trial, 100, 500, 4, 1, "auto"),
+        ("200 rows, 1 visit, `r=0`", visits_trial, 300, 200, 1, 0, ""),
+        ("1,000 rows, 1 visit, `r=0`", visits_trial, 300, 1000, 1, 0, ""),
+        ("Turnbull's curve, 500 rows, 4 visits", turnbull_trial, 300, 500),
     ]:
         found = settings.simulate(trial, runs, *arguments)
         bias = f"{found.pop('bias').mean():.1%}" if "bias" in found else ""
