@@ -49,6 +49,10 @@ class TieBias:
     def matters(self) -> bool:
         return self.size > _MATTERS
 
+    def could_explain(self, deviate: float) -> bool:
+        """Whether the ties and chance could have taken a check to this normal deviate."""
+        return self.strain > _STRAINED and deviate < 3 + self.strain
+
     def advice(self, law: ErrorLaw, *, auto: bool = False) -> str:
         if self.remedy == "efron":
             return "Use ties='efron', which is enough here."

@@ -1,7 +1,7 @@
 """What could mend each fault."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class Remedies(Recipe):
 
     def of(self, finding: Finding) -> Iterator[Remedy]:
         """The likeliest first: its own, and then those of the faults that can look like it."""
-        lookalikes = _MISTAKEN.get(finding.fault, ())
+        lookalikes = () if self._of_ties(finding) else _MISTAKEN.get(finding.fault, ())
         suspects = (f for f in self.findings if f.fault in lookalikes and f.pvalue <= self.level)
         yield from self.own(finding)
         left = _MOST_SUSPECTS
@@ -81,6 +81,8 @@ class Remedies(Recipe):
         """Why a fault has no remedy, and what is left to try."""
         if finding.fault is Fault.MAXIMUM:
             return missing_maximum(self.fit.record)
+        if (bias := self.fit.record.tie_bias) is not None and self._of_ties(finding):
+            return f"Tied times alone could cause this. {bias.advice(self.fit.record.law)}"
         if not self.fit.record.link.by_term:
             return "No term can be added to a function for risk. Change that function."
         if finding.fault is Fault.FORM:
@@ -110,6 +112,8 @@ class Remedies(Recipe):
             Fault.DRIFT: self._drifts,
             Fault.FADING: self._odds,
         }
+        if self._of_ties(finding):
+            finding = replace(finding, fault=Fault.TIES, columns=())
         attempts = by_fault.get(finding.fault)
         for attempt in attempts(*finding.columns) if attempts else ():
             if attempt[0] is not None:
@@ -132,8 +136,13 @@ class Remedies(Recipe):
             ridge = np.where(np.equal(alpha, 0), 1.0, alpha).tolist()
             yield self.fit.estimator(alpha=ridge), "add a ridge", False
 
+    def _of_ties(self, finding: Finding) -> bool:
+        bias = self.fit.record.tie_bias
+        return bias is not None and bias.could_explain(finding.strength)
+
     def _ties(self) -> Attempts:
-        yield self.fit.estimator(ties="efron"), "take Efron's ties", False
+        if self.options.get("ties") == "breslow":
+            yield self.fit.estimator(ties="efron"), "take Efron's ties", False
 
     def _shapes(self, name: str) -> Attempts:
         present = self.shape_of(name)

@@ -102,6 +102,16 @@ def test_checks_speak_of_the_ties():
     assert "schoenfeld_test" in tie_warnings(lambda: diagnostics.schoenfeld_test(model, X, y))[0]
 
 
+@quiet
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_check_model_blames_the_ties_and_no_column(ties):
+    X, exact, y = rounded(3000, 30, coef=1.7)
+    assert not diagnostics.check_model(CoxPH().fit(X, exact), X, exact)["failed"].any()
+    table = diagnostics.check_model(CoxPH(ties=ties).fit(X, y), X, y).query("failed")
+    assert (table["check"] != "ties").any()
+    assert table["advice"].str.contains("ties|Tied").all()
+
+
 @pytest.mark.parametrize("case", EXACT)
 def test_exact_ties_against_r(case):
     data = periods("intervals" if case == "entry" else "veterans")
