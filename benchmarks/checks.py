@@ -1,4 +1,4 @@
-"""The size of the goodness-of-fit tests, and how often check_model gives the right advice."""
+"""The size of the goodness-of-fit tests."""
 
 import numpy as np
 import pandas as pd
@@ -26,13 +26,6 @@ from .common import Settings, censor, main, rate
 
 Generator = np.random.Generator
 MODELS = ("Cox", "Box-Cox", "spline link", "linear risk", "proportional odds")
-FAULTS = {
-    "a curved column": ("CoxPH(terms=[Power('a')", "CoxPH(terms=[Spline('a')"),
-    "a curved link": "SplineLinkPH",
-    "proportional odds": "TransformationModel",
-    "crossing hazards in one column": "CoxPH(terms=[Varying('group')",
-    "an interaction": "CoxPH(terms=[Interaction('b', 'group')",
-}
 
 
 def covariates(rng: Generator, n: int) -> pd.DataFrame:
@@ -69,6 +62,8 @@ def size_trial(rng: Generator, name: str) -> dict:
         for label, against in [("time", "time"), ("a column", "a"), ("link", "link")]
         + [("omnibus", "omnibus")] * cox_family
     }
+    checks = check_model(*fit, n_resamples=399, random_state=rng)
+    found["`check_model`, any alarm"] = checks["adjusted_pvalue"].min()
     if not cox_family:
         return found
     omitted = rng.normal(size=len(fit[1])) + fit[1]["b"]
@@ -95,22 +90,6 @@ def check_sizes(settings: Settings) -> list[dict]:
         for test, p in settings.simulate(size_trial, 1000 + 1000 * (name == "Cox"), name).items():
             rows.setdefault(test, {"test": test})[name] = rate(p <= 0.05)
     return list(rows.values())
-
-
-def alarm_trial(rng: Generator, name: str) -> dict:
-    checks = check_model(*true_model(rng, name), n_resamples=399, random_state=rng)
-    pair = checks.query("check == 'interaction'")["pvalue"].min()
-    return {"any alarm": checks["failed"].any(), "the interaction test alone": pair <= 0.05}
-
-
-def alarms(settings: Settings) -> list[dict]:
-    runs = {
-        name: settings.simulate(alarm_trial, 500 + 1500 * (name == "Cox"), name) for name in MODELS
-    }
-    return [
-        {"`check_model`": label} | {name: rate(own[label]) for name, own in runs.items()}
-        for label in runs["Cox"]
-    ]
 
 
 def competing_trial(rng: Generator) -> dict:
@@ -168,34 +147,5 @@ def other_sizes(settings: Settings) -> list[dict]:
     return [{"test": name, "size": rate(p <= 0.05)} for table in runs for name, p in table.items()]
 
 
-def advice_trial(rng: Generator, fault: str, n: int) -> dict:
-    X, draw = covariates(rng, n), rng.exponential(size=n)
-    a, b, group = X.to_numpy().T
-    index = 0.7 * (a - 1.5) + 0.7 * b + group - 0.5
-    time = {
-        "none": draw * np.exp(-index),
-        "a curved column": draw * np.exp(-1.3 * np.log(a) - 0.7 * b - group + 0.5),
-        "a curved link": draw * np.exp(-1.5 * np.maximum(index, 0) + 0.5),
-        "proportional odds": np.expm1(draw) * np.exp(-2 * index),
-        "crossing hazards in one column": (draw * np.exp(group - 0.5 - index)) ** (1 / (1 + group)),
-        "an interaction": draw * np.exp(-index - 0.7 * b * group),
-    }[fault]
-    y = censor(rng, time, 5.0)
-    advice = check_model(CoxPH().fit(X, y), X, y)["advice"][0]
-    return {"alarm": bool(advice), "right": advice.startswith(FAULTS.get(fault, "?"))}
-
-
-def advice(settings: Settings) -> list[dict]:
-    rows = []
-    for fault in ("none", *FAULTS):
-        rows.append(row := {"fault": fault})
-        for n in (200, 1000):
-            runs = settings.simulate(advice_trial, 500, fault, n)
-            row[f"alarm, n = {n}"] = rate(runs["alarm"])
-            row[f"first advice right, n = {n}"] = "" if fault == "none" else rate(runs["right"])
-    return rows
-
-
 if __name__ == "__main__":
-    sizes = {"check-sizes": check_sizes, "other-sizes": other_sizes}
-    main(__doc__, sizes | {"alarms": alarms, "advice": advice})
+    main(__doc__, {"check-sizes": check_sizes, "other-sizes": other_sizes})
