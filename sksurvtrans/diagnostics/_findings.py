@@ -95,8 +95,7 @@ def _score_checks(fit: Fitted) -> list[Finding]:
     def test(added: AddedColumns) -> Array:
         return added.tests([np.arange(len(added.score))], fit.units)[0]
 
-    def curved(values: Array) -> Any:
-        columns = curves(values, weight)
+    def curved(columns: Array) -> Any:
         if fit.sample.risk_sets.total_deaths / fit.inflation < _CROWDED * len(fit.effects.names):
             return Score.of(fit, columns).test(fit.inflation)
         return test(AddedColumns(nuisance, columns))
@@ -107,7 +106,8 @@ def _score_checks(fit: Fitted) -> list[Finding]:
         for term, result in trend_tests(fit, nuisance, "km", terms=True)[:-1]
     ]
     for name, values in _numeric_columns(fit).items():
-        found.append(Finding.of(Fault.FORM, "functional form", name, curved(values), name))
+        result = curved(curves(values, weight))
+        found.append(Finding.of(Fault.FORM, "functional form", name, result, name))
     if len(fit.effects.names) > 1:  # else the link and the fading ratio would repeat the above
         # Under proportional odds every hazard ratio fades towards 1: eta's effect falls in time.
         eta = fit.prediction.eta - np.average(fit.prediction.eta, weights=weight)
@@ -115,8 +115,17 @@ def _score_checks(fit: Fitted) -> list[Finding]:
         fault = Fault.FADING if added.score[0] < 0 else Fault.GROWING
         found.append(Finding.of(fault, constant, "all columns", test(added)))
         if not fit.record.link.n_knots:
-            found.append(Finding.of(Fault.LINK, "link", "index", curved(fit.index)))
+            found.append(Finding.of(Fault.LINK, "link", "index", curved(_bends_of_index(fit))))
     return [finding for finding in found if finding.df] + _interaction(fit)
+
+
+def _bends_of_index(fit: Fitted) -> Array:
+    """A shrunken index always leaves a score along itself, which is no bend and is taken out."""
+    columns = curves(fit.index, fit.sample.subject_weight)
+    if fit.nuisance.prior_variance.any():
+        shared = fit.likelihood.information(np.column_stack([fit.index, columns]))[0]
+        columns -= np.outer(fit.index - fit.index.mean(), shared[1:] / max(shared[0], 1e-300))
+    return columns
 
 
 def _simulated_checks(fit: Fitted, level: float, simulation: Simulation) -> list[Finding]:

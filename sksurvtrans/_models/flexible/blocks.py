@@ -117,7 +117,7 @@ class Measure:
             names=names, roughness=np.array([variance / LINE**2]), ends=self._ends, **shared
         )
 
-    @property
+    @cached_property
     def can_bend(self) -> bool:
         return count_distinct(self._values, _FEWEST_VALUES) >= _FEWEST_VALUES
 

@@ -1,5 +1,6 @@
 """Choosing the blocks: lines and curves first, and then drifts and products of what they fit."""
 
+from collections import defaultdict
 from dataclasses import replace
 from itertools import groupby
 
@@ -59,16 +60,11 @@ class Choice:
         blocks = [measure.line for measure in measures if measure.name not in self._named]
         blocks += filter(None, [gap(self._sample, own[0]) for own in columns.values()])
         blocks += self._curves(measures) if curves else []
-        if not measures or not (drift or interactions):
+        free = [measure for measure in measures if self._has_part(measure)]
+        if not free or not (drift or interactions):
             return self._conclude(self._sum(blocks), tol)
         first, likelihood = self._first_fit(self._sum(blocks))
-        if candidates := self._candidates(measures, first, likelihood):
-            for moving in candidates.drifts() if drift else ():
-                blocks += [] if self._has("drift", moving.part.name) else [moving]
-            for pair in candidates.products() if interactions else ():
-                blocks += (
-                    [] if self._has("interaction", pair.first.name, pair.second.name) else [pair]
-                )
+        blocks += self._from_parts(free, first, likelihood, drift, interactions)
         return self._conclude(self._sum(blocks), tol, first)
 
     def _first_fit(self, terms: TermSum) -> tuple[Start, PartialLikelihood]:
@@ -147,26 +143,47 @@ class Choice:
         score = self._null.score(columns)
         return float(score @ np.linalg.pinv(self._null.information(columns)) @ score)
 
-    def _candidates(
-        self, measures: list[Measure], first: Start, likelihood: PartialLikelihood
-    ) -> Candidates | None:
+    def _from_parts(
+        self,
+        measures: list[Measure],
+        first: Start,
+        likelihood: PartialLikelihood,
+        drift: bool,
+        interactions: bool,
+    ) -> list[Block]:
+        """The drifts and the products that the user has not asked for."""
         terms, coef = first
-        fitted: dict[str, list[tuple[Block, Array]]] = {}
+        fitted: dict[str, list[tuple[Block, Array]]] = defaultdict(list)
         for block, span in zip(terms.blocks, terms.spans, strict=True):
             if not isinstance(block, Bendable) and block.timing is None:
-                fitted.setdefault(block.label, []).append((block, coef[span] * terms.factor[span]))
-        found = [
-            Part.of(measure.line, fitted.get(measure.name, []), self._sample)
-            for measure in measures
-            if all(
-                isinstance(self._replaced[j], Bendable)
-                for j in self._replaced.keys() & measure.inputs
-            )
+                fitted[block.label].append((block, coef[span] * terms.factor[span]))
+
+        def candidates(straight: bool) -> Candidates:
+            found = [
+                Part.of(
+                    own.line, [] if straight and own.can_bend else fitted[own.name], self._sample
+                )
+                for own in measures
+            ]
+            values = np.array([values for _, values in found]).T
+            return Candidates([part for part, _ in found], values, likelihood, self._inflation)
+
+        whole = candidates(straight=False)
+        drifts = whole.drifts() if drift else []
+        products = whole.products(candidates(straight=True)) if interactions else []
+        return [
+            *(own for own in drifts if not self._has("drift", own.part.name)),
+            *(
+                own
+                for own in products
+                if not self._has("interaction", own.first.name, own.second.name)
+            ),
         ]
-        if not found:
-            return None
-        values = np.array([values for _, values in found]).T
-        return Candidates([part for part, _ in found], values, likelihood, self._inflation)
+
+    def _has_part(self, measure: Measure) -> bool:
+        """False for a column that the user has made an offset, or cut into periods."""
+        replacing = [self._replaced[j] for j in measure.inputs if j in self._replaced]
+        return all(isinstance(block, Bendable) for block in replacing)
 
     def _has(self, role: str, *names: str) -> bool:
         return (role, frozenset(names)) in self._roles

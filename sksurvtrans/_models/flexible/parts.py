@@ -130,28 +130,51 @@ class Candidates:
             if kept
         ]
 
-    def products(self) -> list[PartProduct]:
+    def products(self, lines: "Candidates") -> list[PartProduct]:
         """For the pairs whose score stands out among those of all pairs.
 
-        Each is a pool by itself: together, the few that were picked would vouch for each other.
+        A factor is a part or else the same column's among the ``lines``, for a product that was
+        left out bends its columns' parts. Each product is a pool by itself: together, the few that
+        were picked would vouch for each other.
         """
+        m, forms = len(self.parts), self.parts + lines.parts
         exposure = self.likelihood.risk_sets.weight * self.likelihood.expected
-        values = self.values - exposure @ self.values / exposure.sum()
+        values = np.hstack([self.values, lines.values])
+        values -= exposure @ values / exposure.sum()
         score = scale_rows(values, self.likelihood.slope).T @ values
         variance = gram(values**2, exposure) - gram(values, exposure) ** 2 / exposure.sum()
-        first, second = np.triu_indices(len(self.parts), 1)
-        evidence = (score**2 / (variance + 1e-9 * exposure.sum()))[first, second] / self.inflation
-        best = np.argsort(-evidence, kind="stable")[:_MOST]
-        chosen = [k for k in np.sort(best) if evidence[k] > standing_out(len(evidence))]
+        evidence = score**2 / (variance + 1e-9 * exposure.sum())
+        first, second = np.triu_indices(m, 1)
+        by_form = evidence.reshape(2, m, 2, m)[:, first, :, second].reshape(-1, 4)
+        pairs = np.argsort(-by_form.max(axis=1), kind="stable")[:_MOST]
+        left, right = np.divmod(by_form[pairs].argmax(axis=1), 2)
+        left, right = m * left + first[pairs], m * right + second[pairs]
+        columns = values[:, left] * values[:, right]
+        columns -= exposure @ columns / exposure.sum()
+        bar = self.inflation * standing_out(max(len(first), 1))
+        picked = _one_by_one(score[left, right], gram(columns, exposure), bar)
         return [
             PartProduct(
-                label=f"{a.name}:{b.name}",
-                inputs=a.inputs + b.inputs,
-                names=[f"{a.name}:{b.name}[1]"],
-                roughness=np.array([(PRODUCT * a.size * b.size) ** -2]),
-                pool=f"{a.name}:{b.name}",
-                first=a,
-                second=b,
+                label=(label := f"{forms[j].name}:{forms[k].name}"),
+                inputs=forms[j].inputs + forms[k].inputs,
+                names=[f"{label}[1]"],
+                roughness=np.array([(PRODUCT * forms[j % m].size * forms[k % m].size) ** -2]),
+                pool=label,
+                first=forms[j],
+                second=forms[k],
             )
-            for a, b in ((self.parts[first[k]], self.parts[second[k]]) for k in chosen)
+            for j, k in zip(left[picked], right[picked], strict=True)
         ]
+
+
+def _one_by_one(score: Array, variance: Array, bar: float) -> list[int]:
+    """The largest squared score that passes the ``bar``, then the largest given that, and so on."""
+    picked, floor = [], 1e-6 * variance.diagonal() + 1e-9
+    for _ in score:
+        evidence = score**2 / (variance.diagonal() + floor)
+        if not evidence[k := int(evidence.argmax())] > bar:
+            break
+        slope = variance[k] / variance[k, k]
+        score, variance = score - slope * score[k], variance - np.outer(slope, variance[k])
+        picked.append(k)
+    return picked
