@@ -13,6 +13,7 @@ from sksurvtrans import (
     CauseSpecific,
     CoxPH,
     FineGray,
+    FlexibleCox,
     RelativeRiskPH,
     SplineLinkPH,
     TransformationModel,
@@ -68,6 +69,8 @@ if __name__ == "__main__":
         ),
         "gamma": (CoxPH(terms=[Frailty("c")], strata="s"), None),
         "gaussian": (CoxPH(terms=[Frailty("s", distribution="gaussian", variance=0.3)]), None),
+        "flexible": (FlexibleCox(), None),
+        "chosen-ridge": (CoxPH(alpha="auto"), None),
         "equations": (TransformationModel(error="normal"), None),
         "npmle": (TransformationModel(r="auto", method="npmle"), None),
     }
