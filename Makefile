@@ -16,7 +16,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m mypy
 
 quick-benchmarks: $(VENV)/.plot
-	for name in speed levels spline_link terms checks mending accuracy validation competing grouped frailty papers; do \
+	for name in speed levels spline_link terms checks mending accuracy flexible speed_flexible validation competing grouped frailty papers; do \
 		$(RUN) -m benchmarks.$$name --quick || exit 1; \
 	done
 

@@ -1,9 +1,11 @@
 """Held-out accuracy on real data, and on the simulated data that set the spline's default."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -12,7 +14,14 @@ from sksurv.column import encode_categorical
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis, RandomSurvivalForest
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, SplineLinkPH, TransformationModel
+from sksurvtrans import (
+    BoxCoxPH,
+    CoxPH,
+    FlexibleCox,
+    RelativeRiskPH,
+    SplineLinkPH,
+    TransformationModel,
+)
 from sksurvtrans.metrics import (
     concordance_scorer,
     integrated_brier_scorer,
@@ -20,7 +29,10 @@ from sksurvtrans.metrics import (
 )
 from sksurvtrans.model_selection import EventStratifiedKFold, compare_models
 
+from . import cohorts
 from .common import Settings, censor, main
+from .ensembles import Boosting, Forest
+from .peers import python_peer
 
 DATA = {
     "gbsg2": datasets.load_gbsg2,
@@ -35,6 +47,80 @@ LINKS = {
     "U": lambda u: 0.5 * u**2,
     "sine": lambda u: 1.2 * np.sin(1.5 * u),
 }
+
+OURS = {
+    "`CoxPH`": CoxPH(),
+    '`CoxPH(alpha="auto")`': CoxPH(alpha="auto"),
+    "`FlexibleCox`, lines only": FlexibleCox(curves=False, drift=False, interactions=False),
+    "`FlexibleCox`": FlexibleCox(),
+}
+"""Compared on the cohorts. Each needs ``fit``, ``predict`` and ``predict_survival_function``."""
+COX, FLEXIBLE, BEST = "`CoxPH`", "`FlexibleCox`", "the best of Cox, forest and boosting"
+
+
+@cache
+def cohort_scores(quick: bool) -> pd.DataFrame:
+    """A row per cohort and model. ``error`` is that of the difference from Cox's skill."""
+    rivals: dict[str, Any] = {"forest": Forest(2 if quick else 200)}
+    if quick:
+        X, y = datasets.load_veterans_lung_cancer()
+        y = y.astype([("event", bool), ("time", float)])
+        loaded = [cohorts.Cohort(f"half {k}", X[k::2], y[k::2]) for k in (0, 1)]
+    elif python_peer("SurvSet") and python_peer("xgboost"):
+        loaded, rivals["boosting"] = [cohorts.load(name) for name in cohorts.NAMES], Boosting()
+    else:
+        return pd.DataFrame()
+    rows = []
+    for cohort in loaded:
+        found = {label: cohorts.predict(model, cohort) for label, model in OURS.items()}
+        found |= {label: cohorts.predict_once(model, cohort) for label, model in rivals.items()}
+        skills = {label: cohorts.skill_by_row(cohort, own) for label, own in found.items()}
+        shared = {"cohort": cohort.name, "rows": len(cohort.y), "events": cohort.y["event"].sum()}
+        own = {
+            label: {
+                "C": cohorts.concordance(cohort, found[label]),
+                "skill": skill.mean(),
+                "error": stats.sem(skill - skills[COX]),
+                "seconds": found[label].seconds,
+            }
+            for label, skill in skills.items()
+        }
+        own[BEST] = {
+            key: max(own[label][key] for label in (COX, *rivals)) for key in ("C", "skill")
+        }
+        rows += [shared | {"model": label} | scores for label, scores in own.items()]
+    return pd.DataFrame(rows)
+
+
+def cohort_means(settings: Settings) -> list[dict]:
+    rows, scores = [], cohort_scores(settings.quick)
+    for label, own in scores.groupby("model", sort=False) if len(scores) else ():
+        row = {"model": label}
+        for key in ("C", "skill"):
+            lead = scores.loc[scores["model"] == FLEXIBLE, key].to_numpy() - own[key].to_numpy()
+            row[key] = f"{own[key].mean():.3f}"
+            if label != FLEXIBLE:
+                row[f"its lead in {key}"] = f"{lead.mean():+.4f} ({stats.sem(lead):.4f})"
+                row[f"wins, losses in {key}"] = f"{(lead > 0).sum()}, {(lead < 0).sum()}"
+        rows.append(row | {"fit (s)": "" if label == BEST else f"{own['seconds'].mean():.3f}"})
+    return rows
+
+
+def each_cohort(settings: Settings) -> list[dict]:
+    rows, scores = [], cohort_scores(settings.quick)
+    for name, own in scores.groupby("cohort", sort=False) if len(scores) else ():
+        own = own.set_index("model")
+        ours = own.loc[FLEXIBLE]
+        row = {"cohort": name, "rows": ours["rows"], "events": ours["events"]}
+        for key in ("C", "skill"):
+            row[key] = f"{ours[key]:.3f}"
+            for label in own.index.intersection([COX, "forest", "boosting"]):
+                lead = round(ours[key] - own.loc[label, key], 3) + 0.0
+                text = f"**{lead:+.3f}**" if lead < 0 else f"{lead:+.3f}"
+                text += f" ({ours['error']:.3f})" * (key == "skill" and label == COX)
+                row[f"{key} over {label.replace(COX, 'Cox')}"] = text
+        rows.append(row)
+    return rows
 
 
 def models(quick: bool) -> dict[str, Any]:
@@ -126,4 +212,5 @@ def spline_default(settings: Settings) -> list[dict]:
 
 if __name__ == "__main__":
     sections = {name: partial(held_out, name) for name in DATA}
+    sections |= {"cohort-means": cohort_means, "each-cohort": each_cohort}
     main(__doc__, {**sections, "spline-default": spline_default})
