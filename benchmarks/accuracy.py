@@ -32,6 +32,7 @@ from sksurvtrans.model_selection import EventStratifiedKFold, compare_models
 from . import cohorts
 from .common import Settings, censor, main
 from .ensembles import Boosting, Forest
+from .mending import MendedCox
 from .peers import python_peer
 
 DATA = {
@@ -50,6 +51,7 @@ LINKS = {
 
 OURS = {
     "`CoxPH`": CoxPH(),
+    "`CoxPH`, mended in each fold": MendedCox(),
     '`CoxPH(alpha="auto")`': CoxPH(alpha="auto"),
     "`FlexibleCox`, lines only": FlexibleCox(curves=False, drift=False, interactions=False),
     "`FlexibleCox`": FlexibleCox(),

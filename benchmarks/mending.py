@@ -1,13 +1,19 @@
-"""How often mend leaves a right model alone, and how often its first step is the right one."""
+"""How often mend's first step is the right one, and what it does for real cohorts."""
+
+import time
+from importlib.util import find_spec
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
+from sklearn.base import BaseEstimator
 
 from sksurvtrans import CoxPH, SplineLinkPH, TransformationModel, make_target
 from sksurvtrans.diagnostics import check_model, mend
 from sksurvtrans.terms import Interaction, Power, Spline, Varying
 
+from . import cohorts
 from .common import Settings, main, rate
 
 N_ROWS, N_EVENTS = 800, 500
@@ -51,12 +57,12 @@ def with_fault(rng: np.random.Generator, fault: str) -> tuple[pd.DataFrame, np.n
         "proportional odds": 2.2 * index,
         "a link": 2 * np.tanh(1.2 * index),
     }.get(fault, index)
-    time = (np.expm1(draw) if fault == "proportional odds" else draw) * np.exp(-eta)
+    due = (np.expm1(draw) if fault == "proportional odds" else draw) * np.exp(-eta)
     if fault == "a drift":  # a Weibull shape of 1.5 among the treated
-        time = np.where(treated, time ** (1 / 1.5), time)
+        due = np.where(treated, due ** (1 / 1.5), due)
     end = rng.exponential(size=N_ROWS)
-    end *= np.sort(time / end)[N_EVENTS]
-    return X, make_target(time=np.minimum(time, end), event=time < end * (1 - 1e-12))
+    end *= np.sort(due / end)[N_EVENTS]
+    return X, make_target(time=np.minimum(due, end), event=due < end * (1 - 1e-12))
 
 
 def first_step_trial(rng: np.random.Generator, fault: str) -> dict:
@@ -88,5 +94,51 @@ def first_steps(settings: Settings) -> list[dict]:
     return rows
 
 
+class MendedCox(BaseEstimator):
+    """Mends anew in each fit, so that held-out rows have no say in the model."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        self.model_ = mend(CoxPH().fit(X, y), X, y).model
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self.model_.predict(X)
+
+    def predict_survival_function(self, X: Any) -> np.ndarray:
+        return self.model_.predict_survival_function(X)
+
+
+def on_cohorts(settings: Settings) -> list[dict]:
+    if settings.quick or not find_spec("SurvSet"):
+        print("Skipped: the cohorts need the benchmark extra, and a full run.")
+        return []
+    rows, skills = [], []
+    for cohort in map(cohorts.load, cohorts.NAMES):
+        cox, start = CoxPH().fit(cohort.X, cohort.y), time.process_time()
+        result = mend(cox, cohort.X, cohort.y)
+        seconds = time.process_time() - start
+        held_out = (cohorts.predict(model, cohort) for model in (CoxPH(), MendedCox()))
+        before, after = (cohorts.skill_by_row(cohort, own) for own in held_out)
+        skills.append((before.mean(), after.mean()))
+        rows.append(
+            {
+                "cohort": cohort.name,
+                "steps": len(result.steps),
+                "checks still failing": result.checks["failed"].sum(),
+                "seconds": f"{seconds:.1f}",
+            }
+            | skill_cells(before, after)
+        )
+    return [*rows, {"cohort": "**mean**"} | skill_cells(*np.transpose(skills))]
+
+
+def skill_cells(before: np.ndarray, after: np.ndarray) -> dict:
+    gain = after - before
+    return {
+        "Cox's skill": f"{before.mean():.3f}",
+        "gain": f"{gain.mean():+.3f} ({stats.sem(gain):.3f})",
+    }
+
+
 if __name__ == "__main__":
-    main(__doc__, {"first-steps": first_steps})
+    main(__doc__, {"first-steps": first_steps, "mended-cohorts": on_cohorts})
