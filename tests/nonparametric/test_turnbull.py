@@ -26,7 +26,7 @@ def test_against_r():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_masses_meet_the_conditions_for_a_maximum(seed):
-    """No time's rows can be likelier, summed, than the whole (Gentleman and Geyer, 1994)."""
+    """No time's rows can be likelier, summed, than the whole."""
     _, lower, upper = visits(150, seed=seed, exact=0.1 * seed, n_visits=1 + seed)
     y = make_interval_target(lower=lower, upper=upper)
     weight, times = weights_for(y), np.append(np.unique(upper[np.isfinite(upper)]), 1e9)

@@ -19,7 +19,7 @@ class IntervalSets:
     outlive a stratum's last such end, the baseline is infinite from there on. That is then no
     slot, and the rows that reach it count as censored.
 
-    An exact time counts by its density, as in Zeng and Lin (2006); or, with ``density=False``,
+    An exact time counts by its density, as in an ordinary fit; or, with ``density=False``,
     by its probability, as in the product limit. ``entry`` is for rows whose intervals do not
     overlap unless they are equal.
 
