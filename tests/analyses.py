@@ -4,6 +4,7 @@ import numpy as np
 
 from sksurvtrans import (
     BoxCoxPH,
+    CoxPH,
     SplineLinkPH,
     TransformationModel,
     diagnostics,
@@ -59,6 +60,10 @@ def analyses(model, X, y, extras, new):
     add("khmaladze", diagnostics.martingale_test)
     add("chi2", diagnostics.martingale_test, method="chi2")
     add("multiplier", diagnostics.martingale_test, method="multiplier", phi=X["a"] > 1.5, **SEEDED)
+    if type(model) is CoxPH and not model.terms:
+        add("timed w", diagnostics.martingale_test, robust_weight=lambda X, t: X["a"] < 2 + t)
+        fitted = {"time_weight": "bahadur-fitted", "alternative": X["a"] ** 2}
+        add("fitted weight", diagnostics.martingale_test, **fitted)
     if isinstance(model, BoxCoxPH):
         add("effect", inference.effect_test, "b", **SEEDED)
         add("effect by refits", inference.effect_test, "b", statistic="wald", n_grid=3, **SEEDED)
