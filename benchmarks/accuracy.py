@@ -65,9 +65,9 @@ def cohort_scores(quick: bool) -> pd.DataFrame:
     """A row per cohort and model. ``error`` is that of the difference from Cox's skill."""
     rivals: dict[str, Any] = {"forest": Forest(2 if quick else 200)}
     if quick:
-        X, y = datasets.load_veterans_lung_cancer()
+        X, y = datasets.load_gbsg2()
         y = y.astype([("event", bool), ("time", float)])
-        loaded = [cohorts.Cohort(f"half {k}", X[k::2], y[k::2]) for k in (0, 1)]
+        loaded = [cohorts.Cohort(f"part {k}", X[k::7], y[k::7]) for k in (0, 1)]
     elif python_peer("SurvSet") and python_peer("xgboost"):
         loaded, rivals["boosting"] = [cohorts.load(name) for name in cohorts.NAMES], Boosting()
     else:
