@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint quick-benchmarks
+.PHONY: demo test lint docs quick-benchmarks
 
 demo: $(VENV)/.plot
 	$(RUN) examples/compare.py
@@ -14,6 +14,12 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+# The site, in build/site. Any warning, such as of a broken link or anchor, fails the build.
+docs: $(VENV)/.docs
+	$(RUN) docs/site/stage.py
+	rm -rf build/site
+	$(RUN) -m sphinx --quiet --fail-on-warning --conf-dir docs/site build/source build/site
 
 quick-benchmarks: $(VENV)/.plot
 	for name in speed levels spline_link terms checks mending accuracy flexible speed_flexible validation competing grouped frailty papers; do \
