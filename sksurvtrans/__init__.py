@@ -28,7 +28,7 @@ from ._models.transformation.estimator import TransformationModel
 from ._report import report
 from ._results import HypothesisResult, Interval
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BoxCoxPH",

@@ -1,4 +1,4 @@
-"""Sphinx's settings. `make docs` lays out the sources with `stage.py`, and builds them with these."""
+"""Sphinx's settings, for the sources that ``stage.py`` lays out. ``make docs`` runs both."""
 
 import re
 
@@ -45,7 +45,9 @@ def find_public_name(app, environment, node, label):
     names = [name for name in python.objects if ending.fullmatch(name)]
     if len(names) != 1:
         return None
-    return python.resolve_xref(environment, node["refdoc"], app.builder, "obj", names[0], node, label)
+    return python.resolve_xref(
+        environment, node["refdoc"], app.builder, "obj", names[0], node, label
+    )
 
 
 def setup(app):
