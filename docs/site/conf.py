@@ -22,7 +22,7 @@ mathjax3_config = {"options": {"enableMenu": False}}
 
 nitpicky = True
 default_role = "code"
-add_module_names = False
+smartquotes = False  # options such as "auto" are copied into code
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 autosummary_generate = False
@@ -50,5 +50,11 @@ def find_public_name(app, environment, node, label):
     )
 
 
+def escape_shapes(app, kind, name, item, options, lines):
+    """In ``shape (n_knots_,)`` the underscore would make a link."""
+    lines[:] = [re.sub(r"(?<=[a-z])_(?=[,)])", r"\\_", s) if "shape (" in s else s for s in lines]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", escape_shapes)
     app.connect("missing-reference", find_public_name)

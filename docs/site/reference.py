@@ -39,9 +39,14 @@ def _directive(name: str, item: object) -> str:
     members = [
         label
         for label, member in inspect.getmembers(item)
-        if label[0] != "_" and _is_ours(item, label) and inspect.isroutine(member)
+        if label[0] != "_"
+        and (inspect.isroutine(member) or isinstance(member, property))
+        and _is_ours(item, label)
     ]
-    return f".. autoclass:: {name}" + f"\n   :members: {', '.join(members)}" * bool(members)
+    return (
+        f".. autoclass:: {name}"
+        + f"\n   :members: {', '.join(members)}\n   :undoc-members:" * bool(members)
+    )
 
 
 def _is_ours(kind: type, label: str) -> bool:
