@@ -29,7 +29,7 @@ def influence_of(fit: Fitted) -> Influence:
         assert solved is not None
         scores, noise = scale_rows(solved.row_scores, sets.weight), solved.noise
     else:
-        r = getattr(record.law, "r", None) if record.r_profile is None else None
-        point = ProfileLikelihood(sets, fit.additive, r)(record.estimate.theta)
+        law = record.law if record.r_profile is None else None
+        point = ProfileLikelihood(sets, fit.additive, law)(record.estimate.theta)
         scores, noise = point.row_scores(), point.noise
     return Influence(scores @ record.estimate.bread.T, noise)

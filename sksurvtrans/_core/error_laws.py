@@ -1,7 +1,7 @@
 """The error distributions of the transformation model ``H(T) = -eta + error``."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -9,14 +9,20 @@ from scipy import special
 from .._base.checks import check_choice, check_number
 from .._base.stored import stored
 from .._base.typing import Array
+from .supplied_law import Supplied
 
 
 @stored
 @dataclass(frozen=True)
 class OddsRate:
-    """Hazard ``e^x / (1 + r e^x)``: proportional hazards at r = 0, proportional odds at r = 1."""
+    """Hazard ``e^x / (1 + r e^x)``: proportional hazards at r = 0, proportional odds at r = 1.
+
+    The hazards are analytic within ``strip`` of the real line, and are interpolated over at most
+    ``widest``.
+    """
 
     r: float
+    strip, widest = np.pi, 10.0
 
     def hazards(self, x: Array) -> tuple[Array, Array]:
         """The cumulative hazard and the hazard."""
@@ -76,6 +82,8 @@ class OddsRate:
 class Normal:
     """The standard normal error of the probit model. Its methods are `OddsRate`'s."""
 
+    strip, widest = 2.5, 5.0
+
     def hazards(self, x: Array) -> tuple[Array, Array]:
         return self.cumulative(x), np.sqrt(2 / np.pi) / special.erfcx(x / np.sqrt(2))
 
@@ -89,6 +97,11 @@ class Normal:
         log = -(x**2 + np.log(2 * np.pi)) / 2 - special.log_ndtr(-x)
         return log, np.exp(log) - x
 
+    def log_hazard_bend(self, x: Array) -> Array:
+        """The second derivative of the log hazard."""
+        log, slope = self.log_hazard(x)
+        return np.exp(log) * slope - 1
+
     def log_cumulative(self, x: Array) -> tuple[Array, Array]:
         # Far to the left the cumulative hazard is the distribution function.
         left = x < -30
@@ -99,11 +112,13 @@ class Normal:
         )
 
 
-ErrorLaw: TypeAlias = OddsRate | Normal
+ErrorLaw: TypeAlias = OddsRate | Normal | Supplied
 
 
-def error_law(error: str, r: float) -> ErrorLaw:
+def error_law(error: Any, r: float) -> ErrorLaw:
     """Check the options ``error`` and ``r``, and return the distribution that they name."""
+    if not isinstance(error, str):
+        return Supplied.of(error)
     if check_choice("error", error, ("odds-rate", "normal")) == "normal":
         return Normal()
     return OddsRate(check_number("r", r, 0))

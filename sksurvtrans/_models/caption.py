@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.error_laws import OddsRate
+from .._core.error_laws import Normal, OddsRate
 from .._results.layout import cell
 from .record import Record
 
@@ -20,7 +20,7 @@ _CHOSEN = "These data chose the terms and their shrinkage, so tests are rough."
 def model_line(record: Record) -> str:
     """The estimator, what it assumes and how it was fitted."""
     law, method = record.law, _METHODS.get(record.likelihood, record.likelihood)
-    kind = "normal errors"
+    kind = "normal errors" if isinstance(law, Normal) else "the given errors"
     if record.r_profile is not None:
         kind = "odds-rate errors with r estimated"
     elif isinstance(law, OddsRate):

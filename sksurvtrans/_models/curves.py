@@ -154,8 +154,8 @@ class Curves:
 
     def _areas(self, eta: Array, level: Array, width: Array) -> Array:
         """The area under each curve. It is smooth in ``eta``, so many rows are interpolated."""
-        areas = np.empty(len(eta))
-        for panel in cover(eta, strip=1.2, widest=4.0):
+        areas, unit = np.empty(len(eta)), min(getattr(self.law, "strip", 2.5) / 2.5, 1.0)
+        for panel in cover(eta, strip=1.2 * unit, widest=4.0 * unit):
             values = eta[panel.rows]
             exact = len(values) <= panel.size
             points = values if exact else panel.nodes

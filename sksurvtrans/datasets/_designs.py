@@ -1,6 +1,7 @@
 """The simulation designs of the five papers."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ def make_transformation(
     n_samples: int = 100,
     *,
     r: float = 1.0,
-    error: str = "odds-rate",
+    error: Any = "odds-rate",
     coef: ArrayLike = (0.0, 1.0),
     censoring: float = 0.3,
     dependent_censoring: bool = False,

@@ -1,6 +1,7 @@
 """Empirical likelihood for a transformation model: Yu, Sun and Zheng, section 3."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,35 @@ from scipy import linalg, special
 
 from .._analysis.fitted import TRANSFORMATION, Fitted, restore
 from .._base.checks import check_choice, check_integer, check_probability, listing
-from .._base.typing import Array
+from .._base.typing import Array, Seed
 from .._core.limit_laws import weighted_chi_squared_sf
 from .._core.linalg import pseudo_inverse, scale_rows, square_root
 from .._core.newton import maximize
+from .._core.resampling import simulated_pvalue
 from .._models.transformation.equations import Misfit
 from .._results import HypothesisResult, Report, Table
+from .._results.tables import captioned
 from ..exceptions import InputError
+from ._empirical_bootstrap import bootstrap_ratios, doubtful
 from ._empirical_ratio import Ratio, log_ratio
+
+_CAUTION = "the chi-squared cutoff is doubtful, and probably too low; use method='bootstrap'"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class EmpiricalLikelihoodResult(HypothesisResult):
+    """The result of :func:`empirical_likelihood_test`.
+
+    Attributes
+    ----------
+    doubtful : bool
+        Whether the chi-squared law was used for scores too few or too heavy-tailed for it.
+    """
+
+    doubtful: bool = False
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | ({"caution": _CAUTION} if self.doubtful else {})
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -31,12 +53,15 @@ class EmpiricalLikelihoodRegion(Report):
     boundary : ndarray of shape (n_points, 2)
         In order around the estimate; NaN in a direction in which the region has no end.
     confidence_level : float
+    doubtful : bool
+        As for the test.
     """
 
     columns: tuple[str, str]
     estimate: Array
     boundary: Array
     confidence_level: float
+    doubtful: bool = False
 
     def _title(self) -> str:
         return f"Joint {self.confidence_level:.4g} empirical likelihood region"
@@ -45,7 +70,7 @@ class EmpiricalLikelihoodRegion(Report):
         return {
             name: f"{centre:.4g}, spanning {side.min():.4g} to {side.max():.4g}"
             for name, centre, side in zip(self.columns, self.estimate, self.boundary.T, strict=True)
-        }
+        } | ({"caution": _CAUTION} if self.doubtful else {})
 
 
 def empirical_likelihood_test(
@@ -58,7 +83,11 @@ def empirical_likelihood_test(
     method: str = "chi2",
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
-) -> HypothesisResult:
+    n_resamples: int = 999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | None = None,
+) -> EmpiricalLikelihoodResult:
     """Test that coefficients have given values; any others are profiled out.
 
     Parameters
@@ -69,16 +98,19 @@ def empirical_likelihood_test(
         One for each tested coefficient, in the order of ``columns``; or one for all.
     columns : str, int or list, optional
         Columns, terms or coefficients; by default every coefficient without an estimated exponent.
-    method : {"chi2", "lu-liang", "wald"}, default="chi2"
-        The ratio of Yu, Sun and Zheng (2011), which is chi-squared; Lu and Liang's, which is a
-        weighted sum of chi-squares and depends on the columns' origins; or the Wald test.
+    method : {"chi2", "bootstrap", "lu-liang", "wald"}, default="chi2"
+        The ratio of Yu, Sun and Zheng (2011), against its chi-squared limit or against resamples of
+        the subjects or clusters; Lu and Liang's, which is a weighted sum of chi-squares and depends
+        on the columns' origins; or the Wald test.
+    n_resamples, n_jobs, random_state, progress
+        The bootstrap: its size, joblib's workers, the seed, and whether to show a bar.
 
     Returns
     -------
-    HypothesisResult
+    EmpiricalLikelihoodResult
         Where 0 is outside the hull of the scores, the statistic is infinite and the p-value 0.
     """
-    check_choice("method", method, ("chi2", "lu-liang", "wald"))
+    check_choice("method", method, ("chi2", "bootstrap", "lu-liang", "wald"))
     fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_test")
     positions, chosen, scale = _choose(fit, columns)
     values = np.asarray(value)
@@ -100,17 +132,35 @@ def empirical_likelihood_test(
         if method == "lu-liang":
             statistic, pvalue = _lu_liang(fit, ratio, positions, chosen, values)
             name = f"Lu and Liang's empirical likelihood {subject}"
-            return HypothesisResult(name=name, statistic=statistic, pvalue=pvalue)
+            return EmpiricalLikelihoodResult(name=name, statistic=statistic, pvalue=pvalue)
         if method == "wald":
             gap = ratio.estimate[chosen] - values
             statistic = gap @ pseudo_inverse(ratio.covariance[np.ix_(chosen, chosen)]) @ gap
         else:
             statistic = ratio.profile(chosen, values)[0]
-    return HypothesisResult(
+        if method == "bootstrap":
+            null, n_failed = bootstrap_ratios(
+                ratio,
+                [chosen],
+                n_resamples=n_resamples,
+                n_jobs=n_jobs,
+                random_state=random_state,
+                progress=progress,
+            )
+            return EmpiricalLikelihoodResult(
+                name=f"Bootstrap empirical likelihood {subject}",
+                statistic=float(statistic) + 0.0,
+                pvalue=simulated_pvalue(min(statistic, 1e300), null[:, 0]),
+                null_distribution=null[:, 0],
+                n_failed=n_failed,
+            )
+        doubt = method == "chi2" and doubtful(ratio, [chosen])[0]
+    return EmpiricalLikelihoodResult(
         name=f"{'Wald' if method == 'wald' else 'Empirical likelihood'} {subject}",
         statistic=float(statistic) + 0.0,
         pvalue=float(special.chdtrc(df, statistic)),
         df=df,
+        doubtful=doubt,
     )
 
 
@@ -121,8 +171,13 @@ def empirical_likelihood_interval(
     *,
     columns: Any = None,
     confidence_level: float = 0.95,
+    method: str = "chi2",
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
+    n_resamples: int = 999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Profile empirical likelihood intervals, which need not be symmetric.
 
@@ -133,27 +188,41 @@ def empirical_likelihood_interval(
     columns : str, int or list, optional
         Columns, terms or coefficients; by default every coefficient without an estimated exponent.
     confidence_level : float, default=0.95
+    method : {"chi2", "bootstrap"}, default="chi2"
+        Where the cutoff comes from, as in :func:`empirical_likelihood_test`.
+    n_resamples, n_jobs, random_state, progress
+        The bootstrap: its size, joblib's workers, the seed, and whether to show a bar.
 
     Returns
     -------
     DataFrame
         A row per coefficient: ``low`` and ``high``. An end that the data do not fix is infinite.
+        ``attrs["doubtful"]`` lists those whose chi-squared cutoff is so.
     """
     fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_interval")
-    cutoff = special.chdtri(1, 1 - check_probability("confidence_level", confidence_level))
+    level = check_probability("confidence_level", confidence_level)
+    options = {
+        "n_resamples": n_resamples,
+        "n_jobs": n_jobs,
+        "random_state": random_state,
+        "progress": progress,
+    }
     positions, chosen, scale = _choose(fit, columns)
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
-        margins = np.sqrt(cutoff * ratio.covariance.diagonal())
+        cutoffs, doubts = _cutoffs(ratio, list(chosen[:, None]), level, method, options)
+        margins = np.sqrt(special.chdtri(1, 1 - level) * ratio.covariance.diagonal())
         ends = [
             [
                 ratio.estimate[j] + step * ratio.reach(np.array([j]), np.array([step]), cutoff)
                 for step in (-margins[j], margins[j])
             ]
-            for j in chosen
+            for j, cutoff in zip(chosen, cutoffs, strict=True)
         ]
     names = list(_names(fit)[positions])
-    return Table(np.array(ends) / scale[:, None], index=names, columns=["low", "high"])
+    table = Table(np.array(ends) / scale[:, None], index=names, columns=["low", "high"])
+    table.attrs["doubtful"] = doubted = list(compress(names, doubts))
+    return captioned(table, [], [f"For {listing(doubted)} {_CAUTION}." if doubted else ""])
 
 
 def empirical_likelihood_region(
@@ -164,8 +233,13 @@ def empirical_likelihood_region(
     *,
     confidence_level: float = 0.95,
     n_points: int = 48,
+    method: str = "chi2",
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
+    n_resamples: int = 999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | None = None,
 ) -> EmpiricalLikelihoodRegion:
     """The joint confidence region of two coefficients, with any others profiled out.
 
@@ -177,6 +251,10 @@ def empirical_likelihood_region(
     confidence_level : float, default=0.95
     n_points : int, default=48
         The rays from the estimate along which the boundary is found.
+    method : {"chi2", "bootstrap"}, default="chi2"
+        Where the cutoff comes from, as in :func:`empirical_likelihood_test`.
+    n_resamples, n_jobs, random_state, progress
+        The bootstrap: its size, joblib's workers, the seed, and whether to show a bar.
 
     Returns
     -------
@@ -189,10 +267,19 @@ def empirical_likelihood_region(
     if len(chosen) != 2:
         raise InputError(f"columns must name two coefficients; got {listing(names)}.")
     angles = np.linspace(0, 2 * np.pi, check_integer("n_points", n_points, 3), endpoint=False)
-    cutoff, boundary, length = special.chdtri(2, 1 - level), [], 1.0
+    options = {
+        "n_resamples": n_resamples,
+        "n_jobs": n_jobs,
+        "random_state": random_state,
+        "progress": progress,
+    }
+    boundary, length = [], 1.0
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
-        ellipse = square_root(cutoff * ratio.covariance[np.ix_(chosen, chosen)])
+        (cutoff,), (doubt,) = _cutoffs(ratio, [chosen], level, method, options)
+        ellipse = square_root(
+            special.chdtri(2, 1 - level) * ratio.covariance[np.ix_(chosen, chosen)]
+        )
         for ray in np.column_stack([np.cos(angles), np.sin(angles)]) @ ellipse:
             length = ratio.reach(chosen, ray, cutoff, length if np.isfinite(length) else 1.0)
             boundary.append(ratio.estimate[chosen] + (length if length < np.inf else np.nan) * ray)
@@ -201,7 +288,23 @@ def empirical_likelihood_region(
         estimate=fit.record.coef[positions],
         boundary=np.array(boundary) / scale,
         confidence_level=level,
+        doubtful=doubt,
     )
+
+
+def _cutoffs(
+    ratio: Ratio, subsets: list[Array], level: float, method: str, options: dict[str, Any]
+) -> tuple[list[float], list[bool]]:
+    """For each subset of the coefficients: the ratio's cutoff, and whether that is doubtful."""
+    if check_choice("method", method, ("chi2", "bootstrap")) == "chi2":
+        return [special.chdtri(len(own), 1 - level) for own in subsets], doubtful(ratio, subsets)
+    null = np.sort(bootstrap_ratios(ratio, subsets, **options)[0], axis=0)
+    # The value past which the bootstrap test's p-value is at most 1 - level.
+    if (rank := int(np.ceil(level * (len(null) + 1) - 1e-9))) > len(null):
+        raise InputError(
+            f"This confidence_level needs n_resamples of at least {level / (1 - level):.0f}."
+        )
+    return list(null[rank - 1]), [False] * len(subsets)
 
 
 def _restore(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, function: str) -> Fitted:

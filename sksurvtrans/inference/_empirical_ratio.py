@@ -58,10 +58,10 @@ class Ratio:
         self.bounds = None if bounds is None else np.array(bounds)[:, fit.free]
         self._latest: Solved | None = None
         # A unit is a cluster, with its rows' weights inside; or a subject, counted by its weight.
-        self._unit, self._inner = fit.sample.subjects, np.ones(len(sets))
+        self.unit, self.inner = fit.sample.subjects, np.ones(len(sets))
         self.weight = np.bincount(fit.sample.subjects, fit.sample.subject_weight)
         if fit.units is not None:
-            self._unit, self._inner = fit.units, sets.weight
+            self.unit, self.inner = fit.units, sets.weight
             self.weight = np.ones(fit.units.max() + 1)
         self._by_row = fit.units is None and sets.entry is None
 
@@ -71,7 +71,7 @@ class Ratio:
         return solved
 
     def by_unit(self, rows: Array) -> Array:
-        return rows if self._by_row else group_sums(scale_rows(rows, self._inner), self._unit)
+        return rows if self._by_row else group_sums(scale_rows(rows, self.inner), self.unit)
 
     def scores(self, theta: Array) -> Array | None:
         solved = self.solve(theta)
@@ -104,6 +104,8 @@ class Ratio:
 
     def reach(self, chosen: Array, direction: Array, cutoff: float, guess: float = 1.0) -> float:
         """How many times ``direction`` the chosen coefficients go before the cutoff is met."""
+        if np.isinf(cutoff):
+            return np.inf
         near: Array | None = None
         known = {0.0: -1.0}
 

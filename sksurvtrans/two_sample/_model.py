@@ -21,6 +21,7 @@ from .._models.transformation.cautions import warn_of_late_entry
 from ..exceptions import InputError
 
 
+
 @dataclass(frozen=True)
 class TwoSamples:
     """Arrays have a column per event time and, where they have rows, a row per group."""
@@ -36,7 +37,7 @@ class TwoSamples:
 
     @classmethod
     def read(
-        cls, y: Any, group: Any, r: float, error: str, reference: Any, sample_weight: Any
+        cls, y: Any, group: Any, r: float, error: Any, reference: Any, sample_weight: Any
     ) -> "TwoSamples":
         law, target = error_law(error, r), read_target(y)
         codes, labels = read_groups(group, "group", len(target))
@@ -89,17 +90,27 @@ class TwoSamples:
     def _rate_terms(self) -> tuple[Array, Array]:
         return self.rate_terms(np.cumsum(self.hazard, axis=1) - self.hazard)
 
+    @cached_property
+    def _starts_as_hazards(self) -> bool:
+        return bool(abs(self.law.log_hazard(self.law.inverse(np.array([1e-12])))[1][0] - 1) < 1e-6)
+
+    @cached_property
+    def settled(self) -> Array:
+        """The times at which q is known in both groups: if it is 0 at the origin, after an event."""
+        return self._starts_as_hazards | (np.cumsum(self.deaths, axis=1) > self.deaths).all(axis=0)
+
     def rate_terms(self, before: Array) -> tuple[Array, Array]:
         """`factor` and `factor_slope` at some cumulative hazards."""
         if isinstance(self.law, OddsRate):
             return np.exp(-np.minimum(self.law.r * before, 300.0)), np.full(
                 before.shape, -self.law.r
             )
-        # The normal's q is 0 at the origin, where the groups could not be compared. So the
-        # cumulative hazard is taken half an event on.
-        x = self.law.inverse(before + 0.5 / np.maximum(self.at_risk, 1.0))
-        hazard = self.law.hazards(x)[1]
-        return hazard * np.exp(-x), 1 - (x + 1) / hazard
+        # Unless the left tail is exponential, q is 0 or infinite at the origin, where the groups
+        # could not be compared. So a group with no event yet is given half of one.
+        first = 1e-6 if self._starts_as_hazards else 0.5 / np.maximum(self.at_risk, 1.0)
+        before = np.where(before > 1e-12, before, first)
+        log, slope = self.law.log_hazard(x := self.law.inverse(before))
+        return np.exp(log - x), (slope - 1) * np.exp(-log)
 
     @property
     def factor(self) -> Array:

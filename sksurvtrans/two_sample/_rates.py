@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.typing import Array
-from .._core.error_laws import ErrorLaw, OddsRate
+from .._core.error_laws import ErrorLaw, Normal, OddsRate
 from .._models.estimate import wald_columns
 from .._results import Report
 from ._model import RateFit, TwoSamples
@@ -59,7 +59,7 @@ class ProportionalRates(Report):
 
 def model_name(law: ErrorLaw) -> str:
     if not isinstance(law, OddsRate):
-        return "proportional probit rates"
+        return "proportional probit rates" if isinstance(law, Normal) else "proportional rates"
     named = {0.0: "proportional hazards", 1.0: "proportional odds"}
     return named.get(law.r, f"proportional odds-rates (r = {law.r:g})")
 
@@ -69,7 +69,7 @@ def proportional_rates(
     group: ArrayLike,
     *,
     r: float = 0.0,
-    error: str = "odds-rate",
+    error: Any = "odds-rate",
     reference: Any = None,
     sample_weight: ArrayLike | None = None,
     confidence_level: float = 0.95,

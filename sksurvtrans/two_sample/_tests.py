@@ -1,5 +1,6 @@
 """Three tests that the ratio of the two groups' rates is constant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,10 +84,11 @@ def smooth_test(
     group: ArrayLike,
     *,
     r: float = 0.0,
-    error: str = "odds-rate",
+    error: Any = "odds-rate",
     dimension: int = 5,
     data_driven: bool = True,
-    basis: str = "legendre",
+    basis: str | Callable[[Array, int], ArrayLike] = "legendre",
+    time_transform: Callable[[Array], ArrayLike] | None = None,
     reference: Any = None,
     sample_weight: ArrayLike | None = None,
 ) -> SmoothTestResult:
@@ -100,23 +102,24 @@ def smooth_test(
         The number of basis functions; if ``data_driven``, the most that are tried.
     data_driven : bool, default=True
         Choose the dimension by Schwarz's rule, with the two-term approximation for the p-value.
-    basis : {"legendre", "cosine"}, default="legendre"
-        Functions of the pooled distribution function, rescaled to [0, 1].
+    basis : {"legendre", "cosine"} or callable, default="legendre"
+        Functions on [0, 1]. A callable ``basis(u, j)`` gives the j-th, from 1, at an array ``u``.
+    time_transform : callable, optional
+        A rising function of an array of times, which is rescaled to [0, 1] over the event times.
+        By default the pooled distribution function, over its value at the end of follow-up.
 
     Returns
     -------
     SmoothTestResult
     """
-    order = np.arange(check_integer("dimension", dimension) + 1)[:, None]
-    check_choice("basis", basis, ("legendre", "cosine"))
+    check_integer("dimension", dimension)
     samples = TwoSamples.read(y, group, r, error, reference, sample_weight)
-    fit, reached = RateFit(samples), 1 - samples.pooled_survival
-    u = reached[:-1] / max(reached[-1 - samples.ends_in_event], 1e-300)
-    functions = (
-        np.cos(np.pi * order * u) if basis == "cosine" else special.eval_legendre(order, 2 * u - 1)
-    )
+    fit = RateFit(samples)
+    functions = _basis_functions(basis, _time_scale(time_transform, samples), dimension)
     # Less their means under the information, which takes the estimated ratio out: equation (8).
-    centred = functions[1:] - (functions[1:] @ fit.information / fit.information.sum())[:, None]
+    if not (information := fit.information * samples.settled).any():
+        raise InputError(_TOO_FEW)
+    centred = (functions - (functions @ information / information.sum())[:, None]) * samples.settled
     score, covariance = centred @ fit.score, fit.covariance(fit.loadings(centred))
     size = np.full(dimension, fit.information.sum())
     statistics, df, pvalues = np.array(
@@ -126,7 +129,7 @@ def smooth_test(
         raise InputError(_TOO_FEW)
     chosen, pvalue, price = dimension, pvalues[-1], np.log(max(samples.n_subjects, 2.0))
     if check_flag("data_driven", data_driven):
-        chosen = int(np.argmax(statistics - price * order[1:, 0])) + 1
+        chosen = int(np.argmax(statistics - price * np.arange(1, dimension + 1))) + 1
         pvalue = _two_term_sf(statistics[chosen - 1], price) if dimension > 1 else pvalue
     kind = "Data-driven smooth" if data_driven else "Smooth"
     return SmoothTestResult(
@@ -139,6 +142,37 @@ def smooth_test(
         statistics=statistics,
         pvalues=pvalues,
     )
+
+
+def _time_scale(transform: Any, samples: TwoSamples) -> Array:
+    if transform is None:
+        reached = 1 - samples.pooled_survival
+        return reached[:-1] / max(reached[-1 - samples.ends_in_event], 1e-300)
+    if callable(transform):
+        with np.errstate(all="ignore"):
+            values = np.asarray(transform(samples.time.copy()), dtype=float)
+        if (
+            values.shape == samples.time.shape
+            and np.isfinite(values).all()
+            and (np.diff(values) >= 0).all()
+        ):
+            return (values - values[0]) / (np.ptp(values) or 1.0)
+    raise InputError(
+        "time_transform must be a function that is finite, and never falls, over the event times."
+    )
+
+
+def _basis_functions(basis: Any, u: Array, dimension: int) -> Array:
+    """A row per function."""
+    order = np.arange(1, dimension + 1)[:, None]
+    if not callable(basis):
+        if check_choice("basis", basis, ("legendre", "cosine")) == "cosine":
+            return np.cos(np.pi * order * u)
+        return special.eval_legendre(order, 2 * u - 1)
+    rows = [np.asarray(basis(u.copy(), int(j)), dtype=float) for j in order[:, 0]]
+    if not all(row.shape == u.shape and np.isfinite(row).all() for row in rows):
+        raise InputError("basis(u, j) must return a finite number for each value of u.")
+    return np.array([row / (np.abs(row).max() or 1.0) for row in rows])
 
 
 def _two_term_sf(x: float, price: float) -> float:
@@ -158,7 +192,7 @@ def score_process_test(
     group: ArrayLike,
     *,
     r: float = 0.0,
-    error: str = "odds-rate",
+    error: Any = "odds-rate",
     reference: Any = None,
     sample_weight: ArrayLike | None = None,
     n_resamples: int = 1999,
@@ -201,7 +235,7 @@ def gill_schumacher_test(
     group: ArrayLike,
     *,
     r: float = 0.0,
-    error: str = "odds-rate",
+    error: Any = "odds-rate",
     weights: tuple[Any, Any] = ("log-rank", "prentice"),
     reference: Any = None,
     sample_weight: ArrayLike | None = None,

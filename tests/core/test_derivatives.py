@@ -9,6 +9,7 @@ from sksurvtrans import BoxCoxPH, CoxPH, RelativeRiskPH, SplineLinkPH
 from sksurvtrans._analysis.fitted import ANY, restore
 from sksurvtrans._core.error_laws import Normal, OddsRate
 from sksurvtrans._core.predictor import Objective
+from sksurvtrans._core.supplied_law import Supplied
 from sksurvtrans._models.spline_link.basis import uniform_basis
 from sksurvtrans._models.spline_link.predictor import MovingKnots
 from sksurvtrans._models.spline_link.strategy import LinkSearch
@@ -137,7 +138,8 @@ def test_estimating_equations(law, options):
 
 
 @TRANSFORMED
-@pytest.mark.parametrize("r, theta", [(0.8, [0.5, -0.2, 0.3]), (None, [0.5, -0.2, 0.3, 0.8])])
-def test_profile_likelihood(r, theta, options):
+@pytest.mark.parametrize("law", [OddsRate(0.8), Normal(), Supplied.of(stats.t(6)), None])
+def test_profile_likelihood(law, options):
+    theta = [0.5, -0.2, 0.3, 0.8][: 3 + (law is None)]
     fit = fitted(ESTIMATORS["npmle"](**options), strata=bool(options))
-    check(ProfileLikelihood(fit.sample.risk_sets, fit.additive, r), np.array(theta))
+    check(ProfileLikelihood(fit.sample.risk_sets, fit.additive, law), np.array(theta))

@@ -154,7 +154,7 @@ def test_r_on_its_bound():
     [
         ({"r": -1}, "r must"),
         ({"r": "auto"}, "npmle"),
-        ({"method": "npmle", "error": "normal"}, "normal"),
+        ({"method": "npmle", "error": "normal", "r": "auto"}, "odds-rate"),
         ({"error": "t"}, "error"),
     ],
 )

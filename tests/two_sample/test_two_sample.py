@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from sksurvtrans import CoxPH, make_target
+from sksurvtrans import CoxPH, datasets, diagnostics, make_target, two_sample
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.two_sample import (
     gill_schumacher_test,
@@ -181,3 +181,17 @@ def test_labels(function):
     ]:
         with pytest.raises(InputError, match=message):
             function(y, group)
+
+
+def test_the_users_basis_and_time_scale():
+    target, labels = datasets.make_two_sample(120, scenario="C", random_state=0)
+    usual = two_sample.smooth_test(target, labels)
+    powers = two_sample.smooth_test(target, labels, basis=lambda u, j: 1e-9 * u**j)
+    assert_allclose(powers.statistics, usual.statistics, rtol=1e-6)  # the same nested spans
+    on_log_time = two_sample.smooth_test(target, labels, dimension=1, time_transform=np.log)
+    cox = CoxPH().fit(labels[:, None], target)
+    trend = diagnostics.schoenfeld_test(cox, labels[:, None], target, transform="log")
+    assert on_log_time.statistic == pytest.approx(trend["statistic"].iloc[0])
+    for options in ({"time_transform": np.negative}, {"basis": lambda u, j: u[:2]}):
+        with pytest.raises(InputError, match=next(iter(options))):
+            two_sample.smooth_test(target, labels, **options)

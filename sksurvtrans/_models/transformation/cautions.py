@@ -64,11 +64,12 @@ def equations_tie_bias(
 
 
 def likelihood_tie_bias(
-    sample: Sample, point: Any, baseline: Baseline, law: OddsRate, estimate: Estimate
+    sample: Sample, point: Any, baseline: Baseline, law: ErrorLaw, estimate: Estimate
 ) -> TieBias | None:
     """The log-likelihood is too low by ``1 + r`` times what is charged in error.
 
-    Among interval-censored rows, that concerns those with exact times.
+    Among interval-censored rows, that concerns those with exact times. Another error than the
+    odds-rate one is judged as if r were 0.
     """
     sets, rows = sample.risk_sets, sample.risk_sets.event_rows
     if sample.intervals is not None:
@@ -77,7 +78,7 @@ def likelihood_tie_bias(
         sets = sets.subset(rows)
     if not has_ties(sets):
         return None
-    slots, r = baseline.own_slots(sets.slot_stratum, sets.slot_time), law.r
+    slots, r = baseline.own_slots(sets.slot_stratum, sets.slot_time), getattr(law, "r", 0.0)
     eta = point.prediction.eta[rows]
     before, after = _step_ends(baseline.level, baseline.stratum, slots[sets.event_slot], eta, law)
     step = after[0] - before[0]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.checks import check_choice
-from ..._core.error_laws import error_law
+from ..._core.error_laws import OddsRate, error_law
 from ..._data.sample import Sample, read_sample
 from ..._data.table import InputTable
 from ...exceptions import InputError
@@ -29,11 +29,12 @@ class TransformationModel(SurvivalModel):
     r : float or "auto", default=1.0
         The error's hazard is ``e^x / (1 + r e^x)``: 0 gives proportional hazards and 1
         proportional odds. "auto" estimates it, and needs ``method="npmle"``.
-    error : {"odds-rate", "normal"}, default="odds-rate"
-        "normal" gives the probit model, which has no ``r``.
+    error : {"odds-rate", "normal"} or frozen scipy.stats distribution, default="odds-rate"
+        "normal" gives the probit model. A distribution must be on the whole line, with a smooth
+        hazard. Neither has an ``r``, nor takes interval-censored times.
     method : {"estimating-equations", "npmle"}, default="estimating-equations"
         The equations of Chen, Jin and Ying (2002), on which empirical likelihood is built; or
-        nonparametric maximum likelihood, which is efficient, for the odds-rate error.
+        nonparametric maximum likelihood, which is efficient.
     terms : list, optional
         As for :class:`CoxPH`, but with no drift, and an integer ``df`` for a spline.
     strata : str, int or list of them, optional
@@ -70,7 +71,7 @@ class TransformationModel(SurvivalModel):
         *,
         terms: Any = None,
         r: float | str = 1.0,
-        error: str = "odds-rate",
+        error: Any = "odds-rate",
         method: str = "estimating-equations",
         strata: Any = None,
         robust: bool = False,
@@ -89,9 +90,8 @@ class TransformationModel(SurvivalModel):
     def _check_options(self) -> None:
         super()._check_options()
         check_choice("method", self.method, ("estimating-equations", "npmle"))
-        check_choice("error", self.error, ("odds-rate", "normal"))
-        if self.method == "npmle" and self.error == "normal":
-            raise InputError("method='npmle' is not available with error='normal'.")
+        if not isinstance(error_law(self.error, 0.0), OddsRate) and self.r == "auto":
+            raise InputError("r='auto' needs error='odds-rate'; no other error has an r.")
         if not isinstance(self.r, str):
             error_law("odds-rate", self.r)
         elif check_choice("r (unless a number)", self.r, ("auto",)) and self.method != "npmle":
@@ -110,10 +110,12 @@ class TransformationModel(SurvivalModel):
         terms = ridged_terms(read_terms(self.terms), sample, 0.0, plain_only("TransformationModel"))
         r = None if isinstance(self.r, str) else float(self.r)
         law = error_law(self.error, r or 0.0)
+        if sample.intervals is not None and not isinstance(law, OddsRate):
+            raise InputError("Interval-censored and grouped times need error='odds-rate'.")
         warn_of_late_entry(sample.risk_sets, None if r is None else law)
         start = Start.from_cox(sample, terms, self.max_iter, self.tol)
         if self.method == "npmle":
-            return fit_likelihood(sample, start, r, robust)
+            return fit_likelihood(sample, start, None if r is None else law, robust)
         return fit_equations(sample, start, law, robust)
 
     def _attributes(self, record: Record) -> dict[str, Any]:

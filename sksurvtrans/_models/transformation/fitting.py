@@ -94,17 +94,17 @@ def fit_equations(sample: Sample, start: Start, law: ErrorLaw, robust: bool) -> 
     )
 
 
-def fit_likelihood(sample: Sample, start: Start, r: float | None, robust: bool) -> Record:
-    """``r`` is estimated if it is None."""
+def fit_likelihood(sample: Sample, start: Start, law: ErrorLaw | None, robust: bool) -> Record:
+    """Without a ``law``, the odds-rate family's r is estimated."""
     sets, intervals, additive, profile = sample.risk_sets, sample.intervals, start.additive, None
     likelihood: Likelihood = (
-        ProfileLikelihood(sets, additive, r)
+        ProfileLikelihood(sets, additive, law)
         if intervals is None
-        else IntervalLikelihood(intervals, additive, r, additive.penalty)
+        else IntervalLikelihood(intervals, additive, getattr(law, "r", None), additive.penalty)
     )
     solution: Solution[Any]
     options: dict[str, Any] = {"max_iter": start.max_iter, "tol": start.tol}
-    if r is None:
+    if law is None:
         solution, points = maximize_over_r(likelihood, additive, start.theta, **options)
     else:
         options |= {"bounds": additive.bounds, "max_step": additive.max_step}
@@ -119,10 +119,10 @@ def fit_likelihood(sample: Sample, start: Start, r: float | None, robust: bool) 
         scores = group_sums(point.row_scores(), cluster)
         influence = scores @ bread
         covariance = influence.T @ influence
-        if r is None and (row := pseudo_inverse(point.information)[-1])[-1] > 0:
+        if law is None and (row := pseudo_inverse(point.information)[-1])[-1] > 0:
             inflation = float(((scores @ row) ** 2).sum() / row[-1])
-    if r is None:
-        r, profile = float(solution.theta[-1]), RProfile(points, inflation)
+    if law is None:
+        law, profile = OddsRate(float(solution.theta[-1])), RProfile(points, inflation)
     estimate = Estimate(solution.theta, solution.free, bread, covariance, robust)
     baseline = point.baseline(cluster, influence)
     if intervals is not None:
@@ -132,10 +132,10 @@ def fit_likelihood(sample: Sample, start: Start, r: float | None, robust: bool) 
         start,
         solution,
         estimate,
-        tie_bias=likelihood_tie_bias(sample, point, baseline, OddsRate(r), estimate),
+        tie_bias=likelihood_tie_bias(sample, point, baseline, law, estimate),
         information=point.information,
         likelihood="npmle" if intervals is None else "intervals",
-        law=OddsRate(r),
+        law=law,
         criteria=Criteria.of(point.log_likelihood, len(solution.theta), sample),
         baseline=baseline,
         r_profile=profile,

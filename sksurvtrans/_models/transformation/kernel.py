@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.typing import Array
-from ..._core.error_laws import ErrorLaw, Normal
+from ..._core.error_laws import ErrorLaw
 from ..._core.interpolation import cover
 from ..._core.linalg import blocks
 from ..._core.risk_sets import RiskSets
@@ -65,9 +65,7 @@ class Kernel:
 
     def __init__(self, ends: Ends, eta: Array, law: ErrorLaw) -> None:
         self.ends, self.eta, self.law = ends, eta, law
-        # The odds-rate hazards have poles pi from the real line; the normal's are a little nearer.
-        self._strip, widest = (2.5, 5.0) if isinstance(law, Normal) else (np.pi, 10.0)
-        self._panels = cover(eta, self._strip, widest)
+        self._panels = cover(eta, law.strip, law.widest)
         self.nodes = np.concatenate([panel.nodes for panel in self._panels])
         self._label = np.zeros(len(eta), dtype=np.int32)
         for j, panel in enumerate(self._panels[1:], start=1):
@@ -94,8 +92,8 @@ class Kernel:
         """The cumulative hazard and the hazard by node, at the slots and at the one before."""
         own = level[max(slots.start - 1, 0) : slots.stop]
         # Over many close slots, interpolating in H too is cheaper than evaluating.
-        if len(own) > 200 and np.ptp(own) < 1.0:
-            (panel,) = cover(own, self._strip, 2.0)
+        if len(own) > 200 and np.ptp(own) < min(1.0, self.law.strip):
+            (panel,) = cover(own, self.law.strip, 2.0)
             loadings = panel.loadings(own)
             cumulative, hazard = self.law.hazards(self.nodes[:, None] + panel.nodes)
             cumulative, hazard = cumulative @ loadings, hazard @ loadings

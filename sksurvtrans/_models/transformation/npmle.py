@@ -1,8 +1,9 @@
-"""The nonparametric maximum likelihood estimator of the odds-rate model.
+"""The nonparametric maximum likelihood estimator.
 
-``exp(H)`` jumps at the event times. With ``Lambda`` the error's cumulative hazard, a row adds
+``exp(H)`` jumps at the event times. With ``lambda`` the error's hazard, ``Lambda`` its integral and
+``x = eta + H(time)``, a row adds
 
-    event * (log jump + eta) - (1 + event * r) * Lambda(eta + H(time)) + Lambda(eta + H(entry))
+    event * (log jump + eta + log lambda(x) - x) - Lambda(x) + Lambda(eta + H(entry))
 
 to the log-likelihood. That is tridiagonal in ``H``, which is profiled out in linear time.
 """
@@ -16,7 +17,7 @@ from scipy.linalg import lapack
 from ..._base.typing import Array
 from ..._core.baseline import Baseline
 from ..._core.cluster_variance import summed_squares
-from ..._core.error_laws import OddsRate
+from ..._core.error_laws import ErrorLaw, OddsRate
 from ..._core.knots import Knots
 from ..._core.linalg import group_sums, recurrence, scale_rows
 from ..._core.newton import maximize
@@ -28,13 +29,13 @@ from .kernel import Ends
 
 
 class ProfileLikelihood:
-    """The likelihood, maximised over ``H``, of the coefficients and, unless it is given, ``r``.
+    """The likelihood, maximised over ``H``, of the coefficients and, without a ``law``, ``r``.
 
     A constant is dropped, so that at ``r = 0`` it is Breslow's partial likelihood.
     """
 
-    def __init__(self, risk_sets: RiskSets, terms: Additive, r: float | None) -> None:
-        self.sets, self.terms, self.r = risk_sets, terms, r
+    def __init__(self, risk_sets: RiskSets, terms: Additive, law: ErrorLaw | None) -> None:
+        self.sets, self.terms, self.law = risk_sets, terms, law
         self.ends = ends = Ends.of(risk_sets, only_real=True)
         self.died = risk_sets.event[ends.row] & (ends.sign > 0)
         self.opens = np.flatnonzero(~risk_sets.continues)  # each stratum's first slot
@@ -42,10 +43,12 @@ class ProfileLikelihood:
         self.latest: Profiled | None = None  # the last point that the solver accepted
 
     def __call__(self, theta: Array) -> "Profiled":
-        prediction = self.terms(theta[: len(theta) - (self.r is None)])
-        law = OddsRate(float(theta[-1]) if self.r is None else self.r)
+        prediction = self.terms(theta[: len(theta) - (self.law is None)])
+        law = self.law or OddsRate(float(theta[-1]))
         eta = prediction.eta.take(self.ends.row)
-        weight = self.ends.weight * (1 + law.r * self.died)
+        weight = self.ends.weight
+        if isinstance(law, OddsRate):  # whose log lambda(x) - x is -r Lambda(x)
+            weight = weight * (1 + law.r * self.died)
 
         def climb(start: Array) -> "Profiled":
             found = maximize(
@@ -73,14 +76,15 @@ class _AtLevel:
     """
 
     def __init__(
-        self, problem: ProfileLikelihood, law: OddsRate, eta: Array, weight: Array, gaps: Array
+        self, problem: ProfileLikelihood, law: ErrorLaw, eta: Array, weight: Array, gaps: Array
     ) -> None:
         self.problem, self.law, self.weight, self.gaps = problem, law, weight, gaps
         self.steps = np.exp(gaps)
         self.steps[problem.opens] = gaps[problem.opens]
         self.level = problem.sets.cumulate(self.steps)
         self.steps[problem.opens] = np.inf  # exp(H) rises from 0
-        self.cumulative, self.hazard = law.hazards(eta + self.level.take(problem.ends.slot))
+        self.x = eta + self.level.take(problem.ends.slot)
+        self.cumulative, self.hazard = law.hazards(self.x)
         share = -np.expm1(-self.steps[1:])  # of each jump in the exp(H) that it leads to
         self.odds = np.exp(-self.steps[1:]) / share
         deaths = problem.sets.deaths
@@ -89,16 +93,29 @@ class _AtLevel:
             + (deaths[1:] * np.log(share)).sum()
             - (weight * self.cumulative).sum()
         )
+        if not isinstance(law, OddsRate):
+            self._log_hazard, self._log_slope = law.log_hazard(self.x)
+            self.value += float(weight[problem.died] @ (self._log_hazard - self.x)[problem.died])
+
+    @cached_property
+    def pull(self) -> Array:
+        """Minus each end's derivative in ``eta + H``."""
+        if isinstance(self.law, OddsRate):
+            return self.weight * self.hazard
+        return self.weight * (self.hazard + self.problem.died * (1 - self._log_slope))
 
     @cached_property
     def bend(self) -> Array:
         """Minus each end's second derivative in ``eta + H``."""
-        return self.weight * self.hazard * (1 - self.law.r * self.hazard)
+        if isinstance(law := self.law, OddsRate):
+            return self.weight * self.hazard * (1 - law.r * self.hazard)
+        dying = self.problem.died * law.log_hazard_bend(self.x)
+        return self.weight * (self.hazard * self._log_slope - dying)
 
     @cached_property
     def level_score(self) -> Array:
         deaths = self.problem.sets.deaths
-        score: Array = deaths - self.problem.ends.slot_sums(self.weight * self.hazard)
+        score: Array = deaths - self.problem.ends.slot_sums(self.pull)
         push = deaths[1:] * self.odds
         score[1:] += push
         score[:-1] -= push
@@ -153,7 +170,7 @@ class Profiled:
         converged: bool,
     ) -> None:
         self._problem, self._inner, self.theta, self.prediction = problem, inner, theta, prediction
-        self._own = slice(len(theta) - (problem.r is None))  # the predictor's parameters
+        self._own = slice(len(theta) - (problem.law is None))  # the predictor's parameters
         penalty = problem.terms.penalty
         self._penalty = (0.0, 0.0, 0.0) if penalty is None else penalty(theta[self._own])
         observed = float(problem.sets.observed @ prediction.eta)
@@ -169,7 +186,7 @@ class Profiled:
         problem, inner = self._problem, self._inner
         problem.latest = self
         gradient = self._slope @ self.jacobian - self._penalty[1]
-        if problem.r is None:
+        if problem.law is None:
             gradient = np.append(gradient, self._r_parts[0].sum())
         # The last term corrects for what the search over H left undone.
         return gradient + inner.level_score @ self.level_gradient
@@ -181,7 +198,7 @@ class Profiled:
         direct[self._own] += self._penalty[2]
         if self.prediction.curvature is not None:
             direct[self._own] -= self.prediction.curvature(self._slope)
-        if problem.r is None:
+        if problem.law is None:
             direct = np.column_stack([direct, np.append(direct[-1], self._r_parts[2].sum())])
         return direct + self._coupling.T @ self.level_gradient
 
@@ -192,8 +209,8 @@ class Profiled:
     def row_scores(self) -> Array:
         """Each row's weighted efficient score."""
         problem, inner, sets = self._problem, self._inner, self._problem.sets
-        by_end = self._end_columns * -(inner.weight * inner.hazard)
-        if problem.r is None:
+        by_end = self._end_columns * -inner.pull
+        if problem.law is None:
             by_end = np.vstack([by_end, self._r_parts[0]])
         row, slot, score = self._level_scores()
         scores = group_sums(by_end.T, problem.ends.row, len(sets))
@@ -256,14 +273,13 @@ class Profiled:
     def _slope(self) -> Array:
         """The derivative in each row's log risk."""
         sets, inner = self._problem.sets, self._inner
-        return sets.observed - np.bincount(
-            self._problem.ends.row, inner.weight * inner.hazard, len(sets)
-        )
+        return sets.observed - np.bincount(self._problem.ends.row, inner.pull, len(sets))
 
     @cached_property
     def _r_parts(self) -> tuple[Array, Array, Array]:
         """By end: the derivative in r, and minus the second ones in (eta, r) and (r, r)."""
         inner, dying = self._inner, self._problem.ends.weight * self._problem.died
+        assert isinstance(inner.law, OddsRate)
         first, second = inner.law.r_derivatives(inner.cumulative, inner.hazard)
         return (
             -dying * inner.cumulative - inner.weight * first,
@@ -275,7 +291,7 @@ class Profiled:
     def _mixed(self) -> Array:
         """By parameter and end, minus the second derivative in it and in ``eta + H``."""
         mixed = self._end_columns * self._inner.bend
-        return mixed if self._problem.r is not None else np.vstack([mixed, self._r_parts[1]])
+        return mixed if self._problem.law is not None else np.vstack([mixed, self._r_parts[1]])
 
     @cached_property
     def _coupling(self) -> Array:
@@ -290,5 +306,5 @@ class Profiled:
         return (
             np.concatenate([ends.row, rows, rows]),
             np.concatenate([ends.slot, slot, slot - sets.continues[slot]]),
-            np.concatenate([-inner.weight * inner.hazard, weight + push, -push]),
+            np.concatenate([-inner.pull, weight + push, -push]),
         )

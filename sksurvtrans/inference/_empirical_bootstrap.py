@@ -1,0 +1,106 @@
+"""The law of the empirical likelihood ratio in a small or heavy-tailed sample."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.typing import Array
+from .._core.error_laws import ErrorLaw
+from .._core.linalg import gram, group_sums, scale_rows
+from .._core.predictor import Prediction
+from .._core.resampling import resample
+from .._core.risk_sets import RiskSets
+from .._core.subjects import rank_rows, signature
+from .._models.transformation.equations import Equations, Solved
+from ..exceptions import InputError
+from ._empirical_ratio import Ratio, log_ratio
+
+_DOUBTFUL_EXCESS = 0.03
+
+
+def efficient_scores(scores: Array, solved: Solved, chosen: Array) -> Array:
+    """The scores of some coefficients, less what estimating the others takes from them."""
+    slopes, others = solved.sensitivity, np.setdiff1d(np.arange(scores.shape[1]), chosen)
+    if not len(others):
+        return scores[:, chosen]
+    taken = slopes[np.ix_(chosen, others)] @ np.linalg.pinv(slopes[np.ix_(others, others)])
+    return scores[:, chosen] - scores[:, others] @ taken.T
+
+
+def doubtful(ratio: Ratio, subsets: list[Array]) -> list[bool]:
+    """Whether Bartlett's factor (DiCiccio, Hall and Romano, 1991) puts the chi-squared law in doubt.
+
+    The factor is estimated from the scores' third and fourth moments, which understates it.
+    """
+    solved, weight = ratio.solve(ratio.estimate), ratio.weight
+    assert solved is not None
+    scores, share, found = ratio.by_unit(solved.row_scores), weight / weight.sum(), []
+    for chosen in subsets:
+        own = efficient_scores(scores, solved, chosen)
+        values, vectors = np.linalg.eigh(gram(own, share))
+        own = own @ (vectors / np.sqrt(np.maximum(values, 1e-300)))
+        third = sum((((own.T * (share * column)) @ own) ** 2).sum() for column in own.T)
+        factor = (share @ (own**2).sum(axis=1) ** 2 / 2 - third / 3) / len(chosen)
+        found.append(not factor / weight.sum() <= _DOUBTFUL_EXCESS)
+    return found
+
+
+def bootstrap_ratios(ratio: Ratio, subsets: list[Array], **options: Any) -> tuple[Array, int]:
+    """A row per resample and a column per subset of the coefficients; and the failures' number."""
+    if np.abs(ratio.weight - np.round(ratio.weight)).max() > 1e-6:
+        raise InputError(
+            "method='bootstrap' resamples each copy of a row, and so needs whole numbers for "
+            "sample_weight, or a fit with robust=True."
+        )
+    solved = ratio.solve(ratio.estimate)
+    assert solved is not None
+    # Units are numbered by their scores, so that the draws do not depend on the data's form.
+    kind = rank_rows(signature(ratio.by_unit(solved.row_scores)), tolerance=1e-8)
+    equations, rows = ratio.equations, (solved.prediction.eta, solved.columns)
+    job = _Resampler(
+        equations.risk_sets,
+        equations.law,
+        *rows,
+        ratio.unit,
+        ratio.inner,
+        ratio.weight,
+        kind,
+        subsets,
+    )
+    return resample(job.draw, floats_each=None, description="Bootstrap", **options)
+
+
+@dataclass(frozen=True)
+class _Resampler:
+    """In a resample of the units the estimate is the truth. ``H`` is solved for anew there."""
+
+    sets: RiskSets
+    law: ErrorLaw
+    eta: Array
+    columns: Array
+    unit: Array
+    inner: Array
+    weight: Array
+    kind: Array
+    subsets: list[Array]
+
+    @np.errstate(all="ignore")
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        totals = np.bincount(self.kind, self.weight)
+        counts = rng.multinomial(round(totals.sum()), totals / totals.sum(), size)
+        return np.array([self._ratios((own / totals)[self.kind]) for own in counts])
+
+    def _ratios(self, times_drawn: Array) -> list[float]:
+        rows = np.flatnonzero(times_drawn[self.unit])
+        sets = self.sets.subset(rows, (self.sets.weight * times_drawn[self.unit])[rows])
+        rows, solved = rows[sets.order], None
+        if sets.n_slots:
+            at_truth = Prediction(self.eta[rows], lambda: self.columns[rows])
+            solved = Equations(sets, lambda _: at_truth, self.law)(np.zeros(0))
+        if solved is None or not np.isfinite(solved.sensitivity).all():
+            return [np.nan] * len(self.subsets)
+        parts, drawn = scale_rows(solved.row_scores, self.inner[rows]), times_drawn > 0
+        scores = group_sums(parts, self.unit[rows], len(drawn))[drawn]
+        weight = (self.weight * times_drawn)[drawn]
+        return [log_ratio(efficient_scores(scores, solved, own), weight)[0] for own in self.subsets]
