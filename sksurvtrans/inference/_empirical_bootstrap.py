@@ -16,7 +16,7 @@ from .._models.transformation.equations import Equations, Solved
 from ..exceptions import InputError
 from ._empirical_ratio import Ratio, log_ratio
 
-_DOUBTFUL_EXCESS = 0.03
+_DOUBTFUL_EXCESS = 0.02
 
 
 def efficient_scores(scores: Array, solved: Solved, chosen: Array) -> Array:
@@ -29,7 +29,7 @@ def efficient_scores(scores: Array, solved: Solved, chosen: Array) -> Array:
 
 
 def doubtful(ratio: Ratio, subsets: list[Array]) -> list[bool]:
-    """Whether Bartlett's factor (DiCiccio, Hall and Romano, 1991) puts the chi-squared law in doubt.
+    """Whether Bartlett's factor (DiCiccio, Hall and Romano, 1991) puts chi-squared in doubt.
 
     The factor is estimated from the scores' third and fourth moments, which understates it.
     """

@@ -21,7 +21,6 @@ from .._models.transformation.cautions import warn_of_late_entry
 from ..exceptions import InputError
 
 
-
 @dataclass(frozen=True)
 class TwoSamples:
     """Arrays have a column per event time and, where they have rows, a row per group."""
@@ -96,7 +95,7 @@ class TwoSamples:
 
     @cached_property
     def settled(self) -> Array:
-        """The times at which q is known in both groups: if it is 0 at the origin, after an event."""
+        """When q is known in both groups: if it is 0 at the origin, after an event in each."""
         return self._starts_as_hazards | (np.cumsum(self.deaths, axis=1) > self.deaths).all(axis=0)
 
     def rate_terms(self, before: Array) -> tuple[Array, Array]:
