@@ -85,7 +85,9 @@ def test_against_the_formulas(r):
         [[((y["time"] == t) & y["event"] & (g == GROUP)).sum() for t in times] for g in (0, 1)]
     )
     safe = np.maximum(Y, 1)
-    before = np.cumsum(dN / safe, axis=1) - dN / safe + (0.5 / safe if r is None else 0)
+    before = np.cumsum(dN / safe, axis=1) - dN / safe
+    tested = (before > 0).all(axis=0) | (r is not None)
+    before = np.where((before == 0) & (r is None), 0.5 / safe, before)
 
     def q(A):
         if r is not None:
@@ -106,6 +108,7 @@ def test_against_the_formulas(r):
     L, dH = Y.prod(0) * np.array([qs[1] * ratio, qs[0]]) / D, slope / qs * dD
     P = 1 - np.exp(-np.cumsum(np.append(0, total / Y.sum(0))))
     psi = np.cos(np.pi * np.arange(4)[:, None] * P[:-1] / P[(times < y["time"].max()).sum()])
+    psi[1:] = (psi[1:] - np.average(psi[1:], axis=1, weights=dD * tested)[:, None]) * tested
     sigma = np.zeros((4, 4))
     for j in (0, 1):
         for k in range(len(times)):
