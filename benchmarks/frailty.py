@@ -13,7 +13,7 @@ from .common import Settings, censor, main, rate
 from .peers import Data, in_r, timed
 
 LAWS = ("gamma", "gaussian")
-SHAPES = ((20, 25), (100, 5), (200, 2), (1000, 2))  # levels, and rows in each
+SHAPES = ((20, 25), (200, 2))  # levels, and rows in each
 TIMES = np.array([0.3, 0.7, 1.4])
 VARIANCE = 0.5
 _ANSWER = "fit$history[[1]]$theta, coef(fit)"
@@ -33,11 +33,11 @@ def _columns(rng, n_levels, size):
 
 def speed(settings: Settings) -> list[dict]:
     rows = []
-    for n, n_levels in [(300, 30)] if settings.quick else [(20_000, 2000), (500_000, 100_000)]:
+    for n, n_levels in [(300, 30)] if settings.quick else [(20_000, 2000), (300_000, 100_000)]:
         for law in LAWS:
             rng = np.random.default_rng(0)
             X = pd.DataFrame(rng.standard_normal((n, 5))).add_prefix("x")
-            risk, X["id"] = np.exp(0.3 * X.sum(axis=1)), rng.integers(n_levels, size=n)
+            risk, X["id"] = np.exp(0.3 * X.sum(axis=1)), rng.permutation(n) % n_levels
             risk *= _law(law, VARIANCE).rvs(n_levels, random_state=rng)[X["id"]]
             y = censor(rng, rng.exponential(1 / risk))
             model = CoxPH(terms=[Frailty("id", distribution=law)], ties="efron")
@@ -53,7 +53,7 @@ def speed(settings: Settings) -> list[dict]:
             if n <= 20_000 and (found := in_r("survival", data, call, _ANSWER)):
                 theirs, (variance, *coef) = found
                 np.testing.assert_allclose(coef, model.coef_, atol=0.02)
-                row |= {"R": f"{theirs:.3g}", "R / ours": f"{theirs / ours:.0f}"}
+                row |= {"R": f"{theirs:.3g}", "R / ours": f"{theirs / ours:.1f}"}
                 row["variance: ours, R's"] = f"{model.frailty_variance_:.4f}, {variance:.4f}"
             rows.append(row)
     return rows
@@ -96,13 +96,13 @@ def levels(settings: Settings) -> list[dict]:
     rows = []
     for law in LAWS:
         for shape in SHAPES:
-            found = settings.simulate(coverage_trial, 250, law, *shape)
+            found = settings.simulate(coverage_trial, 150, law, *shape)
             rows.append(
                 {
                     "law": law,
                     "levels x rows": "{} x {}".format(*shape),
                     "size of the test": rate(
-                        settings.simulate(size_trial, 500, law, *shape)["test"]
+                        settings.simulate(size_trial, 250, law, *shape)["test"]
                     ),
                     "mean variance": f"{found['variance'].mean():.3f}",
                     "covers the variance": rate(found["interval"]),
@@ -158,7 +158,7 @@ def bands(settings: Settings) -> list[dict]:
     rows = []
     for name in BANDED:
         for shape in ((200, 3), (40, 15)):
-            found = settings.simulate(band_trial, 600, name, *shape)
+            found = settings.simulate(band_trial, 400, name, *shape)
             rows.append(
                 {
                     "model": name,
