@@ -40,7 +40,7 @@ class Frailty(Term):
         return ()
 
     def build(self, data: Training) -> list[Block]:
-        """Make no block: the likelihood holds the effects, which are too many for columns."""
+        """Make no block for the ``data`` of a fit: its likelihood holds the effects."""
         if data.sample.levels is None:
             raise InputError(NO_FRAILTY)
         return []
