@@ -60,6 +60,7 @@ if __name__ == "__main__":
         "box-cox": (BoxCoxPH(lambda_prior={"b": 0.5}), None),
         "spline": (SplineLinkPH(n_knots=3, n_init=2, strata="s"), None),
         "chosen-knots": (SplineLinkPH(n_knots="aic", n_init=2), None),
+        "chosen-smoothing": (SplineLinkPH(smoothing="auto", n_init=2), None),
         "linear-risk": (RelativeRiskPH(alpha=5.0), None),
         "terms": (CoxPH(terms=[Spline("a"), Varying("b"), Interaction("a", "c")]), pairs),
         "periods": (CoxPH(terms=[Power("a"), Varying("c", breaks=[1]), Offset("b")]), None),
