@@ -7,7 +7,7 @@ import numpy as np
 from .._base.typing import Array
 from .linalg import blocks
 
-_DIGITS = 30.0  # natural ones: an error near 1e-13
+DIGITS = 30.0  # natural ones: an error near 1e-13
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Panel:
         return result
 
 
-def cover(values: Array, strip: float, widest: float) -> list[Panel]:
+def cover(values: Array, strip: float, widest: float, digits: float = DIGITS) -> list[Panel]:
     """Panels for functions that are analytic within ``strip`` of the real line.
 
     A panel spans at most ``widest``, which bounds how much larger a function can be at a node
@@ -60,6 +60,6 @@ def cover(values: Array, strip: float, widest: float) -> list[Panel]:
     for rows in groups:
         low, high = values[rows].min(), values[rows].max()
         radius = (high - low) / 2
-        size = 1 + int(_DIGITS / np.arcsinh(strip / radius)) if radius > 1e-100 else 1
+        size = 1 + int(digits / np.arcsinh(strip / radius)) if radius > 1e-100 else 1
         panels.append(Panel(rows, low + radius, radius, size))
     return panels

@@ -96,7 +96,8 @@ class TwoSamples:
     @cached_property
     def settled(self) -> Array:
         """When q is known in both groups: if it is 0 at the origin, after an event in each."""
-        return self._starts_as_hazards | (np.cumsum(self.deaths, axis=1) > self.deaths).all(axis=0)
+        begun = (np.cumsum(self.deaths, axis=1) > self.deaths).all(axis=0)
+        return np.logical_or(self._starts_as_hazards, begun)
 
     def rate_terms(self, before: Array) -> tuple[Array, Array]:
         """`factor` and `factor_slope` at some cumulative hazards."""

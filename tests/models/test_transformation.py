@@ -245,3 +245,12 @@ class TestEmpiricalLikelihood:
             empirical_likelihood_test(*self.fit, [1, 2, 3])
         with pytest.raises(InputError, match="two coefficients"):
             empirical_likelihood_region(*self.fit, ["a"])
+
+
+@pytest.mark.parametrize("error", ["odds-rate", "normal"])
+def test_large_data_take_the_same_answer_from_a_rough_start(error, monkeypatch):
+    frame, target = simulate(400, entry=True, strata=True)
+    exact = TransformationModel(error=error, strata="s").fit(frame, target)
+    monkeypatch.setattr("sksurvtrans._models.transformation.roots._LARGE", 0)
+    found = TransformationModel(error=error, strata="s").fit(frame, target)
+    assert_allclose(found.summary()[["coef", "se"]], exact.summary()[["coef", "se"]], atol=1e-9)

@@ -92,6 +92,7 @@ def likelihood_tie_bias(
     score[:p] += (weight * (after[1] - before[1])) @ point.jacobian[rows]
     bread, covariance, theta = estimate.bread, estimate.covariance, estimate.theta.copy()
     if n_parameters > p:
+        assert isinstance(law, OddsRate)
         in_r = law.r_derivatives(*after)[0] - law.r_derivatives(*before)[0]
         score[-1] += weight @ (step / (1 + r) + in_r)
         theta[-1] += 1  # a change of r is slight beside 1 + r

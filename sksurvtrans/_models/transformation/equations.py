@@ -10,6 +10,7 @@ from ..._core.baseline import Baseline
 from ..._core.cluster_variance import compensated_count_variance
 from ..._core.error_laws import ErrorLaw
 from ..._core.knots import Knots, adjoint
+from ..._core.interpolation import DIGITS
 from ..._core.likelihood import PartialLikelihood
 from ..._core.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
 from ..._core.predictor import Prediction, Predictor
@@ -30,7 +31,10 @@ def starting_level(risk_sets: RiskSets, eta: Array, law: ErrorLaw) -> Array:
 class Equations:
     """The equations for some data; calling it solves (2) for ``H`` at given coefficients."""
 
-    def __init__(self, risk_sets: RiskSets, predictor: Predictor, law: ErrorLaw) -> None:
+    def __init__(
+        self, risk_sets: RiskSets, predictor: Predictor, law: ErrorLaw, digits: float = DIGITS
+    ) -> None:
+        self.digits = digits
         self.risk_sets, self.predictor, self.law = risk_sets, predictor, law
         self.ends = Ends.of(risk_sets)
 
@@ -39,7 +43,7 @@ class Equations:
         eta = (prediction := self.predictor(coef)).eta
         if not np.isfinite(eta).all():
             return None
-        kernel = Kernel(self.ends, eta[self.ends.row], self.law)
+        kernel = Kernel(self.ends, eta[self.ends.row], self.law, self.digits)
         if len(kernel.nodes) > _MOST_NODES:
             return None
         require_memory(
@@ -75,7 +79,7 @@ class Equations:
                 return None
             # Going down, the logarithm can overshoot by far.
             level = level + np.clip(step, -np.maximum(2.0, 0.5 * after / hazard), None)
-            if size < 1e-9:
+            if size < (1e-9 if self.digits == DIGITS else 1e-3):
                 return (level, hazard, earlier) if self._accurate(kernel, level, hazard) else None
         return None
 

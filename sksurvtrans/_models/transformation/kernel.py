@@ -12,12 +12,13 @@ import numpy as np
 
 from ..._base.typing import Array
 from ..._core.error_laws import ErrorLaw
-from ..._core.interpolation import cover
+from ..._core.interpolation import DIGITS, cover
 from ..._core.linalg import blocks
 from ..._core.risk_sets import RiskSets
 
 _WORK_FLOATS = 2**18
 _TILE = 16
+_LOWER = np.tri(_TILE)
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,9 @@ class Ends:
 class Kernel:
     """The interpolation for one ``eta``, given per end."""
 
-    def __init__(self, ends: Ends, eta: Array, law: ErrorLaw) -> None:
-        self.ends, self.eta, self.law = ends, eta, law
-        self._panels = cover(eta, law.strip, law.widest)
+    def __init__(self, ends: Ends, eta: Array, law: ErrorLaw, digits: float = DIGITS) -> None:
+        self.ends, self.eta, self.law, self._digits = ends, eta, law, digits
+        self._panels = cover(eta, law.strip, law.widest, digits)
         self.nodes = np.concatenate([panel.nodes for panel in self._panels])
         self._label = np.zeros(len(eta), dtype=np.int32)
         for j, panel in enumerate(self._panels[1:], start=1):
@@ -93,7 +94,7 @@ class Kernel:
         own = level[max(slots.start - 1, 0) : slots.stop]
         # Over many close slots, interpolating in H too is cheaper than evaluating.
         if len(own) > 200 and np.ptp(own) < min(1.0, self.law.strip):
-            (panel,) = cover(own, self.law.strip, 2.0)
+            (panel,) = cover(own, self.law.strip, 2.0, self._digits)
             loadings = panel.loadings(own)
             cumulative, hazard = self.law.hazards(self.nodes[:, None] + panel.nodes)
             cumulative, hazard = cumulative @ loadings, hazard @ loadings
@@ -144,7 +145,7 @@ class Kernel:
                 result, (rate[:, 1:], self.steps(cumulative, slots)), strict=True
             ):
                 at_end = _tiles(table.take(own, axis=1))
-                sums = tails[1:] @ at_end + weighted @ ((loadings @ at_end) * np.tri(_TILE))
+                sums = tails[1:] @ at_end + weighted @ ((loadings @ at_end) * _LOWER)
                 found[:, slots] = sums.swapaxes(0, 1).reshape(len(values), len(sums) * _TILE)[
                     :, opens
                 ]

@@ -12,6 +12,9 @@ from ..._core.risk_sets import RiskSets
 from ...terms._additive import Additive
 from .equations import Equations, Misfit, Solved
 
+_LARGE = 20_000
+_ROUGH_DIGITS = 12.0
+
 
 def find_root(
     equations: Equations,
@@ -47,7 +50,11 @@ def solve(
 ) -> tuple[Solution, Solved | None]:
     """An exponent has the equation of its column of the Jacobian, with its prior's slope added."""
     if not terms.priors:
-        solution = find_root(Equations(sets, terms, law), start, metric, max_iter, tol)
+        equations, near, n_rough = Equations(sets, terms, law), None, 0
+        if len(sets) > _LARGE:
+            start, near, n_rough = _rough_root(equations, start, metric, max_iter)
+        solution = find_root(equations, start, metric, max_iter - n_rough, tol, near)
+        solution = replace(solution, n_iter=solution.n_iter + n_rough)
         return solution, solution.point.solved
     p, bounds = len(terms.factor), terms.bounds
     assert bounds is not None
@@ -68,6 +75,19 @@ def solve(
         free=np.append(inner.free, found.free),
         failure=inner.failure or found.failure,
     ), found.point.solved
+
+
+def _rough_root(
+    equations: Equations, start: Array, metric: Array, max_iter: int
+) -> tuple[Array, Solved | None, int]:
+    """A better start, from a coarse interpolation and one exact score; and the steps taken."""
+    coarse = Equations(equations.risk_sets, equations.predictor, equations.law, _ROUGH_DIGITS)
+    found = find_root(coarse, start, metric, max_iter, 1e-4)
+    if not found.converged or (rough := found.point.solved) is None:
+        return start, None, 0
+    if (exact := equations(found.theta + found.step, rough)) is None:
+        return start, None, 0
+    return exact.coef + np.linalg.lstsq(rough.sensitivity, exact.score)[0], exact, found.n_iter
 
 
 class _ExponentSearch:
