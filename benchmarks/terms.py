@@ -59,11 +59,17 @@ def shape_trial(rng, design, n):
     centre = shape(rows["x"]).mean()
     y = _observe(rng, rng.exponential(np.exp(centre - shape(X["x"]) - 0.4 * X["z"])))
     model, truth = CoxPH(terms=[Spline("x")]).fit(X, y), shape(rows["x"].to_numpy()) - centre
-    ratios = hazard_ratio(model, rows.drop(index=9), rows[9:10])
+    covered = []
+    for k in (1, 5, 9, 13, 17):
+        ratios = hazard_ratio(model, rows.drop(index=k), rows[k : k + 1])
+        covered.append(
+            _covers(ratios["low"], ratios["high"], np.exp(np.delete(truth, k) - truth[k]))
+        )
     times = np.array([0.25, 0.5, 1.0, 1.5])
     return {
         "events": y["event"].sum(),
-        "term": _covers(ratios["low"], ratios["high"], np.exp(np.delete(truth, 9) - truth[9])),
+        "term": np.mean(covered),
+        "against the median": covered[2],
         "curves": _covers(
             *model.predict_survival_interval(rows, times), np.exp(-np.outer(np.exp(truth), times))
         ),
@@ -113,6 +119,9 @@ def coverage(settings: Settings) -> list[dict]:
                         "truth": design,
                         "events": round(found["events"].mean()),
                         "the term": _mean(found["term"]),
+                        "against the median": _mean(found["against the median"])
+                        if term == "shape"
+                        else "",
                         "curves": _mean(found["curves"]),
                         "its test rejects": rate(found["power"]),
                     }

@@ -9,8 +9,8 @@ from ..._base.typing import Array
 from ..._core.baseline import Baseline
 from ..._core.cluster_variance import compensated_count_variance
 from ..._core.error_laws import ErrorLaw
-from ..._core.knots import Knots, adjoint
 from ..._core.interpolation import DIGITS
+from ..._core.knots import Knots, adjoint
 from ..._core.likelihood import PartialLikelihood
 from ..._core.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
 from ..._core.predictor import Prediction, Predictor
