@@ -153,8 +153,8 @@ def warp_speed_rate(observed: np.ndarray, resampled: np.ndarray) -> str:
 def link_power(settings: Settings) -> list[dict]:
     rows: dict[tuple, dict] = {}
     for column, name, runs in [
-        ("size", "skewed, straight", 260),
-        ("power", "skewed, threshold", 80),
+        ("size", "skewed, straight", 280),
+        ("power", "skewed, threshold", 60),
     ]:
         for key, found in settings.simulate(tests_trial, runs, name).items():
             row = rows.setdefault(key, dict(zip(("fit", "statistic", "method"), key, strict=True)))
