@@ -10,9 +10,7 @@ from sksurvtrans import (
     RelativeRiskPH,
     SplineLinkPH,
     TransformationModel,
-    datasets,
     make_target,
-    two_sample,
 )
 from sksurvtrans.diagnostics import (
     check_model,
@@ -118,32 +116,8 @@ def clustered_trial(rng: Generator) -> dict:
     }
 
 
-def two_sample_trial(rng: Generator, name: str, n: int) -> dict:
-    if name == "probit":
-        group = np.repeat([1, 2], n // 2)
-        y, model = censor(rng, np.exp(rng.normal(size=n) - group + 1)), {"error": "normal"}
-        truth = 1.0
-    else:
-        scenario, truth = ("A", np.log(4)) if name == "hazards" else ("B", 2.5)
-        y, group = datasets.make_two_sample(n, scenario=scenario, random_state=rng)
-        model = {"r": float(name == "odds")}
-    fit = two_sample.proportional_rates(y, group, **model)
-    process = two_sample.score_process_test(y, group, n_resamples=199, random_state=rng, **model)
-    name = f"{name}, n = {n}"
-    return {
-        f"`proportional_rates` (misses), {name}": 2 * special.ndtr(-abs(fit.coef - truth) / fit.se),
-        f"`smooth_test`, {name}": two_sample.smooth_test(y, group, **model).pvalue,
-        f"`score_process_test`, {name}": process.pvalue,
-        f"`gill_schumacher_test`, {name}": two_sample.gill_schumacher_test(
-            y, group, **model
-        ).pvalue,
-    }
-
-
 def other_sizes(settings: Settings) -> list[dict]:
     runs = [settings.simulate(trial, 2000) for trial in (competing_trial, clustered_trial)]
-    designs = [("hazards", 200), ("odds", 200), ("probit", 200), ("odds", 800), ("probit", 800)]
-    runs += [settings.simulate(two_sample_trial, 3000, *design) for design in designs]
     return [{"test": name, "size": rate(p <= 0.05)} for table in runs for name, p in table.items()]
 
 

@@ -1,5 +1,6 @@
-"""The size of the default tests and the coverage of the default intervals, by simulation."""
+"""The size and power of tests and the coverage of intervals, by simulation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sksurvtrans import (
     inference,
 )
 
+from . import awkward, awkward_checks
 from .common import Settings, censor, main, rate
 from .intervals import coverage_rows, covers, curve_coverage, row_covers
 
@@ -28,6 +30,7 @@ def effect_trial(rng: Generator, correlation: float | None, columns: Any, statis
     )
     model = BoxCoxPH(columns=columns).fit(X, y)
     options = {"statistic": statistic, "n_resamples": 399, "random_state": rng}
+    options["method"] = "multiplier"
     return {"p": inference.effect_test(model, X, y, "z", **options).pvalue}
 
 
@@ -38,15 +41,6 @@ def clustered_effect_trial(rng: Generator) -> dict:
     model = BoxCoxPH().fit(X, y, cluster=cluster)
     test = inference.effect_test(model, X, y, 0, cluster=cluster, n_resamples=399, random_state=rng)
     return {"p": test.pvalue}
-
-
-def empirical_trial(rng: Generator, r: float) -> dict:
-    X, y = datasets.make_transformation(100, r=r, random_state=rng)
-    model = TransformationModel(r=r).fit(X, y)
-    return {
-        "whole vector": inference.empirical_likelihood_test(model, X, y, [0, 1]).pvalue,
-        "one coefficient": inference.empirical_likelihood_test(model, X, y, 1, columns=1).pvalue,
-    }
 
 
 def sizes(settings: Settings) -> list[dict]:
@@ -66,12 +60,6 @@ def sizes(settings: Settings) -> list[dict]:
     p = settings.simulate(clustered_effect_trial, 2000)["p"]
     design = "100 clusters of 4, with a shared frailty"
     rows.append({"test": "`effect_test`", "design": design, "size": rate(p <= 0.05)})
-    for r in (0.0, 1.0, 2.0):
-        for name, p in settings.simulate(empirical_trial, 2000, r).items():
-            design = f"n = 100, r = {r:g}, {name}"
-            rows.append(
-                {"test": "`empirical_likelihood_test`", "design": design, "size": rate(p <= 0.05)}
-            )
     return rows
 
 
@@ -161,11 +149,79 @@ def coverage(settings: Settings) -> list[dict]:
     )
 
 
+def level(hits: pd.Series, aim: float = 0.05) -> str:
+    """A rate, in bold if it is further than 0.01 and two Monte Carlo errors from its aim."""
+    hits = hits.dropna().astype(bool)
+    missed = abs(hits.mean() - aim) > 0.01 + 2 * np.sqrt(aim * (1 - aim) / len(hits))
+    return f"**{rate(hits)}**" if missed else rate(hits)
+
+
+def size_and_power(
+    settings: Settings, trial: Callable, runs: tuple[int, int], n: int, *design: Any
+) -> list[dict]:
+    null, alternative = (
+        settings.simulate(trial, count, n, effect, *design) <= 0.05
+        for count, effect in zip(runs, (False, True), strict=True)
+    )
+    return [{"test": k, "size": level(null[k]), "power": rate(alternative[k])} for k in null]
+
+
+def effect_methods(settings: Settings) -> list[dict]:
+    return [
+        {"design": f"{design}, n = {n}" * (k == 0)} | row
+        for n, design in [(250, "paper"), (100, "awkward")]
+        for k, row in enumerate(
+            size_and_power(settings, awkward.effect_trial, (1250, 250), n, design)
+        )
+    ]
+
+
+def awkward_tests(settings: Settings) -> list[dict]:
+    return [
+        *size_and_power(settings, awkward.refit_trial, (500, 150), 100),
+        *size_and_power(settings, awkward.term_trial, (500, 150), 100),
+        *size_and_power(settings, awkward.group_trial, (2000, 500), 100),
+    ]
+
+
+def awkward_model_checks(settings: Settings) -> list[dict]:
+    rows = size_and_power(settings, awkward_checks.check_trial, (625, 150), 100)
+    larger = settings.simulate(awkward_checks.check_trial, 250, 400, False) <= 0.05
+    return [
+        *(row | {"size, n = 400": level(larger[row["test"]])} for row in rows),
+        *size_and_power(settings, awkward_checks.other_check_trial, (500, 150), 100),
+        *size_and_power(settings, awkward_checks.weight_trial, (500, 150), 100),
+    ]
+
+
+def awkward_fits(settings: Settings) -> list[dict]:
+    rows = []
+    designs = [(100, name) for name in awkward.MODELS]
+    for n, name in [*designs, (400, "`CoxPH`, robust"), (400, "`CoxPH`, pairs")]:
+        rows.append(row := {"model": name, "n": str(n)})
+        for label, hits in settings.simulate(awkward.estimator_trial, 500, n, name).items():
+            if label.endswith("power"):
+                row[label] = rate(hits.dropna().astype(bool))
+            else:
+                row[label] = level(hits, 0.05 if label.endswith("size") else 0.95)
+    return rows
+
+
+def awkward_box_cox(settings: Settings) -> list[dict]:
+    found = settings.simulate(awkward.box_cox_trial, 250, 100)
+    return [{label: level(hits, 0.95) for label, hits in found.items()}]
+
+
 if __name__ == "__main__":
     main(
         __doc__,
         {
             "sizes": sizes,
             "coverage": coverage,
+            "effect-methods": effect_methods,
+            "awkward-fits": awkward_fits,
+            "awkward-box-cox": awkward_box_cox,
+            "awkward-tests": awkward_tests,
+            "awkward-checks": awkward_model_checks,
         },
     )
