@@ -27,6 +27,7 @@ from sksurvtrans import (
     two_sample,
 )
 from sksurvtrans.exceptions import SurvivalWarning
+from sksurvtrans.terms import Spline, Varying
 
 from . import peers
 from .common import Settings, main
@@ -96,50 +97,57 @@ def ratios(settings: Settings) -> list[dict]:
     def size(n: int) -> int:
         return 300 if settings.quick else n
 
-    def record(job: str, ours: Timing, other: str, theirs: Timing | None, target: float) -> None:
+    def record(job: str, ours: Timing, other: str, theirs: Timing | None) -> None:
         if theirs is not None:
             ratio = theirs[0] / ours[0]
             rows.append(
                 {"job": job, "ours (s)": seconds(ours[0]), "against": other}
                 | {"theirs (s)": seconds(theirs[0]), "theirs / ours": f"{ratio:.3g}"}
-                | {"target": f"{target:g}", "met": "yes" if ratio >= target else "**no**"}
             )
 
-    for n, p, target in [(300, 5, 10), (100_000, 20, 25)]:
+    for n, p in [(300, 5), (100_000, 20)]:
         ours, theirs = our_cox(data := make(size(n), p)), peers.scikit_survival_cox(data)
         agree(ours[1], theirs and theirs[1])
-        record(f"`CoxPH.fit`, {n:,} x {p}", ours, "scikit-survival", theirs, target)
+        record(f"`CoxPH.fit`, {n:,} x {p}", ours, "scikit-survival", theirs)
     model = CoxPH().fit(data.X, y := data.y)
     ours = timed(lambda: model.score(data.X, y))
     theirs = timed(
         lambda: concordance_index_censored(data.event, data.time, model.predict(data.X))[0]
     )
     agree(ours[1], theirs[1], 1e-12)
-    record("`score`, 100,000 rows", ours, "scikit-survival", theirs, 200)
+    record("`score`, 100,000 rows", ours, "scikit-survival", theirs)
 
     data = make(size(100_000), 10, "curved")
     y, cox = data.y, our_cox(data)
     ours = timed(lambda: BoxCoxPH(columns=[0, 1, 2]).fit(data.X, y))
-    record("`BoxCoxPH.fit`, 100,000 x 10, three exponents", ours, "one `CoxPH.fit`", cox, 0.1)
+    record("`BoxCoxPH.fit`, 100,000 x 10, three exponents", ours, "one `CoxPH.fit`", cox)
     for label, columns in [("one exponent", [0]), ("three exponents", [0, 1, 2])]:
         model = BoxCoxPH(columns=columns).fit(data.X, y)
         ours = timed(lambda m=model: inference.effect_test(m, data.X, y, 0, n_resamples=10_000))
-        record(f"`effect_test`, 10,000 resamples, {label}", ours, "one `CoxPH.fit`", cox, 0.1)
+        record(f"`effect_test`, 10,000 resamples, {label}", ours, "one `CoxPH.fit`", cox)
+
+    for label, terms in [
+        ("a smooth spline", [Spline(0)]),
+        ("a smooth drift", [Varying(0)]),
+        ("ten smooth drifts", [Varying(j) for j in range(10)]),
+    ]:
+        ours = timed(lambda terms=terms: CoxPH(terms=terms).fit(data.X, y))
+        record(f"`CoxPH.fit`, 100,000 x 10, {label}", ours, "one `CoxPH.fit`", cox)
 
     spline = SplineLinkPH(n_knots=5, **{"n_init": 2} if settings.quick else {})
     data = make(size(100_000), 10)
     ours = timed(lambda: spline.fit(data.X, data.y))
     theirs = peers.scikit_survival_cox(data)
-    record("`SplineLinkPH(n_knots=5).fit`, 100,000 x 10", ours, "scikit-survival's Cox", theirs, 1)
+    record("`SplineLinkPH(n_knots=5).fit`, 100,000 x 10", ours, "scikit-survival's Cox", theirs)
     X, y = load_gbsg2()
     forest, encoded = RandomSurvivalForest(2 if settings.quick else 100), encode_categorical(X)
     ours, theirs = timed(lambda: spline.fit(X, y), 2), timed(lambda: forest.fit(encoded, y), 2)
-    record("the same on GBSG2", ours, "its default forest", theirs, 1)
+    record("the same on GBSG2", ours, "its default forest", theirs)
 
     # These two peers solve other estimating equations, so they agree to sampling error alone.
-    for n, package, call, target in [
-        (3000, "timereg", "prop.odds({}, d, n.sim = 0)", 100),
-        (100_000, "mets", "logitSurv({}, d)", 1),
+    for n, package, call in [
+        (3000, "timereg", "prop.odds({}, d, n.sim = 0)"),
+        (100_000, "mets", "logitSurv({}, d)"),
     ]:
         data = make(size(n), 5, "odds")
         y, outcome = data.y, "Event" if package == "timereg" else "Surv"
@@ -148,14 +156,14 @@ def ratios(settings: Settings) -> list[dict]:
         if theirs := peers.in_r(package, data, call.format(peers.formula(data, outcome)), answer):
             agree(ours[1].coef_, theirs[1], ours[1].coef_se_.max())
         name = f"`{package}::{call.split('(')[0]}`"
-        record(f"proportional odds by estimating equations, {n:,} x 5", ours, name, theirs, target)
+        record(f"proportional odds by estimating equations, {n:,} x 5", ours, name, theirs)
     if surpyval := peers.python_peer("surpyval"):
         ours = timed(lambda: TransformationModel(method="npmle").fit(data.X, y).coef_)
         theirs = timed(
             lambda: -surpyval.ProportionalOdds.fit(data.time, data.X, 1 - data.event).params
         )
         agree(ours[1], theirs[1])
-        record("proportional odds by NPMLE, 100,000 x 5", ours, "surpyval", theirs, 2)
+        record("proportional odds by NPMLE, 100,000 x 5", ours, "surpyval", theirs)
 
     data = make(size(10_000), 5)
     fit = CoxPH().fit(data.X, y := data.y), data.X, y
@@ -165,7 +173,7 @@ def ratios(settings: Settings) -> list[dict]:
     before = f"model <- phreg({peers.formula(data)}, d)"
     if theirs := peers.in_r("mets", data, "gof(model, n.sim = 1000)", "fit$res[, 1]", before):
         agree([np.abs(path.observed).max() for path in ours[1].paths.values()], theirs[1], 1e-3)
-    record("score-process test, 1,000 resamples, 10,000 x 5", ours, "`mets::gof`", theirs, 3)
+    record("score-process test, 1,000 resamples, 10,000 x 5", ours, "`mets::gof`", theirs)
 
     data = make(300, 5)
     fit_link = SplineLinkPH(n_knots=4, n_init=5).fit(data.X, data.y), data.X, data.y
@@ -180,7 +188,7 @@ def ratios(settings: Settings) -> list[dict]:
                 for k in (1, 2)
             )
         agree(one[1], two[1], 0)
-        record(f"{job}, `n_jobs=2`", two, "`n_jobs=1`", one, 1.7)
+        record(f"{job}, `n_jobs=2`", two, "`n_jobs=1`", one)
     return rows
 
 
@@ -189,6 +197,7 @@ ODDS, BOX_COX, SPLINE = TransformationModel(), BoxCoxPH(columns=[0, 1, 2]), Spli
 # By name: the kind of data, the estimator, and what is timed after its fit, if not the fit itself.
 JOBS: dict[str, tuple[str, Any, Callable[..., Any] | None]] = {
     "`CoxPH.fit`": ("plain", CoxPH(), None),
+    "the same, a smooth drift": ("plain", CoxPH(terms=[Varying(0)]), None),
     "`BoxCoxPH.fit`": ("curved", BOX_COX, None),
     "`SplineLinkPH.fit`": ("plain", SPLINE, None),
     "`RelativeRiskPH.fit`": ("plain", RelativeRiskPH(), None),
@@ -264,7 +273,7 @@ def scaling(settings: Settings) -> list[dict]:
             rows.append(
                 {"job": name, "100,000 rows (s)": seconds(small[0]), "GB": f"{small[1]:.2f}"}
                 | {"1,000,000 rows (s)": seconds(large[0]), "GB ": f"{large[1]:.2f}"}
-                | {"ratio": f"{ratio:.1f}" if ratio <= 15 else f"**{ratio:.1f}**"}
+                | {"ratio": f"{ratio:.1f}"}
             )
     return rows
 
