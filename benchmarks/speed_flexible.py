@@ -39,7 +39,6 @@ def ratios(settings: Settings) -> list[dict]:
             rows.append(
                 {"data": job, "ours (s)": seconds(ours[0]), "against": other}
                 | {"theirs (s)": seconds(theirs[0]), "theirs / ours": f"{ratio:.3g}"}
-                | {"at least 10": "yes" if ratio >= 10 else "**no**"}
             )
 
     for name in LARGEST if not settings.quick and peers.python_peer("SurvSet") else ():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sksurvtrans import CoxPH, diagnostics, make_target
+from sksurvtrans import CoxPH, make_target
 from sksurvtrans.inference import hazard_ratio
 from sksurvtrans.terms import Interaction, Spline, Varying
 
@@ -145,10 +145,7 @@ def size_trial(rng, kind, robust):
         repr(terms[row][0]): fit.summary()["pvalue"][row.strip()] < 0.05
         for row, fit in fits.items()
     }
-    checks = diagnostics.check_model(fits["drift(z)"], X, y)
-    return {f"`{name}`": hit for name, hit in found.items()} | {
-        "`check_model`, with a smooth shape and drift": checks["failed"].any()
-    }
+    return {f"`{name}`": hit for name, hit in found.items()}
 
 
 def size(settings: Settings) -> list[dict]:

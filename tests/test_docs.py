@@ -50,7 +50,7 @@ def test_page(page, tmp_path, monkeypatch):
     pyplot.close("all")
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
-    assert not re.search(r"-->\n<!-- end", text), "a table of results is empty"
+    assert not re.search(r"-->\n([^|\n]*\n)?<!-- end", text), "a table of results is empty"
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -46,6 +46,12 @@ def fit_clone(model: Any, X: Any, y: Any, weight: Array | None, groups: Array | 
         if routed:
             for part in _parts(model):
                 _request_weights(part)
+                if weight is not None and _scores_by_function(part):
+                    warn(
+                        "scikit-learn routes no sample_weight to a plain scoring function, so this "
+                        "search tunes on unweighted scores. Use a scorer of sksurvtrans.metrics.",
+                        AssumptionWarning,
+                    )
             wanted = get_routing_for_object(model).consumes("fit", given)
             model.fit(X, y, **{name: given[name] for name in wanted})
         else:
@@ -74,6 +80,12 @@ def describe(error: Exception) -> str:
 
 def _is_search(model: Any) -> bool:
     return hasattr(model, "cv") and hasattr(model, "refit")
+
+
+def _scores_by_function(model: Any) -> bool:
+    scoring = getattr(model, "scoring", None)
+    scorers = scoring.values() if isinstance(scoring, Mapping) else [scoring]
+    return any(callable(item) and not hasattr(item, "get_metadata_routing") for item in scorers)
 
 
 def _selects_by_folds(model: Any) -> bool:
