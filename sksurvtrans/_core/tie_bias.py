@@ -61,7 +61,8 @@ class Overcharge:
 
     def _others(self, events: Array | slice) -> Array:
         """The share of a slot's events that are not the row's own."""
-        return (1 - 1 / self.sets.n_tied)[self.sets.event_slot[events]]
+        tied = np.maximum(self.sets.event_sums(self.counts), self.sets.n_tied)
+        return (1 - 1 / tied)[self.sets.event_slot[events]]
 
     def _means(self, values: Array) -> Array:
         """By slot."""

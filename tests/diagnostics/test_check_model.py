@@ -93,7 +93,7 @@ def test_one_pair_is_found_among_many_columns(model):
     draw = rng.exponential(size=600)
     draw = draw if isinstance(model, CoxPH) else np.expm1(draw)
     y = make_target(time=draw * np.exp(-0.6 * X[:, 3] * X[:, 17]), event=np.ones(600, bool))
-    found = row(checked(model, X, y, n_resamples=9), "interaction", "x3:x17")
+    found = row(checked(model, X, y, n_resamples=99, random_state=0), "interaction", "x3:x17")
     assert found["failed"] and found["remedy"].terms == [Interaction("x3", "x17")]
     assert_allclose(found["pvalue"], 300 * stats.chi2.sf(found["statistic"], 1))
 

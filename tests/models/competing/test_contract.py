@@ -72,7 +72,6 @@ def test_the_same_data_written_another_way(make, terms):
     def results(frame, target, weight):
         model = make(terms=terms, strata="s").fit(frame, target, weight)
         checks = diagnostics.check_model(model, frame, target, sample_weight=weight)
-        checks = checks[checks["check"] != "ties"]  # repeated rows make more of them
         numbers = model.summary()[["coef", "se", "pvalue"]], checks["pvalue"], curves(model, X[:5])
         return np.concatenate([*map(np.ravel, numbers), [model.score(frame, target, weight)]])
 
