@@ -7,11 +7,11 @@ in one, and the data of its fit, with ``sample_weight=`` and ``cluster=`` if the
 from ._beside_cox import cox_angle, rescaled_coefficients
 from ._effect import EffectTestResult, effect_test
 from ._empirical import (
-    EmpiricalLikelihoodRegion,
     empirical_likelihood_interval,
     empirical_likelihood_region,
     empirical_likelihood_test,
 )
+from ._empirical_results import EmpiricalLikelihoodRegion, EmpiricalLikelihoodResult
 from ._hazard_ratio import hazard_ratio
 from ._likelihood_ratio import likelihood_ratio_test
 from ._link import link_test
@@ -25,6 +25,7 @@ __all__ = [
     "ColumnContrast",
     "EffectTestResult",
     "EmpiricalLikelihoodRegion",
+    "EmpiricalLikelihoodResult",
     "ProfileLikelihood",
     "average_effects",
     "column_contrast",

@@ -1,76 +1,25 @@
 """Empirical likelihood for a transformation model: Yu, Sun and Zheng, section 3."""
 
-from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import linalg, special
+from scipy import special
 
 from .._analysis.fitted import TRANSFORMATION, Fitted, restore
 from .._base.checks import check_choice, check_integer, check_probability, listing
 from .._base.typing import Array, Seed
-from .._core.limit_laws import weighted_chi_squared_sf
-from .._core.linalg import pseudo_inverse, scale_rows, square_root
-from .._core.newton import maximize
+from .._core.linalg import pseudo_inverse, square_root
 from .._core.resampling import simulated_pvalue
-from .._models.transformation.equations import Misfit
-from .._results import HypothesisResult, Report, Table
+from .._results import Table
 from .._results.tables import captioned
 from ..exceptions import InputError
 from ._empirical_bootstrap import bootstrap_ratios, doubtful
-from ._empirical_ratio import Ratio, log_ratio
-
-_CAUTION = "the chi-squared cutoff is doubtful, and probably too low; use method='bootstrap'"
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class EmpiricalLikelihoodResult(HypothesisResult):
-    """The result of :func:`empirical_likelihood_test`.
-
-    Attributes
-    ----------
-    doubtful : bool
-        Whether the chi-squared law was used for scores too few or too heavy-tailed for it.
-    """
-
-    doubtful: bool = False
-
-    def _facts(self) -> dict[str, Any]:
-        return super()._facts() | ({"caution": _CAUTION} if self.doubtful else {})
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class EmpiricalLikelihoodRegion(Report):
-    """The result of :func:`empirical_likelihood_region`.
-
-    Attributes
-    ----------
-    columns : pair of str
-    estimate : ndarray of shape (2,)
-    boundary : ndarray of shape (n_points, 2)
-        In order around the estimate; NaN in a direction in which the region has no end.
-    confidence_level : float
-    doubtful : bool
-        As for the test.
-    """
-
-    columns: tuple[str, str]
-    estimate: Array
-    boundary: Array
-    confidence_level: float
-    doubtful: bool = False
-
-    def _title(self) -> str:
-        return f"Joint {self.confidence_level:.4g} empirical likelihood region"
-
-    def _facts(self) -> dict[str, Any]:
-        return {
-            name: f"{centre:.4g}, spanning {side.min():.4g} to {side.max():.4g}"
-            for name, centre, side in zip(self.columns, self.estimate, self.boundary.T, strict=True)
-        } | ({"caution": _CAUTION} if self.doubtful else {})
+from ._empirical_ratio import Ratio
+from ._empirical_results import CAUTION, EmpiricalLikelihoodRegion, EmpiricalLikelihoodResult
+from ._lu_liang import lu_liang
 
 
 def empirical_likelihood_test(
@@ -130,7 +79,7 @@ def empirical_likelihood_test(
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
         if method == "lu-liang":
-            statistic, pvalue = _lu_liang(fit, ratio, positions, chosen, values)
+            statistic, pvalue = lu_liang(fit, ratio, positions, chosen, values)
             name = f"Lu and Liang's empirical likelihood {subject}"
             return EmpiricalLikelihoodResult(name=name, statistic=statistic, pvalue=pvalue)
         if method == "wald":
@@ -222,7 +171,7 @@ def empirical_likelihood_interval(
     names = list(_names(fit)[positions])
     table = Table(np.array(ends) / scale[:, None], index=names, columns=["low", "high"])
     table.attrs["doubtful"] = doubted = list(compress(names, doubts))
-    return captioned(table, [], [f"For {listing(doubted)} {_CAUTION}." if doubted else ""])
+    return captioned(table, [], [f"For {listing(doubted)} {CAUTION}." if doubted else ""])
 
 
 def empirical_likelihood_region(
@@ -355,40 +304,3 @@ def _choose(fit: Fitted, columns: Any) -> tuple[Array, Array, Array]:
             f"{listing(_names(fit)[testable], 20) or 'none'}; got {columns!r}."
         )
     return positions, np.cumsum(terms.active)[positions] - 1, 1 / terms.factor[positions]
-
-
-def _lu_liang(
-    fit: Fitted, ratio: Ratio, positions: Array, chosen: Array, values: Array
-) -> tuple[float, float]:
-    """The ratio of the uncentred scores; other coefficients solve their own equations."""
-    theta = ratio.nearest(chosen, values)
-    others = np.setdiff1d(np.arange(len(theta)), chosen)
-
-    def misfit(free: Array) -> Misfit:
-        theta[others] = free
-        return Misfit(ratio.solve(theta.copy()), ratio.covariance[np.ix_(others, others)], others)
-
-    solved = maximize(
-        misfit, theta[others], scale=1.0, tol=1e-8, bounds=ratio.bounds_of(others)
-    ).point.solved
-    if solved is None:
-        return np.inf, 0.0
-    terms, sensitivity = fit.record.terms, solved.sensitivity
-    columns = solved.columns[:, chosen] + (terms.center * terms.factor)[positions]
-    scores = ratio.by_unit(scale_rows(columns, solved.martingale))
-    statistic = log_ratio(scores, ratio.weight)[0]
-    contrast = np.eye(len(theta))[chosen]
-    contrast[:, others] = -sensitivity[np.ix_(chosen, others)] @ np.linalg.pinv(
-        sensitivity[np.ix_(others, others)]
-    )
-    if fit.units is None:
-        plain = (columns.T * (fit.sample.risk_sets.weight * solved.expected)) @ columns
-        variance = solved.variance
-    else:
-        centred = ratio.by_unit(solved.row_scores)
-        plain, variance = scores.T @ scores, centred.T @ centred
-    root = square_root(contrast @ variance @ contrast.T)
-    weights = linalg.eigvalsh(root @ pseudo_inverse(plain, 1e-15) @ root.T)
-    if not weights.max() > 0:
-        raise InputError("The scores do not vary, so Lu and Liang's test does not exist.")
-    return statistic, weighted_chi_squared_sf(statistic, weights[weights > 0])
