@@ -70,15 +70,17 @@ class Quadratic:
             max_step=np.full(len(start), 3.0),
         ).theta
 
-    def widening(self, strength: Array) -> Array:
+    def widening(self, strength: Array) -> tuple[Array, Array]:
         """What not knowing the variances adds to the coefficients' mean squared error.
 
         Each block's standard deviation is averaged over its posterior, under a flat prior, with
         the others held. Bayesian intervals are too narrow only for a block that is shrunk nearly
         away (Marra and Wood, 2012), so this fades as the block keeps degrees of freedom.
+
+        Second, by block, is the same for a direction without data, over its prior variance.
         """
         fitted = _Marginal(self, strength)
-        total = np.zeros_like(self.information)
+        total, unseen = np.zeros_like(self.information), np.zeros(len(strength))
         low, high = self.priors.bounds
         for k, own in enumerate(self.priors.members.astype(bool)):
             # In the directions in which the block's information and its prior are both diagonal.
@@ -96,9 +98,10 @@ class Quadratic:
             extra = (gaps.T * mass) @ gaps + np.diag(mass @ (1 / posterior) - variance)
             sizes, directions = np.linalg.eigh(extra / np.sqrt(np.outer(variance, variance)))
             spread = (fitted.inverse[:, own] * root) @ (vectors / np.sqrt(variance)) @ directions
-            kept = np.sum(1 - variance * np.exp(strength[k]))
-            total += (spread * (np.maximum(sizes, 0.0) * np.exp(-(kept**2)))) @ spread.T
-        return total
+            fading = np.exp(-(np.sum(1 - variance * np.exp(strength[k])) ** 2))
+            total += (spread * (np.maximum(sizes, 0.0) * fading)) @ spread.T
+            unseen[k] = max(mass @ np.exp(strength[k] - grid[:, 0]) - 1, 0.0) * fading
+        return total, unseen
 
 
 class _Marginal:

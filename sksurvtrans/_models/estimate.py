@@ -33,11 +33,13 @@ class Smoothing:
     """The priors whose variances a fit chose, and what that choice adds to the covariance.
 
     ``precision`` is by working parameter, beside a likelihood that is ``inflation`` times too sure.
+    ``unseen`` is the ``widening`` of a chosen ridge in a direction without data, over its variance.
     """
 
     precision: Array
     inflation: float
     widening: Array
+    unseen: float = 0.0
 
 
 @stored

@@ -100,11 +100,13 @@ def settle_variances(
             break
     solution = climb(max_iter - n_rounds)
     model = _quadratic(solution.point, others, priors, inflation)
-    widening = pools.widening(*for_pools(model))
+    widening, unseen = pools.widening(*for_pools(model)), 0.0
     if len(strength):
-        widening += for_priors(model).widening(strength)
+        more, shares = for_priors(model).widening(strength)
+        widening += more
+        unseen = float(shares[-1] * terms.ridged[terms.active].any())  # the ridge's block is last
     solution = replace(solution, n_iter=solution.n_iter + n_rounds)
-    return additive, solution, Smoothing(precision, inflation, widening)
+    return additive, solution, Smoothing(precision, inflation, widening, unseen)
 
 
 def _quadratic(point: Evaluation, others: Additive, priors: Priors, inflation: float) -> Quadratic:

@@ -172,10 +172,11 @@ class _Change:
             terms = self._terms
             if old.robust and terms.ridged.any():
                 prior = smoothing.inflation
+            prior += (more := smoothing.unseen * smoothing.inflation)
             smoothing = replace(
                 smoothing,
                 precision=np.pad(terms.precision[terms.active], (0, terms.free.sum())),
-                widening=self._covariance(smoothing.widening, 0.0),
+                widening=self._covariance(smoothing.widening, more),
             )
         bread, covariance = (
             self._covariance(old.bread, 1.0),

@@ -100,6 +100,25 @@ def test_singular_vectors_give_what_whole_matrices_do(model, monkeypatch):
         assert_allclose(ours, theirs, rtol=2e-3, atol=1e-6, err_msg=str(k))
 
 
+@pytest.mark.parametrize("robust", [False, True])
+def test_singular_vectors_allow_for_an_unsure_ridge_where_there_are_no_data(robust, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, new = rng.normal(size=(40, 120)), rng.normal(size=(2, 120))
+    y = make_target(time=rng.exponential(size=40), event=rng.random(40) < 0.8)
+    weight = weights_for(y) if robust else None
+    whole = CoxPH(alpha="auto", robust=robust).fit(X, y, weight)
+    given = CoxPH(alpha=whole.alpha_).fit(X, y)
+    assert (
+        whole.coef_se_ > 2 * given.coef_se_
+    ).all()  # with no signal, the allowance is most of it
+    monkeypatch.setattr(wide, "_FEWEST_LINES", 0)
+    reduced = clone(whole).fit(X, y, weight)
+    assert_allclose(reduced.coef_se_, whole.coef_se_, rtol=0.01)
+    assert_allclose(
+        *(fit.predict_survival_interval(new, TIMES) for fit in (reduced, whole)), atol=1e-3
+    )
+
+
 @pytest.mark.parametrize(
     "model", [CoxPH(alpha=500.0), CoxPH(alpha="auto"), FlexibleCox()], ids=repr
 )

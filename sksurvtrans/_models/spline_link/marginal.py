@@ -82,7 +82,8 @@ class Expansion:
         return float(np.log(precision[precision > 0]).sum() - posterior) / 2
 
     def widening(self, smoothing: float) -> Array:
-        return self.rotation @ self.quadratic.widening(self._strength(smoothing)) @ self.rotation.T
+        rotated, _ = self.quadratic.widening(self._strength(smoothing))
+        return self.rotation @ rotated @ self.rotation.T
 
     def _strength(self, smoothing: float) -> Array:
         return np.clip(np.log(smoothing / self.unit), *self.quadratic.priors.bounds)
