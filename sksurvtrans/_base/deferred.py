@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 T = TypeVar("T")
 
 
 class Deferred:
-    """A proxy for a value, which is computed when one of its attributes is first read.
+    """A proxy for a value, which is computed when it is first read: by attribute, or as an array.
 
     Until then it keeps the inputs of the computation alive. A pickle or a copy holds only the
     value.
@@ -20,6 +22,12 @@ class Deferred:
         if name.startswith("__"):
             raise AttributeError(name)
         return getattr(resolved(self), name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return cast(Any, resolved(self))[key]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(resolved(self), dtype=dtype, copy=copy)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return next, (iter([resolved(self)]),)
@@ -36,5 +44,7 @@ def resolved(value: T) -> T:
         return value
     make, made = value._state
     if make is not None:
-        value.__dict__["_state"] = None, (made := make())
+        with np.errstate(all="ignore"):  # as during the fit, which has already warned
+            made = make()
+        value.__dict__["_state"] = None, made
     return cast(T, made)

@@ -47,7 +47,6 @@ class Knots:
         return deferred(lambda: cls.of_clusters(*parts))
 
     @classmethod
-    @np.errstate(all="ignore")
     def of_clusters(
         cls,
         sets: RiskSets,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._base.deferred import deferred
 from ..._base.stored import stored
 from ..._base.typing import Array
 from ..._numerics.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
@@ -113,21 +114,23 @@ def breslow_baseline(
         at_risk = likelihood.by_event_time(scale_rows(likelihood.means(by_cluster), term_share))
         return recurrence(carry, scale_rows(dying, fresh / sets.deaths) - at_risk)
 
-    cross = covariance_with(influence[cluster])
+    def covariance_with_period_ends() -> Array:
+        ends = np.equal.outer(period, range(len(pieces.breaks) + 1))
+        ends[:-1][continues[1:]] = False
+        unit = units_by_stratum(sets, cluster)[0]
+        return covariance_with(group_sums(by_row(ends.astype(float)), unit)[unit])
+
+    # Only an interval for a curve reads these, so they are computed when it does.
     by_row = breslow_influence(likelihood)
-    knots = Knots.when_wanted(sets, cluster, by_row, modelled, -log_baseline, continues)
-    if not isinstance(likelihood, TimeVaryingLikelihood):
-        return Baseline(*parts, _cluster_variance(likelihood, cluster), cross, None, knots=knots)
-    variance = np.empty(sets.n_event_times)
-    for time_indices, rows, in_period in likelihood.by_period():
-        variance[time_indices] = _cluster_variance(in_period, cluster[rows])
-    ends = np.equal.outer(
-        likelihood.pieces.event_time_period, range(len(likelihood.pieces.breaks) + 1)
+    return Baseline(
+        *parts,
+        variance=deferred(lambda: _cluster_variance(likelihood, cluster)),
+        cross=deferred(lambda: covariance_with(influence[cluster])),
+        decay=None,
+        period=period,
+        earlier=None if pieces is None else deferred(covariance_with_period_ends),
+        knots=Knots.when_wanted(sets, cluster, by_row, modelled, -log_baseline, continues),
     )
-    ends[:-1][continues[1:]] = False
-    unit = units_by_stratum(sets, cluster)[0]
-    earlier = covariance_with(group_sums(by_row(ends.astype(float)), unit)[unit])
-    return Baseline(*parts, variance, cross, None, period, earlier, knots)
 
 
 def breslow_influence(likelihood: PartialLikelihood) -> BaselineInfluence:
@@ -171,6 +174,11 @@ def _accumulation(likelihood: PartialLikelihood) -> tuple[Array, Array, Array, A
 
 def _cluster_variance(likelihood: PartialLikelihood, cluster: Array) -> Array:
     """The cluster-robust variance of the log cumulative hazard, with known parameters."""
+    if isinstance(likelihood, TimeVaryingLikelihood):
+        variance = np.empty(likelihood.risk_sets.n_event_times)
+        for time_indices, rows, in_period in likelihood.by_period():
+            variance[time_indices] = _cluster_variance(in_period, cluster[rows])
+        return variance
     sets, log_hazard = likelihood.risk_sets, likelihood.hazard_shares()[0]
     rows, time_index = sets.event_rows, sets.event_time_index
     middle = -(log_hazard.max() + log_hazard.min()) / 2
