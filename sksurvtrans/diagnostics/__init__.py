@@ -7,10 +7,10 @@ in one, and the data of its fit, with ``sample_weight=`` and ``cluster=`` if the
 from .._results import ProcessResult
 from ._check import check_model
 from ._cumulative import cumulative_residual_test
-from ._martingale import martingale_test
+from ._martingale.multistate import multistate_test
+from ._martingale.single import martingale_test
 from ._mend import mend
 from ._mended import Mended
-from ._multistate import multistate_test
 from ._residuals import residuals
 from ._schoenfeld import schoenfeld_test
 

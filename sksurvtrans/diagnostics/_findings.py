@@ -20,11 +20,11 @@ from .._risk_sets.product_limit import weighted_quantiles
 from ..exceptions import ResamplingWarning
 from ..terms._base import count_distinct
 from ._cumulative import simulated_suprema
-from ._interactions import equation_score, interaction_test
-from ._likelihood_scores import LikelihoodScores
 from ._multipliers import TransformationMultipliers
 from ._schoenfeld import trend, trend_tests
-from ._tempered import Score
+from ._scores.interactions import equation_score, interaction_test
+from ._scores.likelihood import LikelihoodScores
+from ._scores.score import Score
 
 _FEWEST_VALUES = 3
 _CROWDED = 10  # events for each effect: with fewer, plain score tests of curves fail too often

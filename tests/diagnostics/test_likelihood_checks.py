@@ -9,7 +9,7 @@ from scipy import optimize
 from sksurvtrans import CoxPH, TransformationModel, make_interval_target, make_target
 from sksurvtrans._analysis.fitted import ANY_LIKELIHOOD, restore
 from sksurvtrans.diagnostics import check_model, mend
-from sksurvtrans.diagnostics._likelihood_scores import LikelihoodScores
+from sksurvtrans.diagnostics._scores.likelihood import LikelihoodScores
 from sksurvtrans.terms import Auto, Interaction, Spline
 
 from ..helpers import quiet

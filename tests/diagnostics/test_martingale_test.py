@@ -10,8 +10,8 @@ from sksurvtrans import BoxCoxPH, CoxPH, SplineLinkPH, datasets, make_target
 from sksurvtrans._analysis.fitted import PARTIAL, restore_unpenalised
 from sksurvtrans._numerics.limit_distributions import brownian_sf
 from sksurvtrans.diagnostics import _khmaladze, martingale_test, multistate_test
-from sksurvtrans.diagnostics._martingale import read_specification
-from sksurvtrans.diagnostics._martingale_process import MartingaleProcess
+from sksurvtrans.diagnostics._martingale.process import MartingaleProcess
+from sksurvtrans.diagnostics._martingale.single import read_specification
 from sksurvtrans.exceptions import InputError, SurvivalWarning
 
 from .. import literal

@@ -26,7 +26,7 @@ from sksurvtrans._likelihoods.parametric.ends import Observations
 from sksurvtrans._likelihoods.parametric.knots import refinement
 from sksurvtrans._likelihoods.parametric.shapes import LogTimeSpline
 from sksurvtrans.diagnostics import check_model, mend, residuals
-from sksurvtrans.diagnostics._likelihood_scores import LikelihoodScores
+from sksurvtrans.diagnostics._scores.likelihood import LikelihoodScores
 from sksurvtrans.exceptions import InputError, InputTypeError, UndefinedScoreWarning
 from sksurvtrans.inference import likelihood_ratio_test, term_tests
 from sksurvtrans.terms import Varying

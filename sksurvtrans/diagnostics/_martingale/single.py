@@ -1,21 +1,21 @@
-"""The tests of Marzec and Marzec (1997)."""
+"""The test of a single fitted model."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import MARTINGALES, Fitted, restore_unpenalised
-from .._analysis.processes import multiplier_test
-from .._base.checks import check_choice, check_flag, check_number
-from .._base.typing import Seed
-from .._results import ProcessResult
-from ..exceptions import InputError
-from ._martingale_distributions import METHODS, STATISTICS, chi_squared_test, limit_test, measure
-from ._martingale_parts import parts_of
-from ._martingale_process import MartingaleProcess, Specification
-from ._paths import ResidualProcesses
-from ._time_weights import OPTIMAL_WEIGHTS, TIME_WEIGHTS
+from ..._analysis.fitted import MARTINGALES, Fitted, restore_unpenalised
+from ..._analysis.processes import multiplier_test
+from ..._base.checks import check_choice, check_flag, check_number
+from ..._base.typing import Seed
+from ..._results import ProcessResult
+from ...exceptions import InputError
+from .._paths import ResidualProcesses
+from .distributions import METHODS, STATISTICS, chi_squared_test, limit_test, measure
+from .parts import parts_of
+from .process import MartingaleProcess, Specification
+from .time_weights import OPTIMAL_WEIGHTS, TIME_WEIGHTS
 
 
 def martingale_test(

@@ -4,18 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._analysis.fitted import Fitted
-from .._base.checks import warn
-from .._base.typing import Array
-from .._likelihoods.partial.cox import PartialLikelihood
-from .._likelihoods.partial.score_test import Nuisance
-from .._numerics.linalg import gram, scale_rows
-from .._numerics.newton import maximize
-from .._risk_sets.product_limit import ProductLimit
-from ..exceptions import ConvergenceWarning, InputError
-from ..terms._periods import Timed, period_of, steady
-from ._khmaladze import Innovation
-from ._phi import Moments, Phi, moments
+from ..._analysis.fitted import Fitted
+from ..._base.checks import warn
+from ..._base.typing import Array
+from ..._likelihoods.partial.cox import PartialLikelihood
+from ..._likelihoods.partial.score_test import Nuisance
+from ..._numerics.linalg import gram, scale_rows
+from ..._numerics.newton import maximize
+from ..._risk_sets.product_limit import ProductLimit
+from ...exceptions import ConvergenceWarning, InputError
+from ...terms._periods import Timed, period_of, steady
+from .khmaladze import Innovation
+from .phi import Moments, Phi, moments
 
 OPTIMAL_WEIGHTS = ("pitman", "bahadur", "bahadur-fitted")
 TIME_WEIGHTS = ("auto", "constant", "gehan", "remaining", *OPTIMAL_WEIGHTS)

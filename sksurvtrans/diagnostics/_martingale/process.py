@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.fitted import Fitted
-from .._base.typing import Array
-from .._likelihoods.partial.score_test import blended, chi_squared
-from .._numerics.linalg import gram, scale_rows
-from .._risk_sets.product_limit import weighted_quantiles
-from .._risk_sets.times import reach
-from ..exceptions import InputError
-from ._khmaladze import Innovation
-from ._multipliers import CoxMultipliers
-from ._paths import Axis, Process
-from ._phi import moments, read_phi
-from ._time_weights import (
+from ..._analysis.fitted import Fitted
+from ..._base.typing import Array
+from ..._likelihoods.partial.score_test import blended, chi_squared
+from ..._numerics.linalg import gram, scale_rows
+from ..._risk_sets.product_limit import weighted_quantiles
+from ..._risk_sets.times import reach
+from ...exceptions import InputError
+from .._multipliers import CoxMultipliers
+from .._paths import Axis, Process
+from .khmaladze import Innovation
+from .phi import moments, read_phi
+from .time_weights import (
     OPTIMAL_WEIGHTS,
     bahadur_weight,
     fitted_log_risk,

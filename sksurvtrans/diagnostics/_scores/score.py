@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._analysis.fitted import Fitted
-from .._base.typing import Array
-from .._likelihoods.partial.score_test import AddedColumns, blended, chi_squared
+from ..._analysis.fitted import Fitted
+from ..._base.typing import Array
+from ..._likelihoods.partial.score_test import AddedColumns, blended, chi_squared
 
 
 class Score(NamedTuple):

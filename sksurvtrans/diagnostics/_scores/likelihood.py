@@ -6,21 +6,21 @@ from typing import cast
 
 import numpy as np
 
-from .._analysis.fitted import Fitted
-from .._base.typing import Array
-from .._likelihoods.features import Feature
-from .._likelihoods.intervals.point import IntervalData, IntervalPoint
-from .._likelihoods.intervals.trend import trend_score
-from .._likelihoods.parametric.ends import Observations
-from .._likelihoods.parametric.knots import refinement
-from .._likelihoods.parametric.likelihood import Parametric
-from .._likelihoods.parametric.point import ParametricPoint
-from .._likelihoods.transformation.npmle import NpmlePoint
-from .._numerics.linalg import gram, group_sums, scale_rows
-from .._risk_sets.intervals import IntervalSets
-from .._risk_sets.product_limit import weighted_quantiles
-from ..terms._periods import Columns, Periods, Timed, extended, period_of
-from ._tempered import Score
+from ..._analysis.fitted import Fitted
+from ..._base.typing import Array
+from ..._likelihoods.features import Feature
+from ..._likelihoods.intervals.point import IntervalData, IntervalPoint
+from ..._likelihoods.intervals.trend import trend_score
+from ..._likelihoods.parametric.ends import Observations
+from ..._likelihoods.parametric.knots import refinement
+from ..._likelihoods.parametric.likelihood import Parametric
+from ..._likelihoods.parametric.point import ParametricPoint
+from ..._likelihoods.transformation.npmle import NpmlePoint
+from ..._numerics.linalg import gram, group_sums, scale_rows
+from ..._risk_sets.intervals import IntervalSets
+from ..._risk_sets.product_limit import weighted_quantiles
+from ...terms._periods import Columns, Periods, Timed, extended, period_of
+from .score import Score
 
 # A trend that is constant in each fifth of the events keeps 96% of a smooth one's information.
 _SHARES = np.arange(1, 5) / 5

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._base.typing import Array
-from .._likelihoods.partial.score_test import Nuisance
-from .._numerics.linalg import blocks, group_sums, scale_rows
-from ..terms._periods import Timed, period_of
-from ._paths import Axis
+from ..._base.typing import Array
+from ..._likelihoods.partial.score_test import Nuisance
+from ..._numerics.linalg import blocks, group_sums, scale_rows
+from ...terms._periods import Timed, period_of
+from .._paths import Axis
 
 _GROWTH = 1.15  # of the event times that remain, from one estimate of the bias to the next
 

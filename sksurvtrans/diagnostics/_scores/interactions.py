@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._analysis.fitted import Fitted
-from .._base.typing import Array
-from .._likelihoods.transformation.equations import Equations, Solved
-from .._numerics.linalg import blocks, gram, group_sums, scale_rows
-from ..terms._predictor import linear_predictor, shifted
-from ._tempered import Score
+from ..._analysis.fitted import Fitted
+from ..._base.typing import Array
+from ..._likelihoods.transformation.equations import Equations, Solved
+from ..._numerics.linalg import blocks, gram, group_sums, scale_rows
+from ...terms._predictor import linear_predictor, shifted
+from .score import Score
 
 _SHORTLIST = 8
 _MOST_PRODUCTS = 40  # of one pair

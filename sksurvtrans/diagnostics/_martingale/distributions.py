@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import special
 
-from .._analysis.processes import largest_size
-from .._base.checks import warn
-from .._base.typing import Array
-from .._numerics.limit_distributions import brownian_sf, largest_of
-from .._results import Path, ProcessResult, Table
-from ..exceptions import InputError, SurvivalWarning
-from ._martingale_process import MartingaleProcess
+from ..._analysis.processes import largest_size
+from ..._base.checks import warn
+from ..._base.typing import Array
+from ..._numerics.limit_distributions import brownian_sf, largest_of
+from ..._results import Path, ProcessResult, Table
+from ...exceptions import InputError, SurvivalWarning
+from .process import MartingaleProcess
 
 STATISTICS = {"ks": "Supremum", "absolute": "Absolute-integral", "squared": "Squared-integral"}
 METHODS = {

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.causes import has_submodels, submodels
-from .._analysis.fitted import MARTINGALES, fitted_model, restore_unpenalised
-from .._base.checks import check_choice
-from .._data.table import count_rows
-from .._estimators.base import record_of
-from .._results import ProcessResult
-from ..exceptions import InputError, InputTypeError
-from ._martingale import read_specification
-from ._martingale_distributions import METHODS, STATISTICS, chi_squared_test, limit_test
-from ._martingale_parts import parts_of
-from ._martingale_process import MartingaleProcess
+from ..._analysis.causes import has_submodels, submodels
+from ..._analysis.fitted import MARTINGALES, fitted_model, restore_unpenalised
+from ..._base.checks import check_choice
+from ..._data.table import count_rows
+from ..._estimators.base import record_of
+from ..._results import ProcessResult
+from ...exceptions import InputError, InputTypeError
+from .distributions import METHODS, STATISTICS, chi_squared_test, limit_test
+from .parts import parts_of
+from .process import MartingaleProcess
+from .single import read_specification
 
 
 def multistate_test(

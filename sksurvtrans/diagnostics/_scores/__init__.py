@@ -1,0 +1,1 @@
+"""Score tests of terms that a fit does not have."""
