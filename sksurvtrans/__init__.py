@@ -13,12 +13,12 @@ from . import (
     two_sample,
 )
 from ._base.config import config_context, get_config, set_config
-from ._data.competing import make_competing_target
-from ._data.intervals import make_grouped_target, make_interval_target
-from ._data.multistate import make_multistate_target
-from ._data.target import make_target
-from ._data.transitions import make_transitions
-from ._data.visits import StartStop, make_start_stop
+from ._data.targets.competing import make_competing_target
+from ._data.targets.intervals import make_grouped_target, make_interval_target
+from ._data.targets.multistate import make_multistate_target
+from ._data.targets.single import make_target
+from ._data.targets.transitions import make_transitions
+from ._data.targets.visits import StartStop, make_start_stop
 from ._estimators.box_cox import BoxCoxPH
 from ._estimators.cox import CoxPH
 from ._estimators.fine_gray import FineGray

@@ -9,12 +9,13 @@ from sklearn.exceptions import NotFittedError
 
 from .._base.checks import listing
 from .._base.typing import Array
+from .._data.arguments import check_length
 from .._data.columns import frame_columns, read_with_gaps
-from .._data.competing import read_competing_target
-from .._data.multistate import MultiStateTarget, locate_state, read_multistate_target
 from .._data.subdistribution import single_cause
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, structured
+from .._data.targets.competing import read_competing_target
+from .._data.targets.fields import structured
+from .._data.targets.multistate import MultiStateTarget, locate_state, read_multistate_target
 from .._data.text import check_categories
 from ..exceptions import InputError
 from .wrappers import final_step

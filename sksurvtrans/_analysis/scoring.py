@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.checks import warn
 from .._base.typing import Array
-from .._data.intervals import require_grouped_entry
+from .._data.targets.intervals import require_grouped_entry
 from .._estimators.base import SurvivalModel, record_of
 from .._likelihoods.distributions.errors import OddsRate
 from .._likelihoods.intervals.baseline_search import best_baseline

@@ -11,7 +11,7 @@ from .._base.typing import Array
 from .._risk_sets.sets import RiskSets
 from ..exceptions import AssumptionWarning
 from .table import InputTable
-from .target import Target
+from .targets.single import Target
 
 _SCREENED_ROWS = 24
 # A pattern draws a warning only if chance would produce it less than once in 10,000 data sets. That

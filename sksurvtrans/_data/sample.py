@@ -13,13 +13,13 @@ from .._risk_sets.intervals import IntervalSets
 from .._risk_sets.sets import RiskSets
 from .._risk_sets.subjects import Subjects
 from ..exceptions import InputError
-from .alignment import warn_if_misaligned
+from .arguments import check_length, read_groups, read_weights, warn_if_misaligned
 from .data_warnings import warn_of_outcome_in_columns, warn_of_overlapping_rows
 from .encoding import Encoding
-from .intervals import intervals_of, read_any_target
-from .subjects import require_nested
 from .table import InputTable
-from .target import Target, check_length, read_groups, read_target, read_weights, require_events
+from .targets.intervals import intervals_of, read_any_target
+from .targets.single import Target, read_target, require_events
+from .targets.subjects import require_nested
 
 
 @dataclass(frozen=True)

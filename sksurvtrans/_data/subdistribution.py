@@ -8,14 +8,15 @@ import numpy as np
 from .._base.typing import Array
 from .._risk_sets.times import last_tied
 from ..exceptions import InputError
-from .alignment import warn_if_misaligned
-from .cause import Outcomes, check_causes, require_causes
-from .competing import CompetingTarget, locate_cause, read_competing_target
+from .arguments import check_length, read_weights, warn_if_misaligned
 from .dependent_censoring import warn_of_dependent_censoring
 from .encoding import Encoding
 from .sample import Sample, Scaling, read_sample
 from .table import InputTable, count_rows, locate
-from .target import check_length, read_weights, require_events, structured
+from .targets.cause import Outcomes, check_causes, require_causes
+from .targets.competing import CompetingTarget, locate_cause, read_competing_target
+from .targets.fields import structured
+from .targets.single import require_events
 from .text import unified
 
 _FEWEST_ROWS_A_CURVE = 5  # on average; this only catches a continuous column or an identifier

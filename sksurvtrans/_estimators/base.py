@@ -15,9 +15,9 @@ from sklearn.utils import Tags
 
 from .._base.checks import check_integer, check_number
 from .._base.typing import Array, Robust
-from .._data.intervals import intervals_of
 from .._data.sample import Sample, read_outcomes, read_sample
 from .._data.table import InputTable
+from .._data.targets.intervals import intervals_of
 from .._fit.pipeline import fit
 from .._fit.screening import warn_of_doubtful_units
 from .._likelihoods.base import Likelihood

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice, check_number
 from .._base.typing import Array, Robust
-from .._data.cause import cause_concordance
-from .._data.competing import locate_cause
+from .._data.arguments import read_times
 from .._data.sample import Sample
 from .._data.subdistribution import read_scored, read_subdistribution_sample
 from .._data.table import InputTable
-from .._data.times import read_times
+from .._data.targets.cause import cause_concordance
+from .._data.targets.competing import locate_cause
 from .._fit.screening import warn_of_fractional_weights
 from .._likelihoods.features import Feature
 from .._likelihoods.partial.likelihoods import Subdistribution

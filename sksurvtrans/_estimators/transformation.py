@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice
 from .._base.typing import Robust
-from .._data.intervals import require_grouped_entry
 from .._data.sample import Sample, read_sample
 from .._data.table import InputTable
+from .._data.targets.intervals import require_grouped_entry
 from .._likelihoods.base import Likelihood
 from .._likelihoods.distributions.errors import OddsRate, error_distribution
 from .._likelihoods.transformation.likelihoods import EstimatingEquations, IntervalNpmle, Npmle

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.typing import Array, Robust
 from .._data.sample import Sample
-from .._data.subjects import warn_of_guessed_subjects
+from .._data.targets.subjects import warn_of_guessed_subjects
 from .._likelihoods.base import Clusters
 from .._likelihoods.estimate import Criteria, Estimate, Reported
 from .._likelihoods.features import Feature

@@ -11,11 +11,10 @@ from sklearn.base import RegressorMixin
 from .._analysis.causes import models_of, split_by_cause
 from .._base.checks import about, check_flag, check_number, check_probability
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
-from .._data.cause import cause_concordance
-from .._data.competing import locate_cause
+from .._data.arguments import read_times, warn_if_misaligned
 from .._data.subdistribution import read_causes, read_scored
-from .._data.times import read_times
+from .._data.targets.cause import cause_concordance
+from .._data.targets.competing import locate_cause
 from .._predict.curve_warnings import (
     START_LATER,
     warn_of_biased_baseline,

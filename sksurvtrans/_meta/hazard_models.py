@@ -15,10 +15,9 @@ from .._analysis.influence import influence_of
 from .._analysis.wrappers import final_step
 from .._base.checks import listing
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
-from .._data.target import Target, read_groups
+from .._data.arguments import read_groups, read_times, warn_if_misaligned
+from .._data.targets.single import Target
 from .._data.text import category_key
-from .._data.times import read_times
 from .._estimators.base import SurvivalModel, record_of
 from .._estimators.cox import CoxPH
 from .._likelihoods.baseline.steps import Baseline

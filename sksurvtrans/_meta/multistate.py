@@ -12,11 +12,10 @@ from .._analysis.causes import models_of, split_by_transition, title_of
 from .._analysis.wrappers import final_step
 from .._base.checks import about, check_number, check_probability, listing, warn
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
-from .._data.multistate import MultiStateTarget, locate_state, read_multistate_target
+from .._data.arguments import read_times, read_weights, warn_if_misaligned
 from .._data.table import count_rows, take_rows
-from .._data.target import read_weights, require_events
-from .._data.times import read_times
+from .._data.targets.multistate import MultiStateTarget, locate_state, read_multistate_target
+from .._data.targets.single import require_events
 from .._estimators.base import record_of
 from .._predict.curve_warnings import follow_up_of, warn_of_biased_baseline
 from .._predict.curves import grouped

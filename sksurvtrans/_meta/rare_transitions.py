@@ -9,7 +9,9 @@ from .._analysis.causes import Submodel
 from .._analysis.wrappers import final_step
 from .._base.checks import warn
 from .._base.recording import recorded_warnings
-from .._data.target import Target, read_groups, read_weights, structured
+from .._data.arguments import read_groups, read_weights
+from .._data.targets.fields import structured
+from .._data.targets.single import Target
 from .._estimators.base import record_of
 from .._estimators.cox import CoxPH
 from .._estimators.parametric import ParametricModel

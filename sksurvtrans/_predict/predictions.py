@@ -9,9 +9,8 @@ from sklearn.exceptions import NotFittedError
 
 from .._base.checks import check_flag, check_number, check_probability
 from .._base.typing import Array, Seed
-from .._data.alignment import warn_if_misaligned
+from .._data.arguments import read_times, warn_if_misaligned
 from .._data.table import InputTable
-from .._data.times import read_times
 from .._record.record import Record
 from .._results import Interval
 from ..exceptions import InputError

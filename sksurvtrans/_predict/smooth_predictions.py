@@ -10,7 +10,7 @@ from scipy import special
 
 from .._base.checks import check_number, check_probability, warn
 from .._base.typing import Array
-from .._data.times import read_times
+from .._data.arguments import read_times
 from .._likelihoods.parametric.likelihood import Parametric
 from .._numerics.linalg import square_root
 from .._record.record import Record

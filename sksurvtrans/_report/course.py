@@ -10,7 +10,7 @@ import pandas as pd
 from .._analysis.comparisons import rounded
 from .._base.recording import recorded_warnings
 from .._base.typing import Array
-from .._data.intervals import require_grouped_entry
+from .._data.targets.intervals import require_grouped_entry
 from .._results.layout import p_is
 from .._results.wording import Wording
 from .._risk_sets.product_limit import ProductLimit

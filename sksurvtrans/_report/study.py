@@ -11,13 +11,12 @@ from .._analysis.comparisons import names_to_label
 from .._analysis.fitted import ANY_LIKELIHOOD, Fitted, fitted_model, read_as_fitted, restore
 from .._analysis.wrappers import column_namer, final_step
 from .._base.typing import Array
-from .._data.competing import read_competing_target
-from .._data.frames import columns_of
-from .._data.intervals import read_any_target
-from .._data.multistate import read_multistate_target
 from .._data.sample import Sample, read_sample
-from .._data.table import InputTable, locate
-from .._data.target import structured
+from .._data.table import InputTable, columns_of, locate
+from .._data.targets.competing import read_competing_target
+from .._data.targets.fields import structured
+from .._data.targets.intervals import read_any_target
+from .._data.targets.multistate import read_multistate_target
 from .._estimators.base import record_of
 from .._record.record import Census, Record
 from .._results.wording import Wording

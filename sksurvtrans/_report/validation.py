@@ -8,8 +8,8 @@ import pandas as pd
 
 from .._analysis.effect_rows import Row
 from .._analysis.wrappers import final_step
-from .._data.multistate import read_multistate_target
 from .._data.table import take_rows
+from .._data.targets.multistate import read_multistate_target
 from .._results.markup import tag
 from .._results.wording import Wording
 from ..exceptions import InputError

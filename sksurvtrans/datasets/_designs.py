@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from .._base.checks import check_choice, check_integer, check_number
 from .._base.typing import Array, Seed
-from .._data.target import make_target
+from .._data.targets.single import make_target
 from .._likelihoods.distributions.errors import error_distribution
 from .._numerics.resampling import seed_sequence
 from ..exceptions import InputError

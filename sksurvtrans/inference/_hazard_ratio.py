@@ -11,9 +11,9 @@ from .._analysis.wrappers import final_step
 from .._base.checks import warn
 from .._base.config import require_memory
 from .._base.typing import Array
+from .._data.arguments import read_times
 from .._data.columns import Column
 from .._data.text import category_key
-from .._data.times import read_times
 from .._estimators.base import record_of
 from .._likelihoods.distributions.errors import OddsRate
 from .._likelihoods.distributions.log_gamma import LogGamma

@@ -8,7 +8,7 @@ from scipy import special
 
 from .._analysis.fitted import ANY_LIKELIHOOD, fitted_model, missing_maximum, restore
 from .._analysis.nesting import obstacle
-from .._data.frames import columns_of, take_columns
+from .._data.table import columns_of, take_columns
 from .._estimators.base import record_of
 from .._likelihoods.features import Feature
 from .._links.spline.link import SplineLink

@@ -12,10 +12,9 @@ from .._analysis.fitted import CURVES, fitted_model
 from .._analysis.wrappers import final_step
 from .._base.checks import check_probability, listing
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
-from .._data.subjects import subject_field
-from .._data.target import check_length, read_groups, read_target
-from .._data.times import read_times
+from .._data.arguments import check_length, read_groups, read_times, warn_if_misaligned
+from .._data.targets.fields import subject_field
+from .._data.targets.single import read_target
 from .._estimators.base import record_of
 from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._likelihoods.estimate import Student

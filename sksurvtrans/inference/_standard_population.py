@@ -15,7 +15,7 @@ from scipy import special
 from .._analysis.fitted import Fitted
 from .._analysis.influence import influence_of
 from .._base.typing import Array
-from .._data.subjects import warn_of_guessed_subjects
+from .._data.targets.subjects import warn_of_guessed_subjects
 from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._likelihoods.baseline.steps import Baseline
 from .._likelihoods.features import Feature

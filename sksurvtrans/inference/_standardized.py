@@ -11,11 +11,10 @@ from .._analysis.wrappers import final_step
 from .._base.checks import check_number, check_probability, listing, warn
 from .._base.config import require_memory
 from .._base.typing import Array
+from .._data.arguments import read_times
 from .._data.columns import read_column, read_with_gaps
-from .._data.frames import columns_of, with_value
-from .._data.table import locate
+from .._data.table import columns_of, locate, with_value
 from .._data.text import category_key, unified
-from .._data.times import read_times
 from .._likelihoods.estimate import wald_columns
 from .._predict.curve_warnings import (
     START_LATER,

@@ -13,13 +13,11 @@ from .._analysis.fitted import ANY_LIKELIHOOD, Fitted, restore_maximum
 from .._analysis.wrappers import final_step
 from .._base.checks import check_probability, listing, warn
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
+from .._data.arguments import read_groups, warn_if_misaligned
 from .._data.columns import frame_columns, read_column
-from .._data.frames import columns_of, with_value
 from .._data.sample import Design, Scaling
-from .._data.subjects import warn_of_guessed_subjects
-from .._data.table import locate
-from .._data.target import read_groups
+from .._data.table import columns_of, locate, with_value
+from .._data.targets.subjects import warn_of_guessed_subjects
 from .._fit import pipeline
 from .._likelihoods.estimate import wald_columns
 from .._predict.contrasts import contrast

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._analysis.fitted import CURVES_AND_RESIDUALS, restore
 from .._base.checks import warn
 from .._base.typing import Array
-from .._data.times import read_times
+from .._data.arguments import read_times
 from .._predict.row_curves import curves_at
 from .._risk_sets.product_limit import ProductLimit
 from ..exceptions import InputError, UndefinedScoreWarning

@@ -13,14 +13,13 @@ from .._analysis.wrappers import final_step, predicts_time
 from .._base.checks import listing
 from .._base.config import require_memory
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
-from .._data.cause import Outcomes, has_several, read_cause
+from .._data.arguments import check_length, read_groups, read_weights, warn_if_misaligned
 from .._data.columns import read_column
-from .._data.competing import is_competing
-from .._data.intervals import intervals_of
-from .._data.subjects import require_nested, warn_of_guessed_subjects
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, read_groups, read_weights
+from .._data.targets.cause import Outcomes, has_several, read_cause
+from .._data.targets.fields import is_competing
+from .._data.targets.intervals import intervals_of
+from .._data.targets.subjects import require_nested, warn_of_guessed_subjects
 from .._data.text import category_key
 from .._numerics.linalg import blocks
 from .._risk_sets.concordance import Ranks

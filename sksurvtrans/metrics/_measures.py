@@ -4,9 +4,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._data.alignment import warn_if_misaligned
-from .._data.cause import cause_concordance, read_cause
-from .._data.target import read_groups
+from .._data.arguments import read_groups, warn_if_misaligned
+from .._data.targets.cause import cause_concordance, read_cause
 from ._held_out import read_risk
 
 

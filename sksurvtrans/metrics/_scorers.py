@@ -18,11 +18,12 @@ from .._analysis.scoring import (
 from .._analysis.wrappers import predicts_time
 from .._base.checks import check_number, warn
 from .._base.typing import Array
-from .._data.cause import read_cause
-from .._data.competing import read_competing_target
-from .._data.multistate import is_multistate, read_multistate_target
-from .._data.target import read_target
-from .._data.times import read_times
+from .._data.arguments import read_times
+from .._data.targets.cause import read_cause
+from .._data.targets.competing import read_competing_target
+from .._data.targets.fields import is_multistate
+from .._data.targets.multistate import read_multistate_target
+from .._data.targets.single import read_target
 from .._likelihoods.partial.exact_ties import partial_likelihood
 from .._risk_sets.censoring import BorrowedWeights, CensoringWeights, up_to
 from .._risk_sets.concordance import concordance

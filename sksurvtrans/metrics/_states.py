@@ -10,12 +10,11 @@ from .._analysis.wrappers import final_step
 from .._base.checks import listing, warn
 from .._base.config import require_memory
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
-from .._data.multistate import MultiStateTarget, is_multistate, read_multistate_target
+from .._data.arguments import check_length, read_times, read_weights, warn_if_misaligned
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, read_weights
+from .._data.targets.fields import is_multistate
+from .._data.targets.multistate import MultiStateTarget, read_multistate_target
 from .._data.text import category_key
-from .._data.times import read_times
 from .._risk_sets.product_limit import weighted_quantiles
 from .._risk_sets.times import last_tied, reach
 from ..exceptions import AssumptionWarning, InputError, InputTypeError, UndefinedScoreWarning

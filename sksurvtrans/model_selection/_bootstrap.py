@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_integer, warn
 from .._base.recording import recorded_warnings
 from .._base.typing import Array, Seed
-from .._data.alignment import warn_if_misaligned
-from .._data.cause import read_cause
-from .._data.subjects import whole_subjects
+from .._data.arguments import check_length, read_groups, read_weights, warn_if_misaligned
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, read_groups, read_weights
+from .._data.targets.cause import read_cause
+from .._data.targets.subjects import whole_subjects
 from .._numerics.resampling import check_n_jobs, run_tasks, seed_sequence
 from .._results.tables import caption_of, captioned
 from ..exceptions import InputError, InputTypeError, ResamplingWarning

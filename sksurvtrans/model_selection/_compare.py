@@ -17,12 +17,11 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from .._base.checks import check_probability, listing, warn
 from .._base.recording import recorded_warnings
 from .._base.typing import Array, Seed
-from .._data.alignment import warn_if_misaligned
-from .._data.cause import read_any_outcomes
-from .._data.multistate import is_multistate
-from .._data.subjects import whole_subjects
+from .._data.arguments import check_length, read_weights, warn_if_misaligned
 from .._data.table import count_rows, take_rows
-from .._data.target import check_length, read_weights
+from .._data.targets.cause import read_any_outcomes
+from .._data.targets.fields import is_multistate
+from .._data.targets.subjects import whole_subjects
 from .._numerics.resampling import run_tasks
 from .._results import Table, captioned
 from ..exceptions import AssumptionWarning, InputError, InputTypeError, ResamplingWarning

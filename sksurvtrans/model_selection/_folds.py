@@ -10,13 +10,14 @@ from sklearn.model_selection import BaseCrossValidator
 
 from .._base.checks import check_flag, check_integer, warn
 from .._base.typing import Array, Seed
-from .._data.alignment import warn_if_misaligned
-from .._data.cause import read_any_outcomes
-from .._data.competing import read_competing_target
-from .._data.multistate import is_multistate, read_multistate_target
-from .._data.subjects import whole_subjects
+from .._data.arguments import check_length, read_groups, warn_if_misaligned
 from .._data.table import count_rows
-from .._data.target import Target, check_length, read_groups
+from .._data.targets.cause import read_any_outcomes
+from .._data.targets.competing import read_competing_target
+from .._data.targets.fields import is_multistate
+from .._data.targets.multistate import read_multistate_target
+from .._data.targets.single import Target
+from .._data.targets.subjects import whole_subjects
 from .._numerics.resampling import seed_sequence
 from .._risk_sets.subjects import look_like_start_stop
 from ..exceptions import AssumptionWarning, InputError, SurvivalWarning

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.checks import warn
 from .._base.typing import Array
-from .._data.multistate import MultiStateTarget
+from .._data.targets.multistate import MultiStateTarget
 from .._numerics.linalg import scale_rows
 from .._numerics.product_integral import expected_reward, occupation
 from .._risk_sets.follow_up import FollowUp

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._base.checks import check_flag, listing
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
+from .._data.arguments import read_groups, read_weights, warn_if_misaligned
 from .._data.columns import frame_columns
-from .._data.subjects import require_nested
-from .._data.target import Target, read_groups, read_weights, require_events
+from .._data.targets.single import Target, require_events
+from .._data.targets.subjects import require_nested
 from .._risk_sets.sets import RiskSets
 from .._risk_sets.subjects import Subjects
 from ..exceptions import InputError

@@ -12,7 +12,7 @@ from scipy import special
 
 from .._base.checks import check_number, listing, warn
 from .._base.typing import Array
-from .._data.times import read_times
+from .._data.arguments import read_times
 from .._numerics.sorting import ascending_order
 from .._results import Table
 from .._risk_sets.follow_up import FollowUp, warn_of_long_horizon, warn_of_missed_time

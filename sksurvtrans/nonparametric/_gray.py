@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_number, listing, warn
 from .._base.typing import Array
-from .._data.competing import locate_cause, read_competing_target
+from .._data.targets.competing import locate_cause, read_competing_target
 from .._numerics.linalg import gram, scale_rows
 from ..exceptions import AssumptionWarning
 from ._cohort import Cohort

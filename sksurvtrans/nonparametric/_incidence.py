@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_probability, listing
 from .._base.typing import Array
-from .._data.competing import locate_cause, read_competing_target
-from .._data.multistate import MultiStateTarget
-from .._data.times import read_times
+from .._data.arguments import read_times
+from .._data.targets.competing import locate_cause, read_competing_target
+from .._data.targets.multistate import MultiStateTarget
 from .._results import Table
 from .._results.tables import captioned
 from ._cohort import Cohort

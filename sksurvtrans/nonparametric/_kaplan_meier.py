@@ -11,9 +11,9 @@ from scipy import special
 
 from .._base.checks import check_probability, listing
 from .._base.typing import Array
-from .._data.intervals import IntervalTarget, read_any_target, require_grouped_entry
+from .._data.arguments import read_times
+from .._data.targets.intervals import IntervalTarget, read_any_target, require_grouped_entry
 from .._data.text import category_key
-from .._data.times import read_times
 from .._results import Table
 from ..exceptions import InputError
 from ._cohort import Cohort

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_flag, check_number, listing, warn
 from .._base.config import require_memory
 from .._base.typing import Array
-from .._data.target import read_target
+from .._data.targets.single import read_target
 from .._likelihoods.partial.score_test import blended, chi_squared
 from .._numerics.linalg import gram, group_sums, scale_rows
 from .._results import HypothesisResult, Table

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_probability, warn
 from .._base.typing import Array
-from .._data.multistate import last_rows
-from .._data.target import Target, read_target
-from .._data.times import read_times
+from .._data.arguments import read_times
+from .._data.targets.multistate import last_rows
+from .._data.targets.single import Target, read_target
 from ..exceptions import AssumptionWarning
 from ._cohort import Cohort
 from ._curves import CurvesByGroup, GroupCurve, critical_value

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_probability, listing, warn
 from .._base.typing import Array
-from .._data.multistate import MultiStateTarget, locate_state, read_multistate_target
-from .._data.times import read_times
+from .._data.arguments import read_times
+from .._data.targets.multistate import MultiStateTarget, locate_state, read_multistate_target
 from .._numerics.log_log import log_log_limits
 from .._results import Table
 from .._results.tables import captioned

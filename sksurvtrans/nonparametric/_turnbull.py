@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.typing import Array
-from .._data.intervals import IntervalTarget
+from .._data.targets.intervals import IntervalTarget
 from .._likelihoods.intervals.point import IntervalData, IntervalPoint
 from .._risk_sets.intervals import IntervalSets, sum_at
 from .._risk_sets.sets import RiskSets

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice, check_flag
 from .._base.typing import Array
-from .._data.times import read_times
+from .._data.arguments import read_times
 from .._results.layout import p_is
 from .._results.wording import Wording
 from ..exceptions import InputError

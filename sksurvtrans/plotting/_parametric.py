@@ -14,7 +14,7 @@ from .._analysis.scoring import is_parametric
 from .._analysis.wrappers import final_step
 from .._base.checks import check_number
 from .._base.typing import Array
-from .._data.times import read_times
+from .._data.arguments import read_times
 from .._estimators.base import record_of
 from .._likelihoods.parametric.ends import Observations
 from .._numerics.linalg import blocks

@@ -14,8 +14,8 @@ from .._analysis.fitted import CURVES, fitted_model
 from .._analysis.wrappers import final_step
 from .._base.checks import check_choice
 from .._base.typing import Seed
+from .._data.arguments import read_times
 from .._data.table import take_rows
-from .._data.times import read_times
 from .._estimators.base import record_of
 from .._predict.curve_warnings import follow_up_of
 from .._results.wording import Wording

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from .._analysis.wrappers import final_step
 from .._base.checks import check_choice, check_number, listing
 from .._base.typing import Array
+from .._data.arguments import read_times
 from .._data.table import count_rows
 from .._data.text import category_key
-from .._data.times import read_times
 from .._results.wording import Wording
 from ..exceptions import InputError, InputTypeError
 from ..nonparametric import StateProbabilities

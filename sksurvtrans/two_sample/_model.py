@@ -16,8 +16,8 @@ from scipy import optimize, special
 
 from .._base.checks import listing
 from .._base.typing import Array
-from .._data.alignment import warn_if_misaligned
-from .._data.target import read_groups, read_target, read_weights
+from .._data.arguments import read_groups, read_weights, warn_if_misaligned
+from .._data.targets.single import read_target
 from .._fit.screening import warn_of_fractional_weights
 from .._likelihoods.distributions.errors import ErrorDistribution, OddsRate, error_distribution
 from .._likelihoods.ties import TieBias, warn_of_ties

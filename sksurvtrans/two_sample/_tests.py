@@ -11,7 +11,7 @@ from scipy import special
 from .._analysis.processes import largest_size, multiplier_test
 from .._base.checks import check_choice, check_flag, check_integer
 from .._base.typing import Array, Seed
-from .._data.subjects import warn_of_guessed_subjects
+from .._data.targets.subjects import warn_of_guessed_subjects
 from .._likelihoods.partial.score_test import blended, chi_squared
 from .._results import HypothesisResult, ProcessResult
 from ..exceptions import InputError

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sksurvtrans import CoxPH, config_context, diagnostics, make_target
-from sksurvtrans._data.target import read_groups
+from sksurvtrans._data.arguments import read_groups
 from sksurvtrans.exceptions import AssumptionWarning, InputError, MemoryLimitError
 
 from ..helpers import every_estimator, simulate

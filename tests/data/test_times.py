@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sksurvtrans import CoxPH, make_target, metrics
-from sksurvtrans._data.target import read_target
+from sksurvtrans._data.targets.single import read_target
 from sksurvtrans.exceptions import InputError
 
 from ..helpers import every_step_estimator, quiet, simulate

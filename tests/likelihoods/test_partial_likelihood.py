@@ -12,7 +12,7 @@ from scipy import integrate, optimize, special, stats
 from sksurv.metrics import concordance_index_censored
 
 from sksurvtrans import CoxPH, make_target
-from sksurvtrans._data.target import read_target
+from sksurvtrans._data.targets.single import read_target
 from sksurvtrans._likelihoods.distributions.errors import OddsRate
 from sksurvtrans._likelihoods.partial.cox import PartialLikelihood
 from sksurvtrans._numerics.limit_distributions import brownian_sf, weighted_chi_squared_sf

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sksurv.util import Surv
 
 from sksurvtrans import CoxPH, make_competing_target, make_target, metrics, nonparametric
-from sksurvtrans._data.cause import read_cause
+from sksurvtrans._data.targets.cause import read_cause
 from sksurvtrans._risk_sets.concordance import Pairs
 from sksurvtrans.exceptions import InputError, UndefinedScoreWarning
 from sksurvtrans.model_selection import EventStratifiedKFold, bootstrap_validate, compare_models

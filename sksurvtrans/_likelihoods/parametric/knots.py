@@ -8,7 +8,7 @@ from scipy import linalg
 
 from ..._base.checks import listing
 from ..._base.typing import Array
-from ..._data.times import read_times
+from ..._data.arguments import read_times
 from ...exceptions import InputError
 from ...terms._spline import _quantile_knots as quantile_knots
 from .ends import Observations

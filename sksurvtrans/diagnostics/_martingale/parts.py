@@ -10,9 +10,9 @@ import numpy as np
 from ..._analysis.fitted import MARTINGALES, Fitted, restore_unpenalised
 from ..._base.recording import recorded_warnings
 from ..._base.typing import Array
-from ..._data.alignment import warn_if_misaligned
+from ..._data.arguments import read_groups, read_weights, warn_if_misaligned
 from ..._data.table import InputTable, locate, take_rows
-from ..._data.target import read_groups, read_weights, structured
+from ..._data.targets.fields import structured
 from ..._data.text import unified
 from ...exceptions import CollinearityWarning, InputError
 from .phi import period_starts

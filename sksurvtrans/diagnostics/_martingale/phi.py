@@ -9,9 +9,8 @@ import numpy as np
 from ..._analysis.fitted import Fitted
 from ..._base.config import require_memory
 from ..._base.typing import Array
-from ..._data.alignment import warn_if_misaligned
+from ..._data.arguments import check_length, warn_if_misaligned
 from ..._data.table import InputTable
-from ..._data.target import check_length
 from ..._likelihoods.partial.score_test import Nuisance
 from ..._risk_sets.product_limit import weighted_quantiles
 from ..._risk_sets.sets import RiskSets

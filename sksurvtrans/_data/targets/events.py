@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import listing, warn
-from .._base.typing import Array
-from ..exceptions import AssumptionWarning, InputError
-from .columns import Column
-from .text import category_key, check_spelling, folded, unified
+from ..._base.checks import listing, warn
+from ..._base.typing import Array
+from ...exceptions import AssumptionWarning, InputError
+from ..columns import Column
+from ..text import category_key, check_spelling, folded, unified
 
 _NO_EVENT = re.compile(r"censor|\bcens\b|cnsr|alive|\bliving\b|surviv(ed|ing|or)|free( flag)?$")
 _EVENT = re.compile(r"dead|death|died|decease|event|fail|relaps|recur|progress|expired")

@@ -7,25 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_number, listing
-from .._base.typing import Array
-from .._risk_sets.intervals import IntervalSets
-from .._risk_sets.sets import RiskSets
-from .._risk_sets.times import as_typed, last_tied, rank_times, without_rounding
-from ..exceptions import InputError
-from .alignment import warn_if_misaligned
-from .columns import read_column
-from .subjects import subject_field
-from .target import (
-    Target,
-    checked_subjects,
-    is_interval,
-    make_target,
-    named_fields,
-    read_numbers,
-    read_target,
-    structured,
-)
+from ..._base.checks import check_number, listing
+from ..._base.typing import Array
+from ..._risk_sets.intervals import IntervalSets
+from ..._risk_sets.sets import RiskSets
+from ..._risk_sets.times import as_typed, last_tied, rank_times, without_rounding
+from ...exceptions import InputError
+from ..arguments import read_numbers, warn_if_misaligned
+from ..columns import read_column
+from .fields import is_interval, named_fields, structured, subject_field
+from .single import Target, checked_subjects, make_target, read_target
 
 
 @dataclass(frozen=True, kw_only=True)

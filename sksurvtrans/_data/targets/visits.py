@@ -7,14 +7,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from .._base.checks import check_flag, is_number, listing, warn
-from .._base.typing import Array
-from .._risk_sets.times import as_typed, last_tied, search_within
-from ..exceptions import AssumptionWarning, InputError, InputTypeError
-from .columns import frame_columns, read_column
+from ..._base.checks import check_flag, is_number, listing, warn
+from ..._base.typing import Array
+from ..._risk_sets.times import as_typed, last_tied, search_within
+from ...exceptions import AssumptionWarning, InputError, InputTypeError
+from ..arguments import read_groups, read_numbers
+from ..columns import frame_columns, read_column
+from ..text import category_key
 from .competing import make_competing_target
-from .target import make_target, read_groups, read_numbers, structured
-from .text import category_key
+from .fields import structured
+from .single import make_target
 
 
 class StartStop(NamedTuple):

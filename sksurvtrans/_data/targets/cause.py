@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import listing, warn
-from .._base.typing import Array
-from .._risk_sets.concordance import concordance
-from .._risk_sets.sets import RiskSets
-from ..exceptions import AssumptionWarning, InputError
-from .competing import CompetingTarget, is_competing, locate_cause, read_competing_target
+from ..._base.checks import listing, warn
+from ..._base.typing import Array
+from ..._risk_sets.concordance import concordance
+from ..._risk_sets.sets import RiskSets
+from ...exceptions import AssumptionWarning, InputError
+from ..arguments import check_length, read_weights
+from ..text import category_key
+from .competing import CompetingTarget, locate_cause, read_competing_target
+from .fields import is_competing, is_interval, is_multistate, named_fields
 from .intervals import intervals_of, read_any_target
-from .multistate import is_multistate, read_multistate_target
-from .target import Target, check_length, is_interval, named_fields, read_target, read_weights
-from .text import category_key
+from .multistate import read_multistate_target
+from .single import Target, read_target
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from sksurvtrans import make_competing_target, make_multistate_target
-from sksurvtrans._data.multistate import locate_state, read_multistate_target
+from sksurvtrans._data.targets.multistate import locate_state, read_multistate_target
 from sksurvtrans.exceptions import AssumptionWarning, InputError
 
 ROWS = {

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.checks import listing, warn
-from .._base.typing import Array
-from .._risk_sets.times import as_typed, last_tied, without_rounding
-from ..exceptions import AssumptionWarning, InputError, InputTypeError
-from .columns import read_column, read_with_gaps
+from ..._base.checks import listing, warn
+from ..._base.typing import Array
+from ..._risk_sets.times import as_typed, last_tied, without_rounding
+from ...exceptions import AssumptionWarning, InputError, InputTypeError
+from ..arguments import read_numbers
+from ..columns import read_column, read_with_gaps
 from .events import is_binary, warn_of_censoring_flag
 from .multistate import make_multistate_target
-from .target import read_numbers
 from .visits import StartStop, as_pandas
 
 

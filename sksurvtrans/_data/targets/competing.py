@@ -7,24 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import is_number, listing, warn
-from .._base.typing import Array
-from ..exceptions import AssumptionWarning, InputError
-from .columns import Column, read_column
+from ..._base.checks import is_number, listing, warn
+from ..._base.typing import Array
+from ...exceptions import AssumptionWarning, InputError
+from ..columns import Column, read_column
+from ..text import category_key, look_alikes, unified
 from .events import has_code, is_binary
-from .subjects import subject_field
-from .target import (
-    Target,
-    checked_subjects,
-    checked_target,
-    named_fields,
-    read_fields,
-    read_target,
-    refuse_intervals,
-    settled,
-    structured,
-)
-from .text import category_key, look_alikes, unified
+from .fields import is_competing, named_fields, refuse_intervals, structured, subject_field
+from .single import Target, checked_subjects, checked_target, read_fields, read_target, settled
 
 _BUILD = "Build it with sksurvtrans.make_competing_target(time=..., cause=..., censored=...)."
 _MOST_CAUSES = 50
@@ -189,11 +179,6 @@ def _status_fields(y: Any, entry: Any = None) -> tuple[Any, Any, Any]:
             f"{_BUILD}"
         )
     return fields.pop(whole[0]), *fields.values(), entry
-
-
-def is_competing(y: Any) -> bool:
-    """Whether ``y`` is from `make_competing_target`, or a frame of its fields."""
-    return {"event", "time", "cause"} <= (named_fields(y) or {}).keys()
 
 
 def read_competing_target(y: Any) -> CompetingTarget:

@@ -4,20 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import listing, warn
-from .._base.typing import Array
-from .._risk_sets.subjects import Subjects, earlier_copies, rank_rows
-from ..exceptions import AssumptionWarning, InputError
-from .columns import frame_columns, read_column
-from .text import unified
-
-
-def subject_field(y: Any) -> Any:
-    """The field or column ``subject`` of a target, or None."""
-    names = y.dtype.names if isinstance(y, np.ndarray) else None
-    if names:
-        return y["subject"] if "subject" in names else None
-    return dict(frame_columns(y) or ()).get("subject")
+from ..._base.checks import listing, warn
+from ..._base.typing import Array
+from ..._risk_sets.subjects import Subjects, earlier_copies, rank_rows
+from ...exceptions import AssumptionWarning, InputError
+from ..columns import read_column
+from ..text import unified
+from .fields import subject_field
 
 
 def read_subject_labels(y: Any) -> tuple[Array, list[Any]] | None:

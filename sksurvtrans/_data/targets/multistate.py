@@ -8,28 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._base.checks import is_number, listing, warn
-from .._base.typing import Array
-from .._results import Table
-from .._risk_sets.times import as_typed, last_tied
-from ..exceptions import AssumptionWarning, InputError
-from .alignment import warn_if_misaligned
-from .columns import Column, as_array, read_column, read_with_gaps
+from ..._base.checks import is_number, listing, warn
+from ..._base.typing import Array
+from ..._results import Table
+from ..._risk_sets.times import as_typed, last_tied
+from ...exceptions import AssumptionWarning, InputError
+from ..arguments import check_length, read_numbers, warn_if_misaligned
+from ..columns import Column, as_array, read_column, read_with_gaps
+from ..text import category_key, check_spelling, look_alikes, unified
 from .competing import CompetingTarget, censored_rows, read_competing_target
 from .events import has_code, is_binary
-from .subjects import subject_field
-from .target import (
-    Target,
-    check_length,
-    checked_subjects,
-    checked_target,
-    named_fields,
-    read_fields,
-    read_numbers,
-    settled,
-    structured,
-)
-from .text import category_key, check_spelling, look_alikes, unified
+from .fields import is_multistate, named_fields, structured, subject_field
+from .single import Target, checked_subjects, checked_target, read_fields, settled
 
 _BUILD = "Build it with sksurvtrans.make_multistate_target or make_transitions."
 _MOST_STATES = 50
@@ -189,11 +179,6 @@ def make_multistate_target(
     read = MultiStateTarget(settled(target).with_subjects_of(y), source, moved_to, labels)
     _check_paths(read, y, whole=True)
     return y
-
-
-def is_multistate(y: Any) -> bool:
-    """Whether ``y`` is from `make_multistate_target`, or a frame of its fields."""
-    return {"time", "state", "to"} <= (named_fields(y) or {}).keys()
 
 
 def read_multistate_target(y: Any) -> MultiStateTarget:

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from sksurvtrans import TransformationModel, make_grouped_target, make_interval_target
-from sksurvtrans._data.intervals import read_any_target
+from sksurvtrans._data.targets.intervals import read_any_target
 from sksurvtrans.exceptions import AssumptionWarning, InputError
 from sksurvtrans.nonparametric import kaplan_meier
 

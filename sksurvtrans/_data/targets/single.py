@@ -6,27 +6,23 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import listing
-from .._base.typing import Array
-from .._numerics.sorting import ascending_order
-from .._risk_sets.sets import RiskSets
-from .._risk_sets.times import as_typed, last_tied, without_rounding
-from ..exceptions import InputError
-from .alignment import warn_if_misaligned
-from .columns import Column, frame_columns, naming_empty_rows, read_column, warn_of_rounded_labels
+from ..._base.checks import listing
+from ..._base.typing import Array
+from ..._numerics.sorting import ascending_order
+from ..._risk_sets.sets import RiskSets
+from ..._risk_sets.times import as_typed, last_tied, without_rounding
+from ...exceptions import InputError
+from ..arguments import read_groups, read_numbers, warn_if_misaligned
+from ..columns import Column, naming_empty_rows, read_column
 from .events import is_binary, read_events, warn_of_censoring_flag
+from .fields import named_fields, refuse_intervals, structured
 from .subjects import read_subjects, refuse_overlaps
-from .text import check_spelling, unified, unreadable
 
 _BUILD = "Build it with sksurvtrans.make_target(time=..., event=...)."
 _COMPETING = (
     "For the risk of a cause, use nonparametric.cumulative_incidence and gray_test, or fit "
     "CauseSpecific or FineGray. For the hazard of one cause, pass make_target(time=y['time'], "
     "event=y['cause'] == ...); for the first event of any, event=y['event']."
-)
-_ENDS = (
-    "Fit TransformationModel(method='npmle'), where r=0 is proportional hazards; score it with "
-    "concordance_scorer or partial_likelihood_scorer; or describe y with kaplan_meier."
 )
 _TRUE_EVENTS = ("cens", "censor", "censor_d")  # in scikit-survival's data sets
 
@@ -153,45 +149,6 @@ def read_fields(given: dict[str, Any], subject: Any = None) -> dict[str, Column]
     return columns
 
 
-def named_fields(y: Any) -> dict[Any, Any] | None:
-    """The fields of a structured array or the columns of a frame; None for anything else.
-
-    The field ``subject`` is left out, as `Target.with_subjects_of` reads it for every kind of y.
-    """
-    names = y.dtype.names if isinstance(y, np.ndarray) else None
-    fields = [(name, y[name]) for name in names] if names else frame_columns(y)
-    if fields is not None and len(dict(fields)) < len(fields):
-        raise InputError(f"y has two columns of one name. {_BUILD}")
-    return (
-        None if fields is None else {name: values for name, values in fields if name != "subject"}
-    )
-
-
-def is_interval(y: Any) -> bool:
-    """Whether ``y`` is from `make_interval_target`, or a frame of its fields."""
-    return _has_ends(named_fields(y) or {})
-
-
-def refuse_intervals(fields: dict[Any, Any]) -> None:
-    if _has_ends(fields):
-        raise InputError(f"y is interval-censored or grouped, which this does not cover. {_ENDS}")
-
-
-def _has_ends(fields: dict[Any, Any]) -> bool:
-    return fields.keys() - {"entry"} == {"lower", "upper"}
-
-
-def structured(**fields: Array | None) -> Array:
-    present = {name: values for name, values in fields.items() if values is not None}
-    y = np.empty(
-        len(next(iter(present.values()))),
-        [(name, values.dtype) for name, values in present.items()],
-    )
-    for name, values in present.items():
-        y[name] = values
-    return y
-
-
 def read_target(y: Any, *, verbatim: bool = False) -> Target:
     """Read a structured array or a frame whose columns leave no doubt which is which.
 
@@ -258,37 +215,6 @@ def settled(target: Target) -> Target:
     return Target(stop, target.event, start).knowing(order)
 
 
-def read_weights(sample_weight: ArrayLike | None, n: int) -> Array | None:
-    if sample_weight is None:
-        return None
-    weight = read_numbers(
-        read_column(sample_weight, "sample_weight"), "Weights cannot be negative."
-    )
-    check_length("sample_weight", len(weight), n)
-    if not weight.any():
-        raise InputError("Every sample_weight is zero. At least one must be a positive weight.")
-    return weight
-
-
-def read_groups(
-    labels: ArrayLike, name: str, n: int, *, verbatim: bool = False
-) -> tuple[Array, list[Any]]:
-    """Read a label per row as codes, and the labels that the codes stand for."""
-    column = read_column(labels, name, dates=True)
-    check_length(name, len(column.values), n)
-    column = column if verbatim else unified(column)
-    check_spelling(column)
-    warn_of_rounded_labels(column)
-    return column.factorize()
-
-
-def check_length(name: str, length: int, n: int) -> None:
-    if length != n:
-        raise InputError(
-            f"Found inconsistent numbers of samples: {name} has {length} rows, but y has {n}."
-        )
-
-
 def require_events(target: Target) -> None:
     if len(target) < 2:
         raise InputError(
@@ -300,23 +226,6 @@ def require_events(target: Target) -> None:
             "There are no events: every row is censored or has zero weight. Check the event's "
             "coding (event_value= of make_target), or use larger folds."
         )
-
-
-def read_numbers(column: Column, remedy: str | None) -> Array:
-    """A column's values, which must be numbers: of at least 0, if there is a ``remedy``."""
-    if column.labels is not None:
-        raise InputError(
-            f"{column.title} must be numbers, but is text or categorical; it holds "
-            f"{unreadable([str(label) for label in column.labels])}. Convert it, for example "
-            "with pandas.to_numeric or with decimal= or thousands= of pandas.read_csv."
-        )
-    values = np.ascontiguousarray(column.values, dtype=float)
-    if remedy and values.min(initial=0.0) < 0:
-        raise InputError(
-            f"{column.title} has {np.count_nonzero(values < 0)} negative value(s), such as "
-            f"{values.min():g}. {remedy}"
-        )
-    return values
 
 
 def checked_target(

@@ -21,8 +21,8 @@ from sksurvtrans import (
     make_target,
     report,
 )
-from sksurvtrans._data.competing import read_competing_target
-from sksurvtrans._data.intervals import read_any_target
+from sksurvtrans._data.targets.competing import read_competing_target
+from sksurvtrans._data.targets.intervals import read_any_target
 from sksurvtrans.exceptions import AssumptionWarning, InputError
 from sksurvtrans.inference import path_survival, standardized_survival
 from sksurvtrans.metrics import calibration_table, validate

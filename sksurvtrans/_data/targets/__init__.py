@@ -1,0 +1,1 @@
+"""Each kind of ``y``: the function that builds it, and the one that reads and checks it."""
