@@ -20,7 +20,7 @@ from sksurvtrans.diagnostics import (
     schoenfeld_test,
 )
 
-from .common import Settings, censor, main, rate
+from .common import Settings, awkward_censor, awkward_columns, censor, main, rate
 
 Generator = np.random.Generator
 MODELS = ("Cox", "Box-Cox", "spline link", "linear risk", "proportional odds")
@@ -116,8 +116,23 @@ def clustered_trial(rng: Generator) -> dict:
     }
 
 
+def large_trial(rng: Generator) -> dict:
+    """Skewed columns, and censoring that depends on them."""
+    X = awkward_columns(rng, 10_001)
+    eta = X.to_numpy() @ [0.2, -0.3, 0.5, 0.5]
+    y = awkward_censor(rng, np.expm1(rng.exponential(size=len(X))) * np.exp(-eta), X)
+    checks = check_model(TransformationModel().fit(X, y), X, y).set_index(["check", "term"])
+    name = "`check_model`, proportional odds, 10,001 subjects"
+    return {
+        f"{name}: constant effect of a skewed column": checks["pvalue"]["constant effect", "dose"],
+        f"{name}: its functional form": checks["pvalue"]["functional form", "dose"],
+        f"{name}: any alarm": checks["adjusted_pvalue"].min(),
+    }
+
+
 def other_sizes(settings: Settings) -> list[dict]:
     runs = [settings.simulate(trial, 2000) for trial in (competing_trial, clustered_trial)]
+    runs.append(settings.simulate(large_trial, 1000))
     return [{"test": name, "size": rate(p <= 0.05)} for table in runs for name, p in table.items()]
 
 

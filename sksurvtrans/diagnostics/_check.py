@@ -33,7 +33,7 @@ def check_model(
     significance_level: float = 0.05,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
-    n_resamples: int = 1999,
+    n_resamples: int | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
     progress: bool | None = None,
@@ -43,9 +43,10 @@ def check_model(
     A proportional hazards model gets score tests: of a trend in time for each term, of hazard
     ratios that all fade as under proportional odds, and of a curve in each numeric column and in
     the link. A :class:`~sksurvtrans.TransformationModel` gets :func:`cumulative_residual_test`
-    over time, each numeric column and the index. Both get a score test of the most suspect
-    interaction, whose p-value allows for the number of pairs. A fit to interval-censored or
-    grouped times gets the score tests, and so does one with exact ties, less those over time.
+    over time, each numeric column and the index; or, in a large sample, the score tests. Both get
+    a score test of the most suspect interaction, whose p-value allows for the number of pairs. A
+    fit to interval-censored or grouped times gets the score tests, and so does one with exact
+    ties, less those over time.
     A parametric model gets the score tests too, and one of its baseline against a spline with more
     knots, unless it is a smoothed spline already.
 
@@ -62,8 +63,12 @@ def check_model(
         A fitted estimator and the data of its fit.
     significance_level : float, default=0.05
         The chance of any false alarm.
-    n_resamples, n_jobs, random_state, progress
-        For the checks that simulate, which are those of a transformation model.
+    n_resamples : int, optional
+        The size of the simulation for a transformation model's cumulative residual tests. By
+        default it is 1,999 for up to 10,000 subjects, and more subjects get the score tests, which
+        need no simulation. With a number, a sample of any size gets the simulated tests.
+    n_jobs, random_state, progress
+        For that simulation: joblib's workers, the seed, and whether to show a bar.
 
     Returns
     -------
@@ -75,12 +80,12 @@ def check_model(
         The table prints without ``remedy``.
     """
     level = check_probability("significance_level", significance_level)
-    options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
+    simulation = Simulation(n_resamples, n_jobs, random_state, progress)
 
     def check(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> Remedies:
         fit = restore_maximum(model, X, y, sample_weight, cluster, ANY_LIKELIHOOD, "check_model")
         checked = unpenalised(fit, y, sample_weight, cluster)
-        return Remedies(fit, run_checks(checked, level, Simulation(random_state, options)), level)
+        return Remedies(fit, run_checks(checked, level, simulation), level)
 
     if not has_submodels(model):
         return tabulate(model, check(model, X, y, sample_weight, cluster))

@@ -115,7 +115,6 @@ def simulated_suprema(
     resampler: TransformationMultipliers,
     terms: list[str],
     variables: list[str | int],
-    random_state: Seed,
     options: dict[str, Any],
 ) -> list[tuple[float, Array]]:
     """The statistic and its null distribution for each term over time, and then along each
@@ -131,7 +130,7 @@ def simulated_suprema(
     together = ResidualProcesses([(resampler, processes)])
     measure = _supremum(fit, np.append(scales, np.ones(len(variables))))
     draw = ProcessStatistics(together, measure).draw
-    null = resample(draw, floats_each=resampler.count, random_state=random_state, **options)[0]
+    null = resample(draw, floats_each=resampler.count, **options)[0]
     observed = np.array([measure(j, process.observed) for j, process in enumerate(processes)])
     edges = np.cumsum([0, *map(len, groups), *[1] * len(variables)])
     return [(float(observed[a:b].max()), null[:, a:b].max(axis=1)) for a, b in pairwise(edges)]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,7 @@ from .._base.checks import check_integer, warn
 from .._base.typing import Array, Seed
 from .._fit.auto.blocks import Gap
 from .._likelihoods.features import Feature
-from .._likelihoods.partial.cox import PartialLikelihood
 from .._likelihoods.partial.score_test import AddedColumns
-from .._likelihoods.transformation.equations import Solved
 from .._numerics.resampling import simulated_pvalue
 from .._risk_sets.product_limit import weighted_quantiles
 from ..exceptions import ResamplingWarning
@@ -22,11 +21,15 @@ from ..terms._base import count_distinct
 from ._cumulative import simulated_suprema
 from ._multipliers import TransformationMultipliers
 from ._schoenfeld import trend, trend_tests
-from ._scores.interactions import equation_score, interaction_test
+from ._scores.equations import EquationScores
+from ._scores.interactions import interaction_test
 from ._scores.likelihood import LikelihoodScores
 from ._scores.score import Score
 
 _FEWEST_VALUES = 3
+# By default a transformation model's checks are simulated up to this many subjects, where that
+# takes about a second. Larger samples get score tests. The limit is there for speed alone.
+_MOST_SIMULATED, _RESAMPLES = 10_000, 1999
 _CROWDED = 10  # events for each effect: with fewer, plain score tests of curves fail too often
 
 
@@ -71,33 +74,43 @@ class Finding:
         strength = np.sqrt(statistic) - np.sqrt(df)
         return cls(fault, check, term, statistic, df, pvalue, strength, columns)
 
+    @classmethod
+    def certain(cls, fault: Fault, check: str) -> "Finding":
+        """A fault of the whole fit that needs no test."""
+        return cls(fault, check, "all columns", np.nan, np.nan, 0.0, np.inf)
+
 
 @dataclass(frozen=True)
 class Simulation:
-    """How a transformation model's checks are simulated."""
+    """How a transformation model's checks are simulated. The fields are those of `check_model`."""
 
+    n_resamples: int | None
+    n_jobs: int | None
     random_state: Seed
-    options: dict[str, Any]
+    progress: bool | None
+
+    def size(self, fit: Fitted) -> int:
+        """The number of resamples for a fit; 0 if it gets score tests instead."""
+        if self.n_resamples is not None:
+            return check_integer("n_resamples", self.n_resamples)
+        subjects = fit.sample.subject_weight.sum() / fit.inflation
+        return _RESAMPLES if round(subjects) <= _MOST_SIMULATED else 0
 
 
-def run_checks(fit: Fitted, level: float, simulation: Simulation) -> list[Finding]:
+def run_checks(fit: Fitted, significance_level: float, simulation: Simulation) -> list[Finding]:
     """The strongest evidence first, with Holm's adjustment."""
-    offers = fit.record.likelihood.offers
+    record = fit.record
     with np.errstate(all="ignore"):
-        if partial := offers(Feature.RISK_SETS):
-            found = _score_checks(fit)
-        elif offers(Feature.RESIDUALS) and not _is_penalised(fit):
-            found = _simulated_checks(fit, level, simulation)
+        if record.likelihood.offers(Feature.RISK_SETS):
+            found = _risk_set_checks(fit)
+        elif not record.likelihood.offers(Feature.RESIDUALS) or _is_penalised(fit):
+            found = _likelihood_checks(fit)
+        elif simulation.size(fit):
+            found = _simulated_checks(fit, significance_level, simulation)
         else:
-            scores = LikelihoodScores(fit)
-            found = _baseline_check(fit, scores)
-            if fit.record.terms.active.any() or not fit.record.likelihood.is_parametric:
-                found += _likelihood_checks(fit, scores)
-    if missing_maximum(fit.record):
-        found.append(Finding(Fault.MAXIMUM, "maximum", "all columns", np.nan, np.nan, 0.0, np.inf))
-    bias = fit.record.tie_bias
-    if partial and fit.record.ties == "breslow" and bias is not None and bias.upsets_checks:
-        found.append(Finding(Fault.TIES, "ties", "all columns", np.nan, np.nan, 0.0, np.inf))
+            found = _added_term_checks(fit, EquationScores(fit))
+    if missing_maximum(record):
+        found.append(Finding.certain(Fault.MAXIMUM, "maximum"))
     return ranked(found)
 
 
@@ -112,7 +125,8 @@ def ranked(found: list[Finding]) -> list[Finding]:
     return [replace(own, adjusted_pvalue=p) for own, p in zip(found, adjusted, strict=True)]
 
 
-def _score_checks(fit: Fitted) -> list[Finding]:
+def _risk_set_checks(fit: Fitted) -> list[Finding]:
+    """The score tests of a partial likelihood."""
     nuisance, weight, constant = fit.nuisance, fit.sample.subject_weight, "proportional hazards"
 
     def test(added: AddedColumns) -> Array:
@@ -139,45 +153,55 @@ def _score_checks(fit: Fitted) -> list[Finding]:
         found.append(Finding.of(fault, constant, "all columns", test(added)))
         if not fit.record.link.n_knots:
             found.append(Finding.of(Fault.LINK, "link", "index", curved(_nonlinear_index(fit))))
-    pairs = _interaction(
-        fit, lambda columns: Score.of(fit, columns), *_residuals(fit, fit.likelihood)
-    )
-    return [finding for finding in found if finding.df] + pairs
+    expected = fit.sample.risk_sets.weight * fit.likelihood.expected
+    residuals = fit.sample.risk_sets.observed - expected, expected
+    found = [finding for finding in found if finding.df]
+    found += _interaction(fit, partial(Score.of, fit), residuals)
+    bias = fit.record.tie_bias
+    if fit.record.ties == "breslow" and bias is not None and bias.upsets_checks:
+        found.append(Finding.certain(Fault.TIES, "ties"))
+    return found
 
 
-def _baseline_check(fit: Fitted, scores: LikelihoodScores) -> list[Finding]:
-    if (score := scores.baseline()) is None:
-        return []
-    found = Finding.of(Fault.BASELINE, "baseline", "time", score.test(fit.inflation))
-    return [found] if found.df else []
+def _likelihood_checks(fit: Fitted) -> list[Finding]:
+    """Score tests from the likelihood's derivatives alone, with one of a parametric baseline."""
+    scores, found = LikelihoodScores(fit), []
+    if (score := scores.baseline()) is not None:
+        found.append(Finding.of(Fault.BASELINE, "baseline", "time", score.test(fit.inflation)))
+    if fit.record.terms.active.any() or not fit.record.likelihood.is_parametric:
+        found += _added_term_checks(fit, scores)
+    return [finding for finding in found if finding.df]
 
 
-def _likelihood_checks(fit: Fitted, scores: LikelihoodScores) -> list[Finding]:
-    """The score tests of `_score_checks`, from the likelihood's derivatives alone."""
-    effects, weight = fit.effects, fit.sample.subject_weight
-    tests: list[tuple[Fault, str, str, Score, tuple[str, ...]]] = [
-        (Fault.FORM, "functional form", name, scores.added(curves(values, weight)), (name,))
-        for name, values in _numeric_columns(fit).items()
-    ]
-    if several := len(effects.names) > 1:
-        tests.append((Fault.LINK, "link", "index", scores.added(_nonlinear_index(fit)), ()))
+def _added_term_checks(fit: Fitted, scores: LikelihoodScores | EquationScores) -> list[Finding]:
+    """Of each column's form, the link, each term's constancy in time, and an interaction."""
+    effects, weight, found = fit.effects, fit.sample.subject_weight, []
+    several = len(effects.names) > 1  # else the tests of the whole index would repeat the others
+
+    def record(fault: Fault, check: str, term: str, score: Score, *columns: str) -> None:
+        found.append(Finding.of(fault, check, term, score.test(fit.inflation), *columns))
+
+    numeric = _numeric_columns(fit)
+    shapes = [curves(values, weight) for values in numeric.values()]
+    if several:
+        shapes.append(_nonlinear_index(fit))
+    if shapes:
+        parts = scores.added(np.hstack(shapes)).split([shape.shape[1] for shape in shapes])
+        for name, part in zip(numeric, parts, strict=False):
+            record(Fault.FORM, "functional form", name, part, name)
+        if several:
+            record(Fault.LINK, "link", "index", parts[-1])
     columns = np.column_stack([effects.columns, fit.prediction.eta])
     if trends := scores.trends(columns - np.average(columns, axis=0, weights=weight)):
-        behind, constant = _columns_behind(fit), "constant effect"
-        tests += [
-            (Fault.DRIFT, constant, term, trends.part(group), behind[term])
-            for term, group in effects.groups().items()
-        ]
+        behind = _columns_behind(fit)
+        for term, group in effects.groups().items():
+            record(Fault.DRIFT, "constant effect", term, trends.part(group), *behind[term])
         if several:
             whole = trends.part(np.array([-1]))
             fault = Fault.FADING if whole.value[0] < 0 else Fault.GROWING
-            tests.append((fault, constant, "all columns", whole, ()))
-    found = [
-        Finding.of(fault, check, term, score.test(fit.inflation), *names)
-        for fault, check, term, score, names in tests
-    ]
-    pairs = _interaction(fit, scores.added, fit.point.slope, np.abs(fit.point.row_information))
-    return [finding for finding in found if finding.df] + pairs
+            record(fault, "constant effect", "all columns", whole)
+    found = [finding for finding in found if finding.df]
+    return found + _interaction(fit, scores.added, scores.row_residuals())
 
 
 def _nonlinear_index(fit: Fitted) -> Array:
@@ -189,8 +213,11 @@ def _nonlinear_index(fit: Fitted) -> Array:
     return columns
 
 
-def _simulated_checks(fit: Fitted, level: float, simulation: Simulation) -> list[Finding]:
-    resampler, names = TransformationMultipliers(fit), fit.sample.encoding.input_names
+def _simulated_checks(
+    fit: Fitted, significance_level: float, simulation: Simulation
+) -> list[Finding]:
+    """The cumulative residual tests of a transformation model, and a score test of a pair."""
+    scores, names = EquationScores(fit), fit.sample.encoding.input_names
     behind, numeric = _columns_behind(fit), _numeric_columns(fit)
     checks = [(Fault.DRIFT, "constant effect", term, columns) for term, columns in behind.items()]
     checks += [(Fault.FORM, "functional form", name, (name,)) for name in numeric]
@@ -201,21 +228,18 @@ def _simulated_checks(fit: Fitted, level: float, simulation: Simulation) -> list
     ):
         checks.append((Fault.LINK, "link", "index", ()))
         variables.append("link")
-    solved, found, options = resampler.solved, [], simulation.options
-    pairs = _interaction(
-        fit, lambda own: equation_score(fit, solved, own), *_residuals(fit, solved)
-    )
-    count = len(checks) + len(pairs)
-    floor = 1 / (check_integer("n_resamples", options["n_resamples"]) + 1)
-    if count * floor > level:
+    pairs = _interaction(fit, scores.added, scores.row_residuals())
+    count, n_resamples = len(checks) + len(pairs), simulation.size(fit)
+    floor = 1 / (n_resamples + 1)
+    if count * floor > significance_level:
         warn(
-            f"With n_resamples={options['n_resamples']}, none of the {len(checks)} simulated "
-            f"checks can fail. Use at least {int(count / level)}.",
+            f"With n_resamples={n_resamples}, none of the {len(checks)} simulated "
+            f"checks can fail. Use at least {int(count / significance_level)}.",
             ResamplingWarning,
         )
-    tests = simulated_suprema(
-        fit, resampler, [*behind], variables, simulation.random_state, options
-    )
+    resampler, found = TransformationMultipliers(fit, scores.solved), []
+    options = vars(simulation) | {"n_resamples": n_resamples}
+    tests = simulated_suprema(fit, resampler, list(behind), variables, options)
     for (fault, check, term, columns), (statistic, null) in zip(checks, tests, strict=True):
         strength = (statistic - null.mean()) / max(null.std(), 1e-300)
         pvalue = simulated_pvalue(statistic, null)
@@ -227,16 +251,10 @@ def _simulated_checks(fit: Fitted, level: float, simulation: Simulation) -> list
     ]
 
 
-def _residuals(fit: Fitted, point: PartialLikelihood | Solved) -> tuple[Array, Array]:
-    """The rows' weighted martingale residuals and cumulative hazards."""
-    expected = fit.sample.risk_sets.weight * point.expected
-    return fit.sample.risk_sets.observed - expected, expected
-
-
 def _interaction(
-    fit: Fitted, score_of: Callable[[Array], Score], residual: Array, expected: Array
+    fit: Fitted, score_of: Callable[[Array], Score], residuals: tuple[Array, Array]
 ) -> list[Finding]:
-    if (best := interaction_test(fit, score_of, residual, expected)) is None:
+    if (best := interaction_test(fit, score_of, *residuals)) is None:
         return []
     term = ":".join(best.columns)
     return [Finding.of(Fault.INTERACTION, "interaction", term, best[1:], *best.columns)]

@@ -43,7 +43,7 @@ def mend(
     max_steps: int = 30,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
-    n_resamples: int = 1999,
+    n_resamples: int | None = None,
     n_jobs: int | None = None,
     random_state: Seed = 0,
     progress: bool | None = None,
@@ -84,11 +84,11 @@ def mend(
     """
     level = check_probability("significance_level", significance_level)
     most = check_integer("max_steps", max_steps, 0)
-    options = {"n_resamples": n_resamples, "n_jobs": n_jobs, "progress": progress}
+    simulation = Simulation(n_resamples, n_jobs, random_state, progress)
 
     def best(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, level: float) -> _State:
         fit = restore(model, X, y, sample_weight, cluster, ANY_LIKELIHOOD, "mend")
-        task = _Task((y, sample_weight, cluster), level, most, Simulation(random_state, options))
+        task = _Task((y, sample_weight, cluster), level, most, simulation)
         with counting_steps(progress, "Mending"):
             return _best_path(_State(task, fit))
 

@@ -14,19 +14,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._analysis.equations import equations_of
 from .._analysis.fitted import Fitted
 from .._base.typing import Array
 from .._likelihoods.features import Feature
 from .._likelihoods.frailty.likelihood import fitted_effects
 from .._likelihoods.partial.score_test import Nuisance
+from .._likelihoods.transformation.equations import Solved
 from .._numerics.linalg import blocks, group_sums, recurrence, scale_rows
 from .._risk_sets.sets import RiskSets
 from .._risk_sets.subjects import distinct_events, signature
-from ..exceptions import InputError
+from ._scores.equations import solved_at_fit
 
-# With many events the hazards are interpolated to 2e-6, which no simulated p-value can show.
-_MANY_EVENTS, _FEWER_DIGITS = 10_000, 13.0
 _HAZARDS, _STEPS = slice(1), slice(1, 2)  # the kinds of `Solved.compensator_sums`
 
 
@@ -185,16 +183,9 @@ class TransformationMultipliers:
     residuals, and r is taken as known.
     """
 
-    def __init__(self, fit: Fitted) -> None:
+    def __init__(self, fit: Fitted, solved: Solved) -> None:
         self.sets = fit.sample.risk_sets
-        equations, theta = equations_of(fit)
-        if self.sets.total_deaths / fit.inflation >= _MANY_EVENTS:
-            equations.digits = _FEWER_DIGITS
-        fitted = getattr(fit.record.baseline, "log_baseline", np.zeros(0))
-        solved = equations.solved(theta, fitted if len(fitted) == self.sets.n_event_times else None)
-        if solved is None or not np.isfinite(solved.sensitivity).all():
-            raise InputError("This fit is too extreme to be checked: see its warnings.")
-        self.solved, self._ends, self._columns = solved, equations.ends, solved.columns
+        self.solved, self._ends, self._columns = solved, solved.equations.ends, solved.columns
         self.multipliers = Multipliers(self.sets, fit.units, fit.sample.design.standard)
         self.count, bread = self.multipliers.count, np.linalg.pinv(solved.sensitivity)
         if fit.units is None:
@@ -240,8 +231,8 @@ class TransformationMultipliers:
 
         ``now`` has their sums times the hazards over each risk set, at its own ``H``.
         """
-        sets, solved, ends, column = self.sets, self.solved, self._ends, products[0].copy()
-        leaving = ends.event_time_sums((products.take(ends.row, axis=1) * solved.end_rate).T).T
+        sets, solved, column = self.sets, self.solved, products[0].copy()
+        leaving = solved.leaving(products.T).T
         before = np.zeros_like(now)  # the same sums at the ``H`` of the event time before
         before[:, 1:] = (now - leaving)[:, :-1]
         slopes, dying = now[1:] - before[1:], column[sets.event_rows]
@@ -281,4 +272,4 @@ class TransformationMultipliers:
 def multipliers_of(fit: Fitted) -> CoxMultipliers | TransformationMultipliers:
     if fit.record.likelihood.offers(Feature.RISK_SETS):
         return CoxMultipliers(fit, fit.nuisance)
-    return TransformationMultipliers(fit)
+    return TransformationMultipliers(fit, solved_at_fit(fit))

@@ -172,30 +172,40 @@ class Solved:
 
     @cached_property
     def centre(self) -> Array:
-        """``Z-bar`` of equation (3), by event time: the adjoint of the bidiagonal system."""
+        """``Z-bar`` of equation (3), by event time."""
+        return self.centre_of(self._leaving)
+
+    def centre_of(self, slopes: Array) -> Array:
+        """What estimating ``H`` subtracts from the integrands of any scores, given minus their
+        derivatives in each event time's ``H``: the adjoint of the bidiagonal system."""
         carry = np.append(self.carry[1:] * self.hazard[1:] / self.hazard[:-1], 0.0)
-        backwards = recurrence(carry[::-1], scale_rows(self._leaving, 1 / self.hazard)[::-1])
+        backwards = recurrence(carry[::-1], scale_rows(slopes, 1 / self.hazard)[::-1])
         return np.asfortranarray(backwards[::-1])
 
     @cached_property
     def baseline_gradient(self) -> Array:
-        return recurrence(self.carry, scale_rows(self._hazard_steps, -1 / self.hazard))
+        return recurrence(self.carry, scale_rows(self.hazard_steps, -1 / self.hazard))
 
     @cached_property
     def sensitivity(self) -> Array:
         """``A``: minus the derivative of the score in the coefficients, with ``H`` following."""
+        if self.prediction.curvature is None:
+            return self.expected_sensitivity
+        residuals = self.equations.risk_sets.weight * self.martingale
+        return self.expected_sensitivity - self.prediction.curvature(residuals)
+
+    @cached_property
+    def expected_sensitivity(self) -> Array:
+        """The same without the predictor's curvature, whose part has a mean of zero."""
         columns = self.end_columns
-        result = (columns * self.end_rate) @ columns.T - self.centre.T @ self._hazard_steps
-        if self.prediction.curvature is not None:
-            result -= self.prediction.curvature(self.equations.risk_sets.weight * self.martingale)
-        return result
+        return (columns * self.end_rate) @ columns.T - self.centre.T @ self.hazard_steps
 
     @cached_property
     def variance(self) -> Array:
         """``V``: the predictable variation of the score."""
         sets, columns = self.equations.risk_sets, self.columns
         plain = (columns.T * (sets.weight * self.expected)) @ columns
-        mixed = self.centre.T @ self._column_sums[1]
+        mixed = self.centre.T @ self.column_steps
         return plain - mixed - mixed.T + (self.centre.T * sets.deaths) @ self.centre
 
     @cached_property
@@ -213,11 +223,21 @@ class Solved:
 
     def martingale_integrals(self, values: Array) -> Array:
         """Each row's integral of values by event time (a matrix) against its martingale."""
-        sets, ends = self.equations.risk_sets, self.equations.ends
-        by_end = self.kernel.integrals(self.log_baseline, values.T) * -ends.sign
-        result = group_sums(by_end.T, ends.row, len(sets))
+        sets, result = self.equations.risk_sets, -self.row_integrals(values)
         result[sets.event_rows] += values[sets.event_time_index]
         return result
+
+    def row_integrals(self, values: Array, of_hazard: bool = False) -> Array:
+        """The same against the steps of its cumulative hazard, or those of the error's hazard."""
+        ends = self.equations.ends
+        by_end = self.kernel.integrals(self.log_baseline, values.T, of_hazard) * ends.sign
+        return group_sums(by_end.T, ends.row, len(self.equations.risk_sets))
+
+    def leaving(self, values: Array) -> Array:
+        """By event time, weighted sums of per-row values (a matrix) times the hazard, over the rows
+        that leave the risk set after it, less those that enter."""
+        ends = self.equations.ends
+        return ends.event_time_sums((values.T.take(ends.row, axis=1) * self.end_rate).T)
 
     def compensator_sums(self, values: Array, kinds: slice = slice(2)) -> Array:
         """By event time, weighted risk-set sums of per-row values (a matrix) times two things.
@@ -233,7 +253,7 @@ class Solved:
         decay = sets.cumulate(np.log(np.where(sets.continues, np.maximum(carry, 1e-300), 1.0)))
         variance, knots = recurrence(carry**2, sets.deaths / self.hazard**2), None
         if cluster is None or influence is None:
-            shared = (self._column_sums[1] - scale_rows(self.centre, sets.deaths)) @ bread.T
+            shared = (self.column_steps - scale_rows(self.centre, sets.deaths)) @ bread.T
         else:
             knots = Knots.when_wanted(sets, cluster, self.noise, variance, decay, sets.continues)
             by_row = influence[cluster]
@@ -267,7 +287,7 @@ class Solved:
     @cached_property
     def _leaving(self) -> Array:
         """Minus the derivative of the score in each event time's ``H``."""
-        return self.equations.ends.event_time_sums((self.end_columns * self.end_rate).T)
+        return self.leaving(self.columns)
 
     @cached_property
     def _column_sums(self) -> Array:
@@ -275,8 +295,13 @@ class Solved:
         kinds = slice(2 if self.equations.digits > ROUGH_DIGITS else 1)
         return self.kernel.sums(self.log_baseline, self.end_columns, kinds).mT
 
+    @property
+    def column_steps(self) -> Array:
+        """By event time, the risk set's sum of the columns times the cumulative hazard's step."""
+        return self._column_sums[1]
+
     @cached_property
-    def _hazard_steps(self) -> Array:
+    def hazard_steps(self) -> Array:
         """The derivative of each event time's equation (2) in the coefficients."""
         steps = self._column_sums[0].copy(order="F")
         steps[1:] -= self._column_sums[0][:-1] - self._leaving[:-1]

@@ -166,14 +166,16 @@ class Kernel:
         for part in reversed(list(blocks(len(self.eta), 1, step))):
             yield part, slice(*np.searchsorted(self.ends.first, [part.start, part.stop]))
 
-    def integrals(self, log_baseline: Array, values: Array) -> Array:
-        """For each end, values by event time (a row per quantity) integrated against its hazard."""
+    def integrals(self, log_baseline: Array, values: Array, of_hazard: bool = False) -> Array:
+        """For each end, values by event time (a row per quantity) summed against the steps of its
+        cumulative hazard, or against those of the error's hazard."""
         ends, earlier = self.ends, np.zeros((len(values), len(self.nodes)))
         result, done = np.empty((len(values), len(self.eta))), 0
         for part in blocks(len(self.eta), earlier.size, _WORK_FLOATS // 2):
             time_indices = slice(done, ends.time_index[part.stop - 1] + 1)
             loadings = self.loadings(part)
-            steps = self.steps(self.hazards(log_baseline, time_indices)[0], time_indices)
+            cumulative, hazard = self.hazards(log_baseline, time_indices)
+            steps = self.steps(hazard if of_hazard else cumulative, time_indices)
             heads = head_sums(values[:, None, time_indices] * steps, tiled=True)
             reached = heads.take(ends.time_index[part] - done + 1, axis=-1)
             result[:, part] = np.einsum("qme,me->qe", reached, loadings) + earlier @ loadings

@@ -7,9 +7,7 @@ import numpy as np
 
 from ..._analysis.fitted import Fitted
 from ..._base.typing import Array
-from ..._likelihoods.transformation.equations import Equations, Solved
 from ..._numerics.linalg import blocks, gram, group_sums, scale_rows
-from ...terms._predictor import linear_predictor, shifted
 from .score import Score
 
 _SHORTLIST = 8
@@ -79,26 +77,3 @@ def _rough_statistics(columns: Array, slope: Array, observed: Array, expected: A
         mean += part.T @ scale_rows(part, slope[rows] * due)
         square += gram(part**2, slope[rows] ** 2 * (2 * due + seen) / 3)
     return np.nan_to_num(score**2 / np.maximum(square - mean**2 / expected.sum(), 1e-9))
-
-
-def equation_score(fit: Fitted, fitted: Solved, columns: Array) -> Score:
-    """Of a transformation model: the added columns' equations, after a step in the others."""
-    sets, units = fit.sample.risk_sets, fit.units
-    both, p = np.hstack([fitted.columns, columns]), fitted.columns.shape[1]
-    predictor = shifted(linear_predictor(both), fitted.prediction.eta)
-    equations = Equations(sets, predictor, fit.record.distribution)
-    solved = fitted.widened(equations, np.zeros(both.shape[1]))
-    slopes = solved.sensitivity
-    mix = np.hstack([-slopes[p:, :p] @ np.linalg.pinv(slopes[:p, :p]), np.eye(len(slopes) - p)])
-    events = (both[sets.event_rows] - solved.centre[sets.event_time_index]) @ mix.T
-    robust = None
-    if units is not None:
-        sums = group_sums(scale_rows(solved.row_scores @ mix.T, sets.weight), units)
-        robust = sums.T @ sums
-    return Score(
-        mix @ solved.score,
-        (sets.weight * fitted.expected) @ columns**2,
-        mix @ solved.variance @ mix.T,
-        gram(events, sets.event_weight),
-        robust,
-    )

@@ -37,6 +37,10 @@ class LikelihoodScores:
     def __init__(self, fit: Fitted) -> None:
         self._fit, self._has_rows = fit, fit.record.likelihood.offers(Feature.ROBUST_ERRORS)
 
+    def row_residuals(self) -> tuple[Array, Array]:
+        """The log-likelihood's derivative in each row's log risk, and its rough variance."""
+        return self._fit.point.slope, np.abs(self._fit.point.row_information)
+
     def added(self, columns: Array) -> Score:
         """For columns that are added to the log risk."""
         return self._along(extended(self._fit.jacobian, columns.T), columns)

@@ -32,6 +32,11 @@ class Score(NamedTuple):
         covariances = self.expected[block], self.observed[block], robust
         return Score(self.value[chosen], self.size[chosen], *covariances)
 
+    def split(self, widths: list[int]) -> list["Score"]:
+        """For consecutive groups of the columns."""
+        groups = np.split(np.arange(len(self.value)), np.cumsum(widths)[:-1])
+        return [self.part(group) for group in groups]
+
     def test(self, inflation: float) -> tuple[float, int, float]:
         """Chi-squared, its degrees of freedom and the p-value.
 
