@@ -16,4 +16,6 @@ class Influence(NamedTuple):
 
 
 def influence_of(fit: Fitted) -> Influence:
-    return Influence(fit.point.residuals().scores @ fit.record.estimate.bread.T, fit.point.noise)
+    return Influence(
+        fit.point.residuals().scores @ fit.record.estimate.bread.T, fit.point.baseline_influence
+    )

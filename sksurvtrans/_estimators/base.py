@@ -5,7 +5,7 @@ from collections.abc import MutableSequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 
-from .._base.checks import check_integer, check_number
+from .._base.checks import check_choice, check_integer, check_number
 from .._base.typing import Array, Robust
 from .._data.sample import Sample, read_outcomes, read_sample
 from .._data.table import InputTable
@@ -24,7 +24,7 @@ from .._likelihoods.base import Likelihood
 from .._likelihoods.estimate import reported_covariance
 from .._likelihoods.partial.likelihoods import partial_likelihood_of
 from .._numerics.progress import counting_steps
-from .._predict.predictions import CurveReader, record_of
+from .._predict.predictions import CurvePredictions, CurveReader, record_of
 from .._predict.risk_score import risk_score
 from .._record.record import Record
 from .._record.summary import summary
@@ -243,6 +243,17 @@ class SurvivalModel(CurveReader, RegressorMixin, BaseEstimator):
         self.__dict__.update(restored_state(state, type(self).__name__, defaults))
         if self.__sklearn_is_fitted__():
             self.__dict__.update(_detached(self._attributes(self._record)))
+
+
+class ProportionalHazards(CurvePredictions, SurvivalModel):
+    """A model fitted by maximising the partial likelihood of its predictor."""
+
+    ties: str
+    _ties: ClassVar[tuple[str, ...]] = ("breslow", "efron")
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_choice("ties", self.ties, self._ties)
 
 
 def _detached(value: Any) -> Any:

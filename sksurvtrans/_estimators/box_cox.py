@@ -21,8 +21,7 @@ from ..terms._build import read_terms
 from ..terms._families import read_family
 from ..terms._power import Power, Powers, by_column
 from ..terms._priors import DEFAULT_PRIOR, read_prior
-from .base import exponent_attributes, record_of
-from .proportional import ProportionalHazards
+from .base import ProportionalHazards, exponent_attributes, record_of
 
 # A convention: with fewer distinct values, columns="auto" takes a column to be a score or a code.
 _FEWEST_VALUES = 8

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._base.typing import Robust
-from .proportional import ProportionalHazards
+from .base import ProportionalHazards
 
 
 class CoxPH(ProportionalHazards, metaclass=ABCMeta):

@@ -7,7 +7,7 @@ from .._base.typing import Robust
 from .._data.sample import Sample
 from ..terms._auto import Auto
 from ..terms._base import Term
-from .proportional import ProportionalHazards
+from .base import ProportionalHazards
 
 
 class FlexibleCox(ProportionalHazards):

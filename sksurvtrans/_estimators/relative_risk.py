@@ -28,7 +28,7 @@ from ..terms._build import read_terms
 from ..terms._predictor import ridge_penalty, shifted
 from ..terms._shapes import Transformable
 from ..terms._sum import TermSum
-from .proportional import ProportionalHazards
+from .base import ProportionalHazards
 
 
 class RelativeRiskPH(ProportionalHazards):

@@ -20,8 +20,7 @@ from .._record.record import Record
 from .._results import Interval, Table
 from ..exceptions import InputError
 from ..terms._build import read_terms
-from .base import record_of
-from .proportional import ProportionalHazards
+from .base import ProportionalHazards, record_of
 
 
 class SplineLinkPH(ProportionalHazards):

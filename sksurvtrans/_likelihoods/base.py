@@ -57,6 +57,10 @@ class Likelihood(Offering):
         """Which of its own parameters, if any, changes the error distribution."""
         return None
 
+    def shape_among(self, theta: Array) -> int | None:
+        """The place of that one among all the parameters of a fit."""
+        return None if self.shape is None else len(theta) - len(self.parameters) + self.shape
+
     def start(self, sample: Sample) -> Array:
         """The starting values of its own parameters, when no column has an effect."""
         return np.zeros(len(self.parameters))

@@ -15,8 +15,11 @@ from .._numerics.linalg import invert
 from ..exceptions import IdentifiabilityWarning
 from .jackknife import Jackknife
 
-# The two notes on a parameter that other code acts on. Stored fits hold them.
-INFINITE, RISK_ON_BOUND = "infinite", "risk on its bound"
+# The notes on a parameter that other code acts on. Stored fits hold them.
+INFINITE = "infinite"
+REDUNDANT = "redundant"
+REFERENCE = "reference"
+RISK_ON_BOUND = "risk on its bound"
 
 
 @stored("Reported")

@@ -81,7 +81,7 @@ class Point:
         """The fitted baseline with its sampling error, which is robust if there are clusters."""
         raise NotImplementedError
 
-    def noise(self, weights: Array) -> Array:
+    def baseline_influence(self, weights: Array) -> Array:
         """Each row's influence on weighted sums of the baseline's values, a column for each sum,
         with the parameters held."""
         raise NotImplementedError

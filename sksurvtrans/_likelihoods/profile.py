@@ -1,13 +1,20 @@
-"""The profile likelihood of one parameter, and the interval that it gives."""
+"""The profile likelihood of one bounded parameter: its highest peak, and the interval it gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import interpolate, special
 
 from .._base.stored import stored
 from .._base.typing import Array
+from .._numerics.newton import Solution
 from .._results import Interval
+from .objective import Objective, Point
+
+_WIDEST_DEVIANCE = 20.0  # far enough for an interval at a confidence level of 99.999%
+_MOST_RESTARTS = 3
+_MOST_POINTS = 60  # on each side of the maximum
 
 
 @stored("RProfile")
@@ -34,3 +41,60 @@ class ParameterProfile:
             0.0 if value[0] >= cut else float(crossings.min()),
             np.inf if value[-1] >= cut else float(crossings.max()),
         )
+
+
+def profile_maximum(
+    objective: Objective[Any], best: Solution[Any], k: int, max_iter: int, tol: float
+) -> tuple[Solution[Any], ParameterProfile]:
+    """Trace the profile of parameter ``k`` from a maximum, and move on if it has a higher one."""
+    points: list[_Visit] = []
+    for restarts in range(_MOST_RESTARTS + 1):
+        if not np.isfinite(best.point.value):
+            break
+        below, above = (_trace(objective, best.point, k, side) for side in (-1, 1))
+        points = [*below[::-1], _Visit.of(best.point, k), *above]
+        highest = max(points, key=lambda point: point.value)
+        if highest.value < best.point.value + 1e-6 or restarts == _MOST_RESTARTS:
+            break
+        best = objective.maximize(highest.theta, max_iter=max_iter, tol=tol)
+    rows = [(point.theta[k], point.value, point.slope) for point in points]
+    return best, ParameterProfile(np.reshape(rows, (-1, 3)), 1.0)
+
+
+class _Visit(NamedTuple):
+    """What the profile keeps of a point: ``slope`` is the derivative in the profiled parameter."""
+
+    theta: Array
+    value: float
+    slope: float
+
+    @classmethod
+    def of(cls, point: Point, k: int) -> "_Visit":
+        return cls(point.theta, point.value, point.gradient[k])
+
+
+def _trace(objective: Objective[Any], best: Point, k: int, side: int) -> list[_Visit]:
+    """Points of the profile on one side of the best, about half a standard error apart."""
+    assert objective.bounds is not None
+    low, high = objective.bounds
+    others = np.arange(len(best.theta)) != k
+    visits: list[_Visit] = []
+    last = best
+    while best.value - last.value < _WIDEST_DEVIANCE / 2 and len(visits) < _MOST_POINTS:
+        here, information = last.theta[k], last.information
+        if here == (high if side > 0 else low)[k]:
+            break
+        # How the other parameters follow this one, and the curvature of its profile.
+        regression = np.linalg.lstsq(information[others][:, others], information[others, k])[0]
+        tangent = np.insert(-regression, k, 1.0)
+        curvature = abs(information[k] @ tangent)
+        step = min(0.6 / np.sqrt(curvature), 0.3 * (abs(here) + 0.5), 2 / abs(last.gradient[k]))
+        target = float(np.clip(here + side * step, low[k], high[k]))
+        bounds = np.where(others, low, target), np.where(others, high, target)
+        start = np.clip(last.theta + tangent * (target - here), *bounds)
+        found = replace(objective, bounds=bounds).maximize(start, max_iter=50, tol=1e-6, near=last)
+        if not found.converged or not np.isfinite(found.point.information).all():
+            break
+        last = found.point
+        visits.append(_Visit.of(last, k))
+    return visits

@@ -110,8 +110,13 @@ class Record:
     @property
     def shape(self) -> int | None:
         """The place among all the parameters of one that changes the error distribution."""
-        own = self.likelihood.shape
-        return None if own is None else len(self.theta) + own
+        return self.likelihood.shape_among(self.estimate.theta)
+
+    @property
+    def reported_shape(self) -> int:
+        """The place of that parameter among the reported ones, for a fit that has it."""
+        assert self.likelihood.shape is not None
+        return self.n_coef + len(self.terms.transformed) + self.likelihood.shape
 
     def on(self, times: Array) -> "Record":
         """The fit with a baseline of steps that is exact at these times. Errors of curves are

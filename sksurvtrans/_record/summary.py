@@ -18,8 +18,7 @@ from .._numerics.linalg import pseudo_inverse
 from .._results import Table, captioned
 from .._results.layout import cell
 from ..terms._interaction import CurveProducts, Products
-from .caption import data_line, frailty_label, is_ridged, model_line, notes_on
-from .conditions import where_effects_hold
+from .caption import data_line, frailty_label, is_ridged, model_line, notes_on, where_effects_hold
 from .record import Record
 
 # These three only guard against rounding, and are not tuned.
@@ -123,7 +122,7 @@ def parameter_table(record: Record, confidence_level: float, exponents: bool) ->
     untested = np.append(transformed[terms.free[: len(transformed)]], np.arange(n_coef, len(se)))
     columns["z"][untested] = columns["pvalue"][untested] = np.nan
     if record.shape_profile is not None:
-        k = n_coef + len(transformed) + (record.likelihood.shape or 0)
+        k = record.reported_shape
         columns["low"][k], columns["high"][k] = record.shape_profile.interval(confidence_level)
     for ratio, logs in _log_ratios(record, columns, confidence_level, df).items():
         for suffix, name in (("", "coef"), ("_low", "low"), ("_high", "high")):

@@ -6,7 +6,6 @@ group, times one for the row, so the sums over the risk sets take linear time fo
 """
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -131,7 +130,7 @@ class FineGrayRiskSets:
         return cls(rows, row_factor, event_time_factor, censoring.group[rows])
 
 
-class _GroupSums:
+class CompetingSums:
     """`RiskSums` over the rows of one censoring ``group`` that stay after a competing event.
 
     They are kept as a running mean and the log of a running total, which cannot overflow. The
@@ -179,30 +178,3 @@ class _GroupSums:
 
     def own(self) -> Array:
         return np.zeros(len(self._sets.event_rows))
-
-
-class FineGraySums:
-    """`RiskSums` over the rows that stay in the risk sets after a competing event.
-
-    ``groups`` holds the part of each censoring group that has such rows. The log scale is
-    ``least_scale``, or more where that is needed to avoid overflow.
-    """
-
-    def __init__(self, sets: "RiskSets", eta: Array, least_scale: Array | float) -> None:
-        fine_gray = sets.fine_gray
-        assert fine_gray is not None
-        present = np.flatnonzero(np.bincount(fine_gray.group)).tolist()
-        self.groups = {k: _GroupSums(sets, eta, k) for k in present}
-        parts = self.groups.values()
-        self.log_scale = reduce(np.maximum, (part.log_total for part in parts), least_scale)
-        for part in parts:
-            part.set_scale(self.log_scale)
-        self.total = reduce(np.add, (part.total for part in parts))
-
-    def sums(self, values: Array) -> Array:
-        return reduce(np.add, (part.sums(values) for part in self.groups.values()))
-
-    def add_spread(self, values: Array, result: Array) -> Array:
-        for part in self.groups.values():
-            part.add_spread(values, result)
-        return result

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from .._base.typing import Array
 from .._numerics.linalg import scale_rows
-from .fine_gray import FineGraySums
+from .fine_gray import CompetingSums
 from .sets import RiskSets
 
 _WIDEST_RANGE = 300.0  # exp(-range) can be squared without underflow
@@ -127,21 +128,35 @@ def _covering_nodes(left: Array, right: Array) -> tuple[Array, Array]:
 
 
 class _SubdistributionSums:
-    """Over Fine and Gray's risk sets: the rows still followed, and those past a competing event."""
+    """Over Fine and Gray's risk sets: the rows still followed, and those past a competing event.
+
+    ``groups`` has the sums over the latter, for each censoring group that has any.
+    """
 
     def __init__(self, risk_sets: RiskSets, eta: Array, followed: RiskSums) -> None:
+        assert risk_sets.fine_gray is not None
         self._time_index, self._followed = risk_sets.event_time_index, followed
-        self.fine_gray = FineGraySums(risk_sets, eta, followed.log_scale)
-        self.log_scale = self.fine_gray.log_scale
+        present = np.flatnonzero(np.bincount(risk_sets.fine_gray.group)).tolist()
+        self.groups = {k: CompetingSums(risk_sets, eta, k) for k in present}
+        log_totals = (group.log_total for group in self.groups.values())
+        self.log_scale = reduce(np.maximum, log_totals, followed.log_scale)
         self._factor = np.exp(np.asarray(followed.log_scale - self.log_scale))
-        self.total = followed.total * self._factor + self.fine_gray.total
+        self.total = followed.total * self._factor
+        for group in self.groups.values():
+            group.set_scale(self.log_scale)
+            self.total += group.total
 
     def sums(self, values: Array) -> Array:
-        return scale_rows(self._followed.sums(values), self._factor) + self.fine_gray.sums(values)
+        result = scale_rows(self._followed.sums(values), self._factor)
+        for group in self.groups.values():
+            result += group.sums(values)
+        return result
 
     def spread(self, values: Array) -> Array:
         result = self._followed.spread(scale_rows(values, self._factor))
-        return self.fine_gray.add_spread(values, result)
+        for group in self.groups.values():
+            group.add_spread(values, result)
+        return result
 
     def own(self) -> Array:
         return self._followed.own() * self._factor[self._time_index]

@@ -9,16 +9,15 @@ import numpy as np
 
 from .._analysis.fitted import Fitted, missing_maximum
 from .._base.checks import listing
-from .._estimators.base import SurvivalModel
+from .._estimators.base import ProportionalHazards, SurvivalModel
 from .._estimators.cox import CoxPH
 from .._estimators.parametric import RoystonParmar
-from .._estimators.proportional import ProportionalHazards
 from .._estimators.spline_link import SplineLinkPH
 from .._estimators.transformation import TransformationModel
 from .._likelihoods.distributions.errors import OddsRate
 from .._likelihoods.features import Feature
 from .._likelihoods.partial.likelihoods import partial_objective
-from .._likelihoods.tie_bias import has_ties
+from .._likelihoods.ties import has_ties
 from .._risk_sets.product_limit import weighted_quantiles
 from ..terms import Interaction, Power, Spline, Varying
 from ..terms._base import Term, count_distinct

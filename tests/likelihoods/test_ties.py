@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sksurvtrans import BoxCoxPH, CoxPH, TransformationModel, diagnostics, make_target, two_sample
+from sksurvtrans import (
+    BoxCoxPH,
+    CoxPH,
+    FineGray,
+    TransformationModel,
+    diagnostics,
+    make_competing_target,
+    make_target,
+    two_sample,
+)
 from sksurvtrans._estimators.base import record_of
 from sksurvtrans.exceptions import AssumptionWarning, InputError
 from sksurvtrans.metrics import partial_likelihood_scorer
@@ -60,6 +69,19 @@ def test_the_foreseen_bias_is_from_half_to_all_of_the_real_one(model, r, n_perio
     true = model.fit(X, exact).coef_
     real = ((true - model.fit(X, y).coef_) / model.coef_se_)[0]
     assert 0.5 * real < record_of(model).tie_bias.size < 1.1 * real
+
+
+@quiet
+def test_fine_gray_judges_ties_alike_from_counts_and_from_repeated_rows():
+    X, y = simulate(200, ties=True)
+    y = make_competing_target(time=y["time"], cause=y["event"] * (1 + (np.arange(200) % 4 == 0)))
+    counts = 5 * weights_for(y)
+    rows = np.repeat(np.arange(200), counts.astype(int))
+    weighted = record_of(FineGray().fit(X, y, sample_weight=counts)).tie_bias
+    repeated = record_of(FineGray().fit(X.iloc[rows], y[rows])).tie_bias
+    assert weighted.remedy == repeated.remedy
+    for name in ("size", "strain", "curve"):
+        assert_allclose(getattr(weighted, name), getattr(repeated, name), rtol=1e-6)
 
 
 def test_ties_that_bias_nothing_are_let_be():

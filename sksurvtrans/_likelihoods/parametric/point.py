@@ -137,7 +137,7 @@ class ParametricPoint(Point):
         """All its error is that of the parameters."""
         return self._baseline
 
-    def noise(self, weights: Array) -> Array:
+    def baseline_influence(self, weights: Array) -> Array:
         return np.zeros((len(self._data.weight), weights.shape[1]))
 
     def event_residuals(self, columns: Array) -> Array:

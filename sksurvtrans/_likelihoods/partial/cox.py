@@ -218,8 +218,7 @@ class PartialLikelihood:
         assert sets.censoring is not None
         part._own = part._own_weighted = np.zeros(len(sets.event_rows))
         weight, result = sets.term_weight * by_term, np.zeros((means.shape[1], len(sets)))
-        fine_gray = self._risks.fine_gray  # type: ignore[attr-defined]
-        for k, risks in fine_gray.groups.items():
+        for k, risks in self._risks.groups.items():  # type: ignore[attr-defined]
             part._risks = risks
             curve, share = sets.censoring.curves[k], part.means(np.ones(len(sets)))
             by_column = part.exposed(columns, by_term).T, part.means(columns).T, means.T

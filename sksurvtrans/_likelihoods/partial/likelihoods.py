@@ -108,7 +108,7 @@ class PartialPoint(Point):
             return time_function_baseline(self.likelihood, means, *clusters)
         return estimator(self.likelihood, means, *(clusters or (None, None)))
 
-    def noise(self, weights: Array) -> Array:
+    def baseline_influence(self, weights: Array) -> Array:
         return breslow_influence(self.likelihood)(weights)
 
 

@@ -86,10 +86,6 @@ class _EventTimeSums:
         sets = self._sets
         return np.exp((self._by_row[sets.event_rows] * self._by_time[sets.event_time_index]).sum(1))
 
-    @property
-    def fine_gray(self) -> "_EventTimeSums":
-        return self
-
     @cached_property
     def groups(self) -> dict[int, "_EventTimeSums"]:
         """The sums over each censoring group's rows that have had a competing event."""

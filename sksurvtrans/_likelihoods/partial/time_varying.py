@@ -160,10 +160,6 @@ class _PeriodSums:
         return self._inner.sums(by_piece)
 
     @property
-    def fine_gray(self) -> "_PeriodSums":
-        return self._over(self._inner.fine_gray)  # type: ignore[attr-defined]
-
-    @property
     def groups(self) -> dict[int, "_PeriodSums"]:
         """The sums over each censoring group's rows that have had a competing event."""
         groups = self._inner.groups  # type: ignore[attr-defined]

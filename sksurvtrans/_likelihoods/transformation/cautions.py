@@ -15,8 +15,7 @@ from ...exceptions import AssumptionWarning
 from ..baseline.steps import Baseline
 from ..distributions.errors import ErrorDistribution, OddsRate
 from ..estimate import Estimate
-from ..tie_bias import has_ties
-from ..ties import TieBias, overcharge
+from ..ties import Overcharge, TieBias, has_ties
 from .equations import Solved
 
 
@@ -65,13 +64,12 @@ def equations_tie_bias(
     before, after = _step_ends(
         solved.log_baseline, sets.event_time_stratum, sets.event_time_index, eta, distribution
     )
-    charge = overcharge(sets, after[0] - before[0], estimate)
+    charge = Overcharge(sets, after[0] - before[0], estimate)
     if not charge.possible:
         return None
     score = charge.weighted @ solved.columns[sets.event_rows]
     score -= sets.event_sums(charge.weighted) @ solved.centre
-    bias = TieBias.of(estimate.bread @ score, estimate.theta, estimate.covariance, charge.strain())
-    return replace(bias, curve=charge.baseline_bias())
+    return charge.bias(estimate.bread @ score, estimate.theta, estimate.covariance)
 
 
 def likelihood_tie_bias(
@@ -104,7 +102,7 @@ def likelihood_tie_bias(
         distribution,
     )
     step = after[0] - before[0]
-    charge = overcharge(sets, (1 + r) * step, estimate)
+    charge = Overcharge(sets, (1 + r) * step, estimate)
     p, n_parameters = point.jacobian.shape[1], len(estimate.theta)
     if not (charge.possible or n_parameters > p):
         return None
@@ -120,8 +118,7 @@ def likelihood_tie_bias(
         theta[-1] += 1  # the bias of r is judged relative to 1 + r
         if not estimate.free[-1]:  # the ties may be what holds r on its bound
             bread = covariance = pseudo_inverse(point.information)
-    bias = TieBias.of(bread @ score, theta, covariance, charge.strain())
-    bias = replace(bias, curve=charge.baseline_bias())
+    bias = charge.bias(bread @ score, theta, covariance)
     return bias if sample.intervals is None else replace(bias, remedy="widen")
 
 

@@ -25,10 +25,8 @@ from ..intervals.point import IntervalData, IntervalPoint
 from ..jackknife import Residuals
 from ..objective import Objective, Parameter, Point
 from ..partial.likelihoods import Partial
-from ..profile import ParameterProfile
-from ..profiling import profile_maximum
-from ..tie_bias import has_ties
-from ..ties import TieBias
+from ..profile import ParameterProfile, profile_maximum
+from ..ties import TieBias, has_ties
 from .cautions import (
     equations_tie_bias,
     likelihood_tie_bias,
@@ -215,5 +213,5 @@ class EquationsPoint(Point):
         """Call `covariances` first."""
         return self.solved.baseline(self._bread, *(clusters or (None, None)))
 
-    def noise(self, weights: Array) -> Array:
+    def baseline_influence(self, weights: Array) -> Array:
         return self.solved.noise(weights)

@@ -247,7 +247,9 @@ class NpmlePoint(Point):
         if clusters is None:
             return Baseline(*parts, variance, None, decay)
         cluster, influence = clusters
-        knots = Knots.when_wanted(sets, cluster, self.noise, variance, decay, sets.continues)
+        knots = Knots.when_wanted(
+            sets, cluster, self.baseline_influence, variance, decay, sets.continues
+        )
         # The inverse information is rising[s] * falling[t] for s <= t.
         rising, falling = np.exp(-passed), np.exp(decay)
         row, time_index, score = self._baseline_scores()
@@ -274,7 +276,7 @@ class NpmlePoint(Point):
         )
         return Baseline(*parts, variance, cross, None, knots=knots)
 
-    def noise(self, weights: Array) -> Array:
+    def baseline_influence(self, weights: Array) -> Array:
         """Each row's weighted influence on weighted sums of the baseline errors, a column each."""
         row, time_index, score = self._baseline_scores()
         by_entry = scale_rows(self._inner.solve(weights)[time_index], score)
