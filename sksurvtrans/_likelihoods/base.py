@@ -127,6 +127,20 @@ class Likelihood(Offering):
             reported.notes | {names[k]: "on its bound" for k in np.flatnonzero(held)},
         )
 
+    def baseline_obstacle(self, larger: "Likelihood") -> str:
+        """Why its baseline is no special case of a ``larger`` likelihood's; empty if it is one."""
+        if self.is_parametric != larger.is_parametric:
+            return (
+                "Only one is parametric, and the other's baseline has a parameter for each event "
+                "time, so their likelihoods are of different things. To test a baseline, use "
+                "check_model."
+            )
+        if self.is_parametric and type(self) is not type(larger):
+            return (
+                "They are not nested: their baselines have different forms. Compare them by aic_."
+            )
+        return ""
+
     def time_scale(self, theta: Array) -> tuple[float, Array] | None:
         """If the model accelerates time: the slope of ``H`` in log time, and its gradient."""
         return None

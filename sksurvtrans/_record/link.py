@@ -10,6 +10,7 @@ from .._base.stored import stored
 from .._base.typing import Array
 from .._data.sample import Design
 from .._likelihoods.estimate import Estimate
+from .._likelihoods.features import Offering
 from .._numerics.factored import Factored
 from ..terms._additive import Additive
 from ..terms._predictor import Predictor
@@ -18,7 +19,7 @@ from ..terms._sum import TermSum
 
 @stored("Link")
 @dataclass(frozen=True, eq=False)
-class Link:
+class Link(Offering):
     """The identity link, for which the fitted ``theta`` is just the parameters of the terms."""
 
     identity: ClassVar[bool] = True
