@@ -21,7 +21,7 @@ _TITLE = "Do the assumptions hold?"
 _UNCHECKED = "The assumptions were not checked."
 # By the name of a Fault. A fault of the whole model has no variable to name.
 _FAULTS = {
-    "DRIFT": "the effect of {} changes over time",
+    "TIME_VARYING": "the effect of {} changes over time",
     "FORM": "the effect of {} does not have the shape that the model gives it",
     "INTERACTION": "the effects of {} depend on each other",
     "FADING": "the overall effect weakens over time, which a single variable can cause",

@@ -21,6 +21,7 @@ from .._record.caption import data_line
 from .._results import Table, captioned
 from .._results.layout import Layout
 from ._findings import Fault, Finding, Simulation, ranked, run_checks
+from ._parametric_remedies import remedies_for
 from ._recipe import code
 from ._remedies import Remedies, Remedy
 
@@ -85,7 +86,7 @@ def check_model(
     def check(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any) -> Remedies:
         fit = restore_maximum(model, X, y, sample_weight, cluster, ANY_LIKELIHOOD, "check_model")
         checked = unpenalised(fit, y, sample_weight, cluster)
-        return Remedies(fit, run_checks(checked, level, simulation), level)
+        return remedies_for(fit, run_checks(checked, level, simulation), level)
 
     if not has_submodels(model):
         return tabulate(model, check(model, X, y, sample_weight, cluster))
@@ -169,7 +170,8 @@ def _rows(remedies: Remedies, applied: Callable[[Remedy], tuple[Any, str]]) -> p
 
 def _advice(estimator: Any, remedy: Remedy, wrapped: bool) -> str:
     """A line of Python, whose comment gives the words."""
-    return f"{code(estimator)}  # {remedy.change}{'; make it the last step' * wrapped}"
+    where = "; make it the last step" if wrapped else ""
+    return f"{code(estimator)}  # {remedy.change}{where}"
 
 
 def _headed(
@@ -181,7 +183,7 @@ def _headed(
     notes = [f"A check fails if its p-value, adjusted by Holm's method, is at most {level:g}."]
     for own in found:
         likelihood = own.fit.record.likelihood
-        in_time = any(finding.fault is Fault.DRIFT for finding in own.findings)
+        in_time = any(finding.fault is Fault.TIME_VARYING for finding in own.findings)
         if own.fit.record.terms.active.any() and not (
             in_time or likelihood.offers(Feature.RISK_SETS)
         ):

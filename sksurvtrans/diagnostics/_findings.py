@@ -41,7 +41,7 @@ class Fault(Enum):
     FORM = auto()
     INTERACTION = auto()
     LINK = auto()
-    DRIFT = auto()
+    TIME_VARYING = auto()
     FADING = auto()
     GROWING = auto()
     BASELINE = auto()
@@ -139,7 +139,7 @@ def _risk_set_checks(fit: Fitted) -> list[Finding]:
 
     behind = _columns_behind(fit)
     found = [
-        Finding.of(Fault.DRIFT, constant, term, result, *behind[term])
+        Finding.of(Fault.TIME_VARYING, constant, term, result, *behind[term])
         for term, result in trend_tests(fit, nuisance, "km", terms=True)[:-1]
     ]
     for name, values in _numeric_columns(fit).items():
@@ -195,7 +195,7 @@ def _added_term_checks(fit: Fitted, scores: LikelihoodScores | EquationScores) -
     if trends := scores.trends(columns - np.average(columns, axis=0, weights=weight)):
         behind = _columns_behind(fit)
         for term, group in effects.groups().items():
-            record(Fault.DRIFT, "constant effect", term, trends.part(group), *behind[term])
+            record(Fault.TIME_VARYING, "constant effect", term, trends.part(group), *behind[term])
         if several:
             whole = trends.part(np.array([-1]))
             fault = Fault.FADING if whole.value[0] < 0 else Fault.GROWING
@@ -219,7 +219,9 @@ def _simulated_checks(
     """The cumulative residual tests of a transformation model, and a score test of a pair."""
     scores, names = EquationScores(fit), fit.sample.encoding.input_names
     behind, numeric = _columns_behind(fit), _numeric_columns(fit)
-    checks = [(Fault.DRIFT, "constant effect", term, columns) for term, columns in behind.items()]
+    checks = [
+        (Fault.TIME_VARYING, "constant effect", term, columns) for term, columns in behind.items()
+    ]
     checks += [(Fault.FORM, "functional form", name, (name,)) for name in numeric]
     variables: list[str | int] = [names.index(name) for name in numeric]
     if (

@@ -24,6 +24,7 @@ from ..exceptions import InputError, SurvivalWarning
 from ._check import adjusted_together, tabulate, tabulate_causes, unfitted_models
 from ._findings import Fault, Finding, Simulation, run_checks
 from ._mended import Mended, Step, tabulate_steps
+from ._parametric_remedies import remedies_for
 from ._recipe import Recipe
 from ._remedies import Remedies, Remedy
 
@@ -141,7 +142,7 @@ class _State:
     def remedies(self) -> Remedies:
         task, fit = self.task, self.fit
         findings = run_checks(unpenalised(fit, *task.outcomes), task.level, task.simulation)
-        return Remedies(fit, findings, task.level)
+        return remedies_for(fit, findings, task.level)
 
     @property
     def failures(self) -> list[Finding]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from .._analysis.fitted import Fitted, missing_maximum
 from .._base.checks import listing
 from .._estimators.base import ProportionalHazards, SurvivalModel
 from .._estimators.cox import CoxPH
-from .._estimators.parametric import RoystonParmar
 from .._estimators.spline_link import SplineLinkPH
 from .._estimators.transformation import TransformationModel
 from .._likelihoods.distributions.errors import OddsRate
@@ -38,14 +36,11 @@ _MISTAKEN = {
     Fault.FORM: (Fault.LINK,),
     Fault.INTERACTION: (Fault.LINK,),
     Fault.LINK: (Fault.FORM, Fault.INTERACTION),
-    Fault.DRIFT: (Fault.FADING,),
-    Fault.FADING: (Fault.DRIFT,),
-    Fault.GROWING: (Fault.DRIFT,),
+    Fault.TIME_VARYING: (Fault.FADING,),
+    Fault.FADING: (Fault.TIME_VARYING,),
+    Fault.GROWING: (Fault.TIME_VARYING,),
 }
 _MOST_SUSPECTS = 2
-# The spline's scale for each named family. The generalised gamma lies between two.
-_SCALE_OF = {"loglogistic": "odds", "lognormal": "normal", "gengamma": "normal"}
-_FAMILY_ON = {"hazard": "weibull", "odds": "loglogistic", "normal": "lognormal"}
 
 
 class Remedy(NamedTuple):
@@ -75,8 +70,10 @@ class Remedies(Recipe):
         yield from self.own(finding)
         left = _MOST_SUSPECTS
         for suspect in suspects:
-            yield from (own := list(self.own(suspect)))
-            if not (left := left - bool(own)):
+            if remedies := list(self.own(suspect)):
+                yield from remedies
+                left -= 1
+            if not left:
                 break
 
     def obstacle(self, finding: Finding) -> str:
@@ -89,17 +86,15 @@ class Remedies(Recipe):
             return "No term can be added to a function for risk. Change that function."
         if finding.fault is Fault.FORM:
             return f"{finding.term!r} can be given no freer shape. Look for outliers or a step."
-        if finding.fault is Fault.DRIFT and not finding.columns:
+        if finding.fault is Fault.TIME_VARYING and not finding.columns:
             return f"No term lets the effect of {finding.term!r} change with time."
-        if finding.fault is Fault.DRIFT and all(map(self.varying_effects, finding.columns)):
+        if finding.fault is Fault.TIME_VARYING and all(map(self.varying_effects, finding.columns)):
             return (
                 f"The effect of {finding.term!r} already changes with time, but not in this way. "
                 "Try other breaks, or stratify on groups of it."
             )
-        if finding.fault is Fault.BASELINE:
-            return "No spline with this model's options fits these times better."
         if not self.offers(Feature.RESIDUALS):
-            if finding.fault is Fault.DRIFT:
+            if finding.fault is Fault.TIME_VARYING:
                 return (
                     "Under this model's likelihood, no term lets an effect change with time. "
                     f"Stratify on groups of {finding.term!r}."
@@ -114,27 +109,21 @@ class Remedies(Recipe):
         return "No remedy keeps this model's terms and options. CoxPH takes every term."
 
     def own(self, finding: Finding) -> Iterator[Remedy]:
-        by_fault: dict[Fault, Callable[..., Attempts]] = {
+        """The remedies for the fault that a check tests for."""
+        if self._of_ties(finding):
+            finding = replace(finding, fault=Fault.TIES, columns=())
+        attempts: dict[Fault, Callable[..., Attempts]] = {
             Fault.MAXIMUM: self._maximum,
             Fault.TIES: self._ties,
             Fault.FORM: self._shapes,
             Fault.INTERACTION: self._interaction,
             Fault.LINK: self._link,
-            Fault.DRIFT: self._varying_effects,
-            Fault.FADING: self._odds,
-            Fault.GROWING: self._free_r,
+            Fault.TIME_VARYING: self._varying_effects,
+            Fault.FADING: self._fading,
+            Fault.GROWING: self._growing,
+            Fault.BASELINE: self._baseline,
         }
-        if self.fit.record.likelihood.is_parametric:
-            by_fault |= {
-                Fault.BASELINE: self._baseline,
-                Fault.LINK: partial(self._scales, *_FAMILY_ON),
-                Fault.FADING: partial(self._scales, "odds", "normal"),
-                Fault.GROWING: partial(self._scales, "hazard", "odds"),
-            }
-        if self._of_ties(finding):
-            finding = replace(finding, fault=Fault.TIES, columns=())
-        attempts = by_fault.get(finding.fault)
-        for attempt in attempts(*finding.columns) if attempts else ():
+        for attempt in attempts[finding.fault](*finding.columns):
             if attempt[0] is not None:
                 yield Remedy(finding.fault, *attempt)
 
@@ -145,7 +134,7 @@ class Remedies(Recipe):
     def _maximum(self) -> Attempts:
         record = self.fit.record
         if not record.reported.infinite:
-            if self.options["max_iter"] < _MOST_ITERATIONS:
+            if self.options.get("max_iter", np.inf) < _MOST_ITERATIONS:
                 yield self.fit.estimator(max_iter=_MOST_ITERATIONS), "allow more iterations", False
         elif "alpha" not in self.options or not self.offers(Feature.PENALTIES):
             if not self.is_cox:
@@ -186,41 +175,10 @@ class Remedies(Recipe):
     def _link(self) -> Attempts:
         for n_knots in (3, 2):
             change = f"let the link bend, on {n_knots} knots"
-            if issubclass(self.fit.kind, SplineLinkPH):  # its criterion kept the line
+            if issubclass(self.fit.kind, SplineLinkPH):  # whose criterion chose no knots
                 yield self.fit.estimator(n_knots=n_knots), change
             elif self.is_cox and self.plain and not self.fit.record.encoding.stratum_indicators:
                 yield self.as_kind(SplineLinkPH, n_knots=n_knots, **_SEARCH), change
-
-    @property
-    def _scale(self) -> str:
-        """Of a parametric model."""
-        return self.options.get("scale") or _SCALE_OF.get(self.options["distribution"], "hazard")
-
-    def _as_spline(self, scale: str, *more: Term) -> SurvivalModel | None:
-        """A parametric model on some scale, with its own spline or else a smoothed one."""
-        if scale != "hazard" and self.fit.record.terms.periods is not None:
-            return None
-        if more and np.ndim(self.options["alpha"]):
-            return None
-        return self.as_kind(RoystonParmar, *more, leaving=("distribution",), scale=scale)
-
-    def _baseline(self) -> Attempts:
-        if "distribution" not in self.options:
-            yield self.fit.estimator(df="auto", knots=None), "let the data choose the baseline's df"
-            return
-        yield self._as_spline(self._scale), "take a spline for the baseline"
-        if self.options["distribution"] == "exponential":
-            yield self.fit.estimator(distribution="weibull"), "take the Weibull distribution"
-
-    def _scales(self, *scales: str) -> Attempts:
-        """Hazard ratios are constant on the hazard scale, and fade on the others."""
-        for scale in scales:
-            if scale == self._scale or (spline := self._as_spline(scale)) is None:
-                continue
-            yield spline, f"take a spline on the {scale} scale"
-            if "distribution" in self.options:
-                family = _FAMILY_ON[scale]
-                yield self.fit.estimator(distribution=family), f"take distribution={family!r}"
 
     def _free_r(self) -> Attempts:
         record = self.fit.record
@@ -228,13 +186,20 @@ class Remedies(Recipe):
         if issubclass(self.fit.kind, TransformationModel) and fixed:
             yield self.fit.estimator(r="auto", method="npmle"), "let the data choose r"
 
-    def _odds(self) -> Attempts:
+    def _growing(self) -> Attempts:
+        return self._free_r()
+
+    def _baseline(self) -> Attempts:
+        """A step function is as free as a baseline can be."""
+        return iter(())
+
+    def _fading(self) -> Attempts:
         yield from self._free_r()
         if not (self.is_cox and self.plain):
             return
         # Without tied events, every way to handle them gives the same fit.
         leaving = () if has_ties(self.fit.sample.risk_sets) else ("ties",)
-        aside = " (no events are tied)" * ("ties" in leaving and self.options["ties"] != "breslow")
+        aside = " (no events are tied)" if leaving and self.options["ties"] != "breslow" else ""
         for r, change in ((1.0, "take proportional odds"), ("auto", "let the ratios fade")):
             odds = self.as_kind(TransformationModel, leaving=leaving, r=r, method="npmle")
             yield odds, change + aside
@@ -247,12 +212,6 @@ class Remedies(Recipe):
                 yield from self._adding(Varying(name))
             return
         if not record.link.by_term:
-            return
-        if record.likelihood.is_parametric:
-            for name in lacking:
-                change = f"add {Varying(name)!r}, with a spline on the hazard scale"
-                yield self._as_spline("hazard", Varying(name)), change
-                yield from self._stratified(name)
             return
         yield from self._free_r()
         # Heavy ties count against a transformation model's likelihood, and not against Cox's.

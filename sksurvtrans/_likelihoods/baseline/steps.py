@@ -1,6 +1,7 @@
 """The fitted baseline, with all that intervals for curves need."""
 
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Baseline:
     ``period``, and ``H`` and its error start afresh in each period.
     """
 
+    is_smooth: ClassVar[Literal[False]] = False  # it rises only at event times, within follow-up
+
     stratum: Array
     time: Array
     log_baseline: Array  # H
@@ -51,6 +54,11 @@ class Baseline:
 
     def indices_of(self, stratum: int) -> slice:
         return slice(*np.searchsorted(self.stratum, [stratum, stratum + 1]))
+
+    def first_rise(self, stratum: int, earliest: float) -> float:
+        """The first time from ``earliest`` on at which a stratum has any hazard, or infinity."""
+        times = self.time[self.indices_of(stratum)]
+        return float(times[times >= earliest].min(initial=np.inf))
 
     def own_indices(self, stratum: Array | None, times: Array) -> Array:
         """As `time_indices`, but each row has one time, and gets one index."""
