@@ -19,10 +19,10 @@ from .._likelihoods.features import Feature
 from .._likelihoods.frailty.likelihood import Sharing
 from .._likelihoods.objective import Objective, Point
 from .._likelihoods.partial.cox import PartialLikelihood
-from .._likelihoods.partial.likelihoods import partial_at, partial_objective
+from .._likelihoods.partial.likelihoods import partial_at
 from .._likelihoods.partial.score_test import Nuisance
 from .._links.spline.link import SplineLink
-from .._numerics.linalg import scale_rows
+from .._numerics.linalg import group_sums, scale_rows
 from .._record.record import Census, Record
 from .._risk_sets.sets import RiskSets
 from ..exceptions import (
@@ -62,6 +62,11 @@ def _has_powers(model: SurvivalModel) -> bool:
     return record.link.identity and (
         bool(record.terms.transformable) or hasattr(model, "lambda_names_")
     )
+
+
+def is_parametric(estimator: Any) -> bool:
+    """Whether it is a fit of this package that has a density."""
+    return isinstance(estimator, SurvivalModel) and record_of(estimator).likelihood.is_parametric
 
 
 ANY_LIKELIHOOD = Need()
@@ -203,15 +208,22 @@ class Fitted:
             slope = record.link.slope(record.terms, self.additive, record.theta)
         return self._regular(np.ones(len(self.sample.rows)) if slope is None else slope)
 
-    def cox_coef(self) -> Array:
-        """The coefficients of a plain Cox fit to the terms' columns, at the fitted exponents."""
-        terms, linear = self.record.terms, self.additive.held()
-        theta = (
-            partial_objective(self.sample.risk_sets, linear)
-            .maximize(np.zeros(len(linear.factor)))
-            .theta
-        )
-        return terms.coefficients(np.append(theta, terms.exponents[terms.free]))[0]
+    @cached_property
+    def influence(self) -> Array:
+        """The derivatives of the working parameters in the log of each sorted row's weight: the
+        infinitesimal jackknife. See also `Point.baseline_influence`."""
+        return self.point.residuals().scores @ self.record.estimate.bread.T
+
+    def by_unit(self, influence: Array) -> Array:
+        """Add up the rows' influences, so that the squares of the results add up to a variance.
+
+        Unless the fit is robust, a weight of 2 stands for two independent subjects.
+        """
+        if self.units is not None:
+            return group_sums(influence, self.units)
+        subjects = self.sample.subjects
+        copies = np.maximum(np.bincount(subjects, self.sample.subject_weight), 1e-300)
+        return scale_rows(group_sums(influence, subjects), copies**-0.5)
 
     def _nuisance(self, precision: Array) -> Nuisance:
         record, free, alpha = self.record, self.free, self.alpha

@@ -11,7 +11,6 @@ from sklearn.utils import Tags, get_tags
 
 from .._analysis.causes import Submodel, models_of, title_of
 from .._analysis.fitted import Fitted, read_as_fitted
-from .._analysis.influence import influence_of
 from .._analysis.wrappers import final_step
 from .._base.checks import listing
 from .._base.typing import Array
@@ -154,7 +153,8 @@ def joint_covariance(
                 units[rows],
                 subjects[rows],
                 None if knots is None else knots.time_indices,
-                *influence_of(fit),
+                fit.influence,
+                fit.point.baseline_influence,
             )
     return JointCovariance.of(influences) if influences else None
 

@@ -6,7 +6,7 @@ in one, and the data of its fit, with ``sample_weight=`` and ``cluster=`` if the
 
 from ._beside_cox import cox_angle, rescaled_coefficients
 from ._effect import EffectTestResult, effect_test
-from ._empirical import (
+from ._empirical.functions import (
     empirical_likelihood_interval,
     empirical_likelihood_region,
     empirical_likelihood_test,
@@ -19,7 +19,7 @@ from ._path import path_survival
 from ._pool import PooledFits, pool
 from ._profile import ProfileLikelihood, profile_interval, profile_likelihood
 from ._reading import ColumnContrast, average_effects, column_contrast
-from ._standardized import standardized_restricted_mean, standardized_survival
+from ._standardized.functions import standardized_restricted_mean, standardized_survival
 from ._subgroups import subgroup_effects
 from ._terms import term_tests
 

@@ -8,14 +8,12 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._analysis.fitted import Fitted
-from .._analysis.influence import influence_of
 from .._base.typing import Array
 from .._likelihoods.estimate import wald_columns
 from .._likelihoods.partial.likelihoods import partial_objective
 from .._links.spline.fitting import link_of
 from .._numerics.linalg import pseudo_inverse, scale_rows
 from .._results import Table
-from ._link_population import by_unit
 from ._reading import restore_link
 
 
@@ -40,7 +38,7 @@ def cox_angle(
         In degrees, from 0 to 90, as a direction's sign is arbitrary.
     """
     fit = restore_link(model, X, y, sample_weight, cluster, "cox_angle")
-    cox, coef = (values * ~fit.record.terms.fixed for values in (fit.cox_coef(), fit.record.coef))
+    cox, coef = _both_coefficients(fit)
     along = cox @ coef
     return float(np.degrees(np.arctan2(linalg.norm(cox - along * coef), abs(along))))
 
@@ -74,16 +72,16 @@ def rescaled_coefficients(
     fit = restore_link(model, X, y, sample_weight, cluster, "rescaled_coefficients")
     fit.record.require_errors()
     record, terms, link = fit.record, fit.record.terms, link_of(fit.record)
-    cox, coef = (values * ~terms.fixed for values in (fit.cox_coef(), record.coef))
+    cox, coef = _both_coefficients(fit)
     length, sign = linalg.norm(cox), np.copysign(1.0, cox @ coef)
-    moves = influence_of(fit).parameters
+    moves = fit.influence
     stretch = _cox_influence(fit, cox, moves[:, link.exponents(terms)]) @ (cox / length)
 
     # The length's error is regressed on the direction's, and the part explained takes the fit's
     # covariance. A spline's coefficients are left out: their influence is unreliable if it is
     # degenerate.
     count = len(record.theta) - (link.basis.size if link.n_knots else 0)
-    parts = by_unit(fit, np.column_stack([moves[:, :count], stretch]))
+    parts = fit.by_unit(np.column_stack([moves[:, :count], stretch]))
     follows = np.linalg.lstsq(parts[:, :-1], parts[:, -1])[0]
     gradient = length * record.reported.jacobian[: len(coef)]
     gradient[:, :count] += np.outer(coef, follows)
@@ -95,6 +93,14 @@ def rescaled_coefficients(
     columns = {name: wald[name] for name in ("se", "low", "high")}
     table = pd.DataFrame({"estimate": estimate} | columns | {"cox": cox}, index=terms.names)
     return Table(table[~terms.fixed])
+
+
+def _both_coefficients(fit: Fitted) -> tuple[Array, Array]:
+    """Those of Cox's fit at the fitted exponents, and the link's direction. An offset has 0."""
+    terms, linear = fit.record.terms, fit.additive.held()
+    cox = partial_objective(fit.sample.risk_sets, linear).maximize(np.zeros(len(linear.factor)))
+    coef = terms.coefficients(np.append(cox.theta, terms.exponents[terms.free]))[0]
+    return coef * ~terms.fixed, fit.record.coef * ~terms.fixed
 
 
 def _cox_influence(fit: Fitted, cox: Array, on_exponents: Array) -> Array:

@@ -30,7 +30,7 @@ from ..terms._build import read_terms
 from ..terms._frailty import frailty_among
 from ..terms._interaction import Products
 from ._likelihood_ratio import ratio, unfit_for_ratio
-from ._standardized import MOST_VALUES
+from ._standardized.functions import MOST_VALUES
 from ._terms import _Built
 
 

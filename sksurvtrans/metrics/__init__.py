@@ -9,8 +9,7 @@ Greater is always better. They take any estimator, pipeline or search in scikit-
 
 from . import _scorers
 from ._calibration import calibration_curve, calibration_table, net_benefit
-from ._explained import explained_variation
-from ._measures import concordance_index
+from ._measures import concordance_index, explained_variation
 from ._paired import compare_predictions
 from ._scorers import (
     concordance_scorer,

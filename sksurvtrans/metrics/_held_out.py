@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.scoring import is_ours, strata_and_ties
 from .._analysis.wrappers import final_step, predicts_time
 from .._base.checks import listing
 from .._base.config import require_memory
@@ -21,6 +20,7 @@ from .._data.targets.fields import is_competing
 from .._data.targets.intervals import intervals_of
 from .._data.targets.subjects import require_nested, warn_of_guessed_subjects
 from .._data.text import category_key
+from .._estimators.base import SurvivalModel, record_of
 from .._numerics.linalg import blocks
 from .._risk_sets.concordance import Ranks
 from .._risk_sets.subjects import Subjects, rank_rows
@@ -52,6 +52,7 @@ class HeldOut:
         given = model if is_array(model) else None
         warn_if_misaligned(X=X, y=y, risks=given, sample_weight=sample_weight, cluster=cluster)
         self.estimator = final_step(model if given is None else None)[0]
+        self.is_ours = isinstance(self.estimator, SurvivalModel)
         outcomes = _read_outcomes(self.estimator, y, cause, intervals)
         n, weight = len(outcomes), read_weights(sample_weight, len(outcomes))
         if X is not None:
@@ -62,8 +63,10 @@ class HeldOut:
         self.X, stratum, ties = None, None, "breslow"
         if given is None:
             self.X = final_step(model, X if len(kept) == n else take_rows(X, kept))[1]
-        if not pooled:
-            found, ties = strata_and_ties(self.estimator, self.X)
+        if self.is_ours and not pooled:
+            record = record_of(self.estimator)
+            ties = record.ties
+            found = record.encoding.stratum(record.read(self.X), fitted_only=False)
             if found is not None:
                 stratum = np.zeros(n, dtype=found.dtype)
                 stratum[kept] = found
@@ -105,7 +108,7 @@ class HeldOut:
         if self._given is not None and self.has_columns:
             yield from map(Ranks, self._columns(self._given, len(times)).T)
             return
-        if not is_ours(self.estimator) and (self.competing is None or self.estimator is None):
+        if not self.is_ours and (self.competing is None or self.estimator is None):
             yield from repeat(Ranks(self.risk()), len(times))
             return
         last = None

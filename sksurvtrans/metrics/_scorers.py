@@ -8,13 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._analysis.scoring import (
-    held_out_likelihood,
-    interval_gain,
-    is_ours,
-    is_parametric,
-    log_densities,
-)
+from .._analysis.fitted import is_parametric
 from .._analysis.wrappers import predicts_time
 from .._base.checks import check_number, warn
 from .._base.typing import Array
@@ -32,6 +26,7 @@ from .._risk_sets.sets import RiskSets
 from .._risk_sets.times import reach
 from ..exceptions import AssumptionWarning, InputError, InputTypeError, UndefinedScoreWarning
 from ._held_out import HeldOut
+from ._likelihoods import held_out_likelihood, interval_gain, log_densities
 from ._states import default_state_times, has_states, state_brier_score
 
 
@@ -328,7 +323,7 @@ class PartialLikelihoodScorer(Scorer):
             eta = np.log(np.maximum(eta, 1e-6 * eta.mean() + 1e-300))
         if held.intervals is not None:
             return interval_gain(estimator, held.intervals, eta) / sets.total_deaths
-        if is_ours(estimator):
+        if held.is_ours:
             value = held_out_likelihood(estimator, held.X, sets)
         else:
             value = partial_likelihood(sets, eta).value

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import Need, fitted_model, restore
-from .._analysis.scoring import is_parametric
+from .._analysis.fitted import Need, fitted_model, is_parametric, restore
 from .._analysis.wrappers import final_step
 from .._base.checks import check_number
 from .._base.typing import Array

@@ -15,7 +15,7 @@ from sksurvtrans._estimators.base import record_of
 from sksurvtrans._links.spline.strategy import LinkSearch
 from sksurvtrans.exceptions import IdentifiabilityWarning, InputError, RivalMaximumWarning
 from sksurvtrans.inference import average_effects, column_contrast, cox_angle, link_test
-from sksurvtrans.inference._cox_simulation import CoxSimulation
+from sksurvtrans.inference._link import CoxSimulation
 
 from .. import literal
 from ..helpers import differences, quiet, simulate, weights_for

@@ -21,10 +21,10 @@ from sksurvtrans import (
     make_competing_target,
     make_target,
 )
-from sksurvtrans._analysis.scoring import held_out_likelihood
 from sksurvtrans._likelihoods.partial import time_function
 from sksurvtrans._risk_sets.sets import RiskSets
 from sksurvtrans.exceptions import InputError, MemoryLimitError
+from sksurvtrans.metrics._likelihoods import held_out_likelihood
 from sksurvtrans.terms import Frailty, Varying, _time_function
 
 from ..helpers import quiet

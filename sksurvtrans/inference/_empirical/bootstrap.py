@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base.typing import Array
-from .._likelihoods.distributions.errors import ErrorDistribution
-from .._likelihoods.transformation.equations import Equations, Solved
-from .._numerics.linalg import gram, group_sums, scale_rows
-from .._numerics.resampling import resample
-from .._risk_sets.sets import RiskSets
-from .._risk_sets.subjects import rank_rows, signature
-from ..exceptions import InputError
-from ..terms._predictor import Prediction
-from ._empirical_ratio import Ratio, log_ratio
+from ..._base.typing import Array
+from ..._likelihoods.distributions.errors import ErrorDistribution
+from ..._likelihoods.transformation.equations import Equations, Solved
+from ..._numerics.linalg import gram, group_sums, scale_rows
+from ..._numerics.resampling import resample
+from ..._risk_sets.sets import RiskSets
+from ..._risk_sets.subjects import rank_rows, signature
+from ...exceptions import InputError
+from ...terms._predictor import Prediction
+from .ratio import Ratio, log_ratio
 
 # A result is marked as doubtful if Bartlett's factor exceeds 1 by more than this. It is a rule of
 # thumb. The factor's estimate from the sample moments tends to be too small.

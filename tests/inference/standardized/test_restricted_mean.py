@@ -20,14 +20,14 @@ from sksurvtrans import (
 )
 from sksurvtrans.exceptions import AssumptionWarning, InputError, InputTypeError
 from sksurvtrans.inference import (
-    _standard_population,
     standardized_restricted_mean,
     standardized_survival,
 )
+from sksurvtrans.inference._standardized import population
 from sksurvtrans.terms import Frailty, Interaction, Varying
 
-from ..helpers import ESTIMATORS, ROOT, quiet, simulate
-from ..reference.analysis import HORIZON, trial
+from ...helpers import ESTIMATORS, ROOT, quiet, simulate
+from ...reference.analysis import HORIZON, trial
 
 R = json.loads((ROOT / "tests/reference/analysis.json").read_text())["restricted"]
 
@@ -115,7 +115,7 @@ def test_a_frailty_is_averaged_out_and_periods_are_spread():
 def test_the_quadrature_over_many_event_times_is_accurate(monkeypatch):
     X, y = simulate(1500)
     thinned = means(CoxPH(), X, y, 3.0)
-    monkeypatch.setattr(_standard_population, "_NODES", 1500)
+    monkeypatch.setattr(population, "_NODES", 1500)
     assert_allclose(thinned["se"], means(CoxPH(), X, y, 3.0)["se"], rtol=1e-3)
 
 

@@ -8,18 +8,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._analysis.fitted import TRANSFORMATION, Fitted, restore
-from .._base.checks import check_choice, check_integer, check_probability, listing
-from .._base.typing import Array, Seed
-from .._numerics.linalg import pseudo_inverse, square_root
-from .._numerics.resampling import simulated_pvalue
-from .._results import Table
-from .._results.tables import captioned
-from ..exceptions import InputError
-from ._empirical_bootstrap import bootstrap_ratios, needs_bootstrap
-from ._empirical_ratio import Ratio
-from ._empirical_results import CAUTION, EmpiricalLikelihoodRegion, EmpiricalLikelihoodResult
-from ._lu_liang import lu_liang
+from ..._analysis.fitted import TRANSFORMATION, Fitted, restore
+from ..._base.checks import check_choice, check_integer, check_probability, listing
+from ..._base.typing import Array, Seed
+from ..._numerics.linalg import pseudo_inverse, square_root
+from ..._numerics.resampling import simulated_pvalue
+from ..._results import Table
+from ..._results.tables import captioned
+from ...exceptions import InputError
+from .._empirical_results import CAUTION, EmpiricalLikelihoodRegion, EmpiricalLikelihoodResult
+from .bootstrap import bootstrap_ratios, needs_bootstrap
+from .lu_liang import lu_liang
+from .ratio import Ratio
 
 
 def empirical_likelihood_test(

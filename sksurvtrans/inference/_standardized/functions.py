@@ -6,28 +6,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import CURVES, Fitted, restore_maximum
-from .._analysis.wrappers import final_step
-from .._base.checks import check_number, check_probability, listing, warn
-from .._base.config import require_memory
-from .._base.typing import Array
-from .._data.arguments import read_times
-from .._data.columns import read_column, read_with_gaps
-from .._data.table import columns_of, locate, with_value
-from .._data.text import category_key, unified
-from .._likelihoods.estimate import wald_columns
-from .._predict.curve_warnings import (
+from ..._analysis.fitted import CURVES, Fitted, restore_maximum
+from ..._analysis.wrappers import final_step
+from ..._base.checks import check_number, check_probability, listing, warn
+from ..._base.config import require_memory
+from ..._base.typing import Array
+from ..._data.arguments import read_times
+from ..._data.columns import read_column, read_with_gaps
+from ..._data.table import columns_of, locate, with_value
+from ..._data.text import category_key, unified
+from ..._likelihoods.estimate import wald_columns
+from ..._predict.curve_warnings import (
     START_LATER,
     warn_of_biased_baseline,
     warn_of_horizon,
     warn_of_missing_follow_up,
 )
-from .._record.caption import frailty_label
-from .._record.record import Record
-from .._results import Table
-from ..exceptions import AssumptionWarning, InputError
-from ._path import survival_limits
-from ._standard_population import AreaUnder, StandardPopulation, SurvivalAt
+from ..._record.caption import frailty_label
+from ..._record.record import Record
+from ..._results import Table
+from ...exceptions import AssumptionWarning, InputError
+from .._path import survival_limits
+from .population import AreaUnder, StandardPopulation, SurvivalAt
 
 MOST_VALUES = 10
 """A column of numbers with at most this many distinct ones is taken as categories."""

@@ -8,15 +8,15 @@ from sksurvtrans import TransformationModel, datasets
 from sksurvtrans._analysis.fitted import ANY_LIKELIHOOD, restore
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.inference import (
-    _empirical_bootstrap,
     empirical_likelihood_interval,
     empirical_likelihood_region,
     empirical_likelihood_test,
 )
-from sksurvtrans.inference._empirical_ratio import Ratio
+from sksurvtrans.inference._empirical import bootstrap
+from sksurvtrans.inference._empirical.ratio import Ratio
 
-from .. import literal
-from ..helpers import quiet, simulate, split_rows, weights_for
+from ... import literal
+from ...helpers import quiet, simulate, split_rows, weights_for
 
 pytestmark = quiet
 X, y = simulate(60)
@@ -26,8 +26,8 @@ BOOTSTRAP = {"method": "bootstrap", "n_resamples": 19, "random_state": 0}
 
 def test_a_resample_against_the_literal_equations(monkeypatch):
     fit = restore(MODEL, X, y, None, None, ANY_LIKELIHOOD, "test")
-    monkeypatch.setattr(_empirical_bootstrap, "resample", lambda draw, **_: draw.__self__)
-    job = _empirical_bootstrap.bootstrap_ratios(Ratio(fit), [np.arange(3)])
+    monkeypatch.setattr(bootstrap, "resample", lambda draw, **_: draw.__self__)
+    job = bootstrap.bootstrap_ratios(Ratio(fit), [np.arange(3)])
     rows = np.random.default_rng(0).integers(60, size=60)
     expected = literal.Equations(X.to_numpy()[rows], y[rows], MODEL.coef_, 1.0).row_scores
     found = job._ratios(np.bincount(rows, minlength=60)[fit.sample.rows] * 1.0)

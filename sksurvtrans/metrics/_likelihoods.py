@@ -1,4 +1,4 @@
-"""What a scorer needs from a fit of this package, beyond its public predictions."""
+"""The likelihoods that a fit gives to rows which it has not seen."""
 
 from dataclasses import replace
 from typing import Any, cast
@@ -23,18 +23,6 @@ from .._risk_sets.times import reach, search_within
 from ..exceptions import InputError, UndefinedScoreWarning
 
 
-def is_ours(estimator: Any) -> bool:
-    return isinstance(estimator, SurvivalModel)
-
-
-def strata_and_ties(estimator: Any, X: Any) -> tuple[Array | None, str]:
-    """Each row's stratum, and the method for ties; None and Breslow's for another library."""
-    if not is_ours(estimator):
-        return None, "breslow"
-    record = record_of(estimator)
-    return record.encoding.stratum(record.read(X), fitted_only=False), record.ties
-
-
 def held_out_likelihood(estimator: Any, X: Any, sets: RiskSets) -> float:
     """The log partial likelihood of the hazards that a fit gives to some rows."""
     record = record_of(estimator)
@@ -45,10 +33,6 @@ def held_out_likelihood(estimator: Any, X: Any, sets: RiskSets) -> float:
         return partial_at(sets, prediction).value
     record.encoding.stratum(table)  # these hazards need the baseline, so refuse a new stratum
     return _transformation_likelihood(record, sets, prediction.eta)
-
-
-def is_parametric(estimator: Any) -> bool:
-    return is_ours(estimator) and record_of(estimator).likelihood.is_parametric
 
 
 def log_densities(estimator: Any, X: Any, sets: RiskSets, intervals: IntervalSets | None) -> Array:
@@ -71,7 +55,7 @@ def interval_gain(estimator: Any, sets: IntervalSets, eta: Array) -> float:
 
     The fit's own baseline would not do: it gives many a new interval no chance.
     """
-    record = record_of(estimator) if is_ours(estimator) else None
+    record = record_of(estimator) if isinstance(estimator, SurvivalModel) else None
     distribution = OddsRate(0.0) if record is None else record.distribution
     if not isinstance(distribution, OddsRate) or (
         record is not None and record.terms.periods is not None

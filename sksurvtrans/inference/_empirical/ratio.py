@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from .._analysis.equations import equations_of, free_parameters
-from .._analysis.fitted import Fitted
-from .._base.typing import Array
-from .._likelihoods.transformation.equations import Solved
-from .._numerics.linalg import gram, group_sums, pseudo_inverse, scale_rows
-from .._numerics.newton import maximize
+from ..._analysis.equations import equations_of, free_parameters
+from ..._analysis.fitted import Fitted
+from ..._base.typing import Array
+from ..._likelihoods.transformation.equations import Solved
+from ..._numerics.linalg import gram, group_sums, pseudo_inverse, scale_rows
+from ..._numerics.newton import maximize
 
 _DIFFERENCE = 1e-6  # of a standardised coefficient
 

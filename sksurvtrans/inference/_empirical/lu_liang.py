@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import linalg
 
-from .._analysis.fitted import Fitted
-from .._base.typing import Array
-from .._likelihoods.transformation.equations import Misfit
-from .._numerics.limit_distributions import weighted_chi_squared_sf
-from .._numerics.linalg import pseudo_inverse, scale_rows, square_root
-from .._numerics.newton import maximize
-from ..exceptions import InputError
-from ._empirical_ratio import Ratio, log_ratio
+from ..._analysis.fitted import Fitted
+from ..._base.typing import Array
+from ..._likelihoods.transformation.equations import Misfit
+from ..._numerics.limit_distributions import weighted_chi_squared_sf
+from ..._numerics.linalg import pseudo_inverse, scale_rows, square_root
+from ..._numerics.newton import maximize
+from ...exceptions import InputError
+from .ratio import Ratio, log_ratio
 
 
 def lu_liang(

@@ -12,21 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._analysis.fitted import Fitted
-from .._analysis.influence import influence_of
-from .._base.typing import Array
-from .._data.targets.subjects import warn_of_guessed_subjects
-from .._likelihoods.baseline.covariance import BaselineCovariance
-from .._likelihoods.baseline.steps import Baseline
-from .._likelihoods.features import Feature
-from .._numerics.linalg import blocks, group_sums, scale_rows, square_root
-from .._predict.curves import Curves, reshaping
-from .._predict.row_curves import curves_at, curves_of
-from .._record.record import Record
-from .._risk_sets.interval_steps import time_within
-from .._risk_sets.times import reach
-from ..exceptions import InputError
-from ._path import survival_limits
+from ..._analysis.fitted import Fitted
+from ..._base.typing import Array
+from ..._data.targets.subjects import warn_of_guessed_subjects
+from ..._likelihoods.baseline.covariance import BaselineCovariance
+from ..._likelihoods.baseline.steps import Baseline
+from ..._likelihoods.features import Feature
+from ..._numerics.linalg import blocks, group_sums, scale_rows, square_root
+from ..._predict.curves import Curves, reshaping
+from ..._predict.row_curves import curves_at, curves_of
+from ..._record.record import Record
+from ..._risk_sets.interval_steps import time_within
+from ..._risk_sets.times import reach
+from ...exceptions import InputError
+from .._path import survival_limits
 
 # The area itself is exact. Its standard error is a quadrature on at most this many times, which
 # keeps the cost linear in the rows and changes the error by less than 1 in 1,000.
@@ -136,9 +135,8 @@ class StandardPopulation:
         warn_of_guessed_subjects(fit.sample.who)
         sets, subjects, groups = fit.sample.risk_sets, fit.sample.subjects, fit.sample.frailty_group
         # Where a row has no influence of its own, the errors of the fit are the model's.
-        modelled = groups is not None or not fit.record.likelihood.offers(Feature.INFLUENCE)
-        self._influence = None if modelled else influence_of(fit)
-        if modelled and fit.record.steps.decay is None:
+        self._modelled = groups is not None or not fit.record.likelihood.offers(Feature.INFLUENCE)
+        if self._modelled and fit.record.steps.decay is None:
             raise InputError(
                 f"{function} covers interval-censored rows only if they are whole periods, without "
                 "robust=True or cluster=."
@@ -188,7 +186,7 @@ class StandardPopulation:
 
     def deviation(self, average: Average) -> Array:
         variance = (average.parts**2).sum(axis=0) + (average.biases**2).sum(axis=0)
-        if self._influence is not None:
+        if not self._modelled:
             variance += self._added_variance(average.gradient)
         return np.sqrt(variance)
 
@@ -204,12 +202,13 @@ class StandardPopulation:
         )
         parts = np.zeros((len(self._units), len(estimate)), order="F")
         parts[self._first] = scale_rows(values - estimate, self._share)
-        if self._influence is not None:
+        if not self._modelled:
             parts += (
-                self._influence.noise(on_baseline_error) + self._influence.parameters @ gradient.T
+                self._fit.point.baseline_influence(on_baseline_error)
+                + self._fit.influence @ gradient.T
             )
         parts = scale_rows(group_sums(parts, self._units), 1 / self._root)
-        if self._influence is None:
+        if self._modelled:
             covariance = BaselineCovariance(record.steps, record.estimate.covariance)
             if record.frailties is None or record.frailties.errors is None:
                 moved = square_root(covariance.covariance) @ gradient.T

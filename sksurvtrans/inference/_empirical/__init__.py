@@ -1,0 +1,1 @@
+"""Empirical likelihood for a transformation model (Yu, Sun and Zheng, 2011)."""
