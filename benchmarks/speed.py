@@ -166,11 +166,11 @@ def ratios(settings: Settings) -> list[dict]:
     cox_fit = CoxPH().fit(plain.X, plain.y), plain.X, plain.y
     odds_fit = TransformationModel().fit(data.X, y), data.X, y
     cox = timed(lambda: diagnostics.check_model(*cox_fit))
-    for count in [50] if settings.quick else [50, 1999]:
+    for count, label in [(None, "by default"), (50, "50 resamples")]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResamplingWarning)  # that 50 are too few to fail
             ours = timed(partial(diagnostics.check_model, *odds_fit, n_resamples=count), 2)
-        job = f"`check_model`, proportional odds, {count:,} resamples, 100,000 x 5"
+        job = f"`check_model`, proportional odds, {label}, 100,000 x 5"
         record(job, ours, "its check of Cox", cox)
     data = make(size(100_000), 10)
     ours = timed(partial(CoxPH(robust=True).fit, data.X, data.y))
@@ -218,9 +218,9 @@ def other_models(settings: Settings) -> list[dict]:
         ),
         '`alpha="auto"`': (CoxPH(alpha="auto"), X, y),
         "a smooth spline": (CoxPH(terms=[Spline(0)]), X, y),
-        "a smooth drift": (CoxPH(terms=[Varying(0)]), X, y),
-        "ten smooth drifts": (CoxPH(terms=[Varying(j) for j in range(10)]), X, y),
-        "a frailty of 10,000 levels": (CoxPH(terms=[Frailty(10)]), with_levels, y),
+        "a smooth time-varying effect": (CoxPH(terms=[Varying(0)]), X, y),
+        "ten smooth time-varying effects": (CoxPH(terms=[Varying(j) for j in range(10)]), X, y),
+        "a frailty of 10,000 groups": (CoxPH(terms=[Frailty(10)]), with_levels, y),
         "`FlexibleCox()`": (FlexibleCox(), X, y),
         "`CauseSpecific()`, two causes": (CauseSpecific(), X, causes),
         "`FineGray()`": (FineGray(), X, causes),
@@ -242,7 +242,7 @@ ODDS, BOX_COX, SPLINE = TransformationModel(), BoxCoxPH(columns=[0, 1, 2]), Spli
 # By name: the kind of data, the estimator, and what is timed after its fit, if not the fit itself.
 JOBS: dict[str, tuple[str, Any, Callable[..., Any] | None]] = {
     "`CoxPH.fit`": ("plain", CoxPH(), None),
-    "the same, a smooth drift": ("plain", CoxPH(terms=[Varying(0)]), None),
+    "the same, a smooth time-varying effect": ("plain", CoxPH(terms=[Varying(0)]), None),
     "`BoxCoxPH.fit`": ("curved", BOX_COX, None),
     "`SplineLinkPH.fit`": ("plain", SPLINE, None),
     "`RelativeRiskPH.fit`": ("plain", RelativeRiskPH(), None),
@@ -274,11 +274,7 @@ JOBS: dict[str, tuple[str, Any, Callable[..., Any] | None]] = {
         lambda *fit: diagnostics.cumulative_residual_test(*fit, against=0, **FEW),
     ),
     "`check_model`": ("plain", CoxPH(), diagnostics.check_model),
-    "the same, proportional odds": (
-        "odds",
-        ODDS,
-        lambda *fit: diagnostics.check_model(*fit, **FEW),
-    ),
+    "the same, proportional odds": ("odds", ODDS, diagnostics.check_model),
     "`smooth_test`": ("odds", CoxPH(), lambda _, X, y: two_sample.smooth_test(y, X[:, 0] > 0, r=1)),
     "`score_process_test`": (
         "odds",
