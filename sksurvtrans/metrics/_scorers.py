@@ -18,7 +18,7 @@ from .._data.targets.competing import read_competing_target
 from .._data.targets.fields import is_multistate
 from .._data.targets.multistate import read_multistate_target
 from .._data.targets.single import read_target
-from .._likelihoods.partial.exact_ties import partial_likelihood
+from .._likelihoods.partial.likelihoods import partial_likelihood
 from .._risk_sets.censoring import BorrowedWeights, CensoringWeights, up_to
 from .._risk_sets.concordance import concordance
 from .._risk_sets.product_limit import weighted_quantiles

@@ -82,6 +82,13 @@ class Timed:
         """Whether it has so many more columns than values that it pays never to write them out."""
         return len(self.source) > 1.5 * self.values.shape[1]
 
+    def in_periods(self, values: Array, period: Array) -> Array:
+        """The columns that some rows of ``values``, or means of them, give in each row's period."""
+        result = values.T[self.source]
+        for j in self.moving:
+            result[j] *= self.timing[:, j].take(period)
+        return result.T
+
     def gram(self, weight: Array, by_period: Iterable[tuple[int, Array | slice, Array]]) -> Array:
         """The columns' weighted cross-products, added over the periods.
 

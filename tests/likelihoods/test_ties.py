@@ -199,7 +199,6 @@ def test_what_exact_ties_cannot_do_is_refused():
         lambda: model.fit(*rounded(50_000, 4)[::2]),
         lambda: model.fit(X, y, np.full(150, 1.5)),
         lambda: model.fit(X, y, cluster=np.arange(150) // 2),
-        lambda: CoxPH(ties="exact", terms=[Varying("a")]).fit(X, y),
         lambda: BoxCoxPH(ties="exact").fit(X, y),
         lambda: diagnostics.schoenfeld_test(model.fit(X, y), X, y),
     ):

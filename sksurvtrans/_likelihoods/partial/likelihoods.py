@@ -15,7 +15,7 @@ from ..._data.sample import Sample, Scaling
 from ..._data.subdistribution import read_subdistribution_sample
 from ..._risk_sets.sets import RiskSets
 from ...terms._additive import Additive
-from ...terms._periods import Timed
+from ...terms._periods import Timed, TimeVaryingPart
 from ...terms._predictor import Penalty, Prediction, Predictor
 from ..base import Clusters, Likelihood
 from ..baseline.steps import Baseline, breslow_baseline, breslow_influence
@@ -26,21 +26,28 @@ from ..jackknife import Residuals
 from ..objective import Objective, Point
 from ..ties import TieBias, partial_tie_bias
 from .cox import PartialLikelihood
-from .exact_ties import partial_likelihood
+from .exact_ties import with_exact_ties
 from .subdistribution_baseline import subdistribution_baseline
 from .time_function import TimeFunctionLikelihood, time_function_baseline
 from .time_varying import TimeVaryingLikelihood
 
 
+def partial_likelihood(
+    sets: RiskSets, eta: Array, varying: TimeVaryingPart | None = None
+) -> PartialLikelihood:
+    """At the log risks ``eta`` plus any part that varies, by the risk sets' method for ties."""
+    if varying is None:
+        likelihood = PartialLikelihood(sets, eta)
+    elif varying.sampled:
+        likelihood = TimeFunctionLikelihood(sets, eta, varying)
+    else:
+        likelihood = TimeVaryingLikelihood(sets, eta, varying)
+    return with_exact_ties(likelihood, varying) if sets.ties == "exact" else likelihood
+
+
 def partial_at(sets: RiskSets, prediction: Prediction) -> PartialLikelihood:
-    """At some log risks, and maximised over the effects of any frailty."""
-
-    def given(sets: RiskSets, eta: Array) -> PartialLikelihood:
-        if prediction.varying is None:
-            return partial_likelihood(sets, eta)
-        kind = TimeFunctionLikelihood if prediction.varying.sampled else TimeVaryingLikelihood
-        return kind(sets, eta, prediction.varying)
-
+    """The same for a prediction, and maximised over the effects of any frailty."""
+    given = partial(partial_likelihood, varying=prediction.varying)
     if sets.sharing is None:
         return given(sets, prediction.eta)
     return sets.sharing.profiled(given, prediction.eta)
@@ -159,13 +166,9 @@ class ExactPartial(Partial):
 
     title = "exact partial likelihood (ties='exact')"
     refuses = {
-        Feature.TIME_VARYING: (
-            "Its sum over sets is a recursion in which each row has one risk at all times. Use "
-            "ties='efron'."
-        ),
         Feature.FRAILTY: (
-            "It compares odds and not hazards, so a factor on the hazard does not integrate out. "
-            "Use ties='efron'."
+            "It belongs to a model of odds in discrete time, and a frailty is a factor on a hazard "
+            "in continuous time. Use ties='efron', or the groups as strata=."
         ),
         Feature.ROBUST_ERRORS: _SETS_NOT_ROWS,
         Feature.INFLUENCE: _SETS_NOT_ROWS,
@@ -185,10 +188,13 @@ class Subdistribution(Partial):
     title, described = "weighted partial likelihood", "FineGray"
     refuses = {
         Feature.FRAILTY: (
-            "Its weighted likelihood is not a true one, so no random effect can be integrated out "
-            "of it. Use cluster=, or CauseSpecific."
+            "Its weighted likelihood is not the probability of the data, so integrating over "
+            "random effects gives no likelihood for their variance. Use cluster=, or CauseSpecific."
         ),
-        Feature.RATIO_TESTS: "Its likelihood is not a true one, so ratios are not chi-squared.",
+        Feature.RATIO_TESTS: (
+            "Its weighted likelihood is not a true one, the probability of the data, so its ratios "
+            "are not chi-squared."
+        ),
         Feature.SURVIVAL_CURVES: (
             "It models the incidence of one cause, and one minus that is not survival. Use "
             "CauseSpecific."

@@ -23,7 +23,7 @@ from ...terms._periods import Columns, Timed, TimeVaryingPart, period_of
 from ..baseline.knots import Knots, noise_at_knots
 from ..baseline.steps import Baseline, breslow_baseline, breslow_influence
 from .cox import PartialLikelihood
-from .time_varying import TimeVaryingLikelihood, timed_values
+from .time_varying import TimeVaryingLikelihood
 
 _BLOCK_FLOATS = 2**17  # a block of this size stays in the processor's cache
 _FEWEST_TIMES = 16  # in a block, so that choosing its rows costs little beside the sums
@@ -152,7 +152,7 @@ class TimeFunctionLikelihood(TimeVaryingLikelihood):
         """All the columns share one pass over the risk sets."""
         if not isinstance(values, Timed):
             return self._means(values)
-        return timed_values(self._steady_means(values), values, self.term_period)
+        return values.in_periods(self._steady_means(values), self.term_period)
 
     def score(self, columns: Columns) -> Array:
         if not isinstance(columns, Timed):

@@ -211,7 +211,7 @@ class TimeVaryingLikelihood(PartialLikelihood):
     def at_events(self, columns: Columns) -> Array:
         if not isinstance(columns, Timed):
             return super().at_events(columns)
-        return timed_values(super().at_events(columns.values), columns, self.event_period)
+        return columns.in_periods(super().at_events(columns.values), self.event_period)
 
     def exposed(self, columns: Columns, by_term: Array | None = None) -> Array:
         if not isinstance(columns, Timed):
@@ -266,7 +266,7 @@ class TimeVaryingLikelihood(PartialLikelihood):
         if not isinstance(columns, Timed):
             return super().event_time_covariance(columns, means, column)
         plain = super().event_time_covariance(columns.values, super().means(columns.values), column)
-        return timed_values(plain, columns, self.pieces.event_time_period)
+        return columns.in_periods(plain, self.pieces.event_time_period)
 
     def by_period(self) -> Iterator[tuple[Array, Array, PartialLikelihood]]:
         """Each period as an ordinary likelihood, with its event times and its sorted rows."""
@@ -309,11 +309,3 @@ class TimeVaryingLikelihood(PartialLikelihood):
     def _event_spared(self) -> Array:
         sets = self.risk_sets
         return sets.event_weight[sets.tied.events] * self._spared(sets.term_weight / self._total)
-
-
-def timed_values(values: Array, columns: Timed, period: Array) -> Array:
-    """From something linear in the values, a row for each of the periods, to the columns'."""
-    result = values.T[columns.source]
-    for j in columns.moving:
-        result[j] *= columns.timing[:, j].take(period)
-    return result.T

@@ -131,12 +131,14 @@ class _RelativeRiskOffers(Offering):
             "normal approximation. Give a spline an integer df and alpha a number, or use CoxPH."
         ),
         Feature.TIME_VARYING: (
-            "Its risk is one function of each row's columns, and a sum that changed with time "
-            "would not factor into periods. Use CoxPH."
+            "Within a risk such as 1 + b(t) x + c z, the baseline cannot absorb a shift of x, so "
+            "each origin or reference category of x would give another model. If x has a true "
+            "zero, as a dose has, split the rows at the periods' ends and give x a column for "
+            "each period."
         ),
         Feature.FRAILTY: (
-            "Its maximum can lie where a risk is 0, and there the integral over the random effects "
-            "has no normal approximation. Use CoxPH, or cluster=."
+            "The model is well defined, but the search for a frailty's variance is written only "
+            "for a log risk that is the sum of the terms. Use CoxPH, or cluster=."
         ),
     }
 

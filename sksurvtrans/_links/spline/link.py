@@ -149,14 +149,19 @@ class _SplineLinkOffers(Offering):
             "small as one likes. Give a spline an integer df, or use CoxPH."
         ),
         Feature.TIME_VARYING: (
-            "Its link is a function of one index for each row, with knots in that index's range. "
-            "Use CoxPH."
+            "Within the link, the baseline cannot absorb a shift of the column, so each origin or "
+            "reference category would give another model. An intercept for each period would mend "
+            "that, but is not identified when the link is linear. Use CoxPH."
         ),
         Feature.FRAILTY: (
-            "A random effect cannot be integrated out at each of the link's local maxima in a way "
-            "that keeps them comparable. Use CoxPH, or cluster=."
+            "The model is well defined, but its likelihood has many local maxima, and the search "
+            "among them would have to be repeated at each variance of the frailty. Use CoxPH, or "
+            "cluster=."
         ),
-        Feature.RATIO_TESTS: "The knots of a spline link move with its index. Use link_test.",
+        Feature.RATIO_TESTS: (
+            "The knots of a spline link move with its index, so its likelihood has kinks and many "
+            "local maxima, and ratios need not be chi-squared. Use link_test."
+        ),
     }
 
 
