@@ -76,7 +76,7 @@ def fit_blocks(
     limits: dict[str, Any] = {"max_iter": max_iter, "tol": tol}
     found = fit_terms(sample, terms, likelihood, inflation=inflation, earlier=earlier, **limits)
     frail = None if sample.frailty is None else fit_frailty(sample, found, **limits)
-    record = conclude(sample, found if frail is None else frail.cox, robust)
+    record = conclude(sample, found if frail is None else frail.maximum, robust)
     record = record if frail is None else with_frailties(record, frail, sample)
     return wide.expanded(record, sample) if wide else record
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,10 +24,17 @@ class MixedCurves(Curves):
 
     @classmethod
     def of(cls, whole: Curves, population: CurveDistribution, unseen: Array) -> Curves:
-        if unseen.all() or not unseen.any():
-            return replace(whole, distribution=population) if unseen.any() else whole
+        if not unseen.any():
+            return whole
+        if unseen.all():
+            return replace(whole, distribution=population)
         shared = whole.baseline, whole.distribution, whole.grid, whole.eta, whole.stratum
-        return cls(*shared, whole=whole, population=population, unseen=unseen)
+        state = whole.survival, whole.start
+        return cls(*shared, *state, whole=whole, population=population, unseen=unseen)
+
+    def take(self, rows: Array) -> Any:
+        whole = replace(self.whole.take(rows), survival=self.survival)
+        return self.of(whole, self.population, self.unseen[rows])
 
     def given(self, start: Array) -> Self:
         return replace(self, whole=self.whole.given(start), start=start)
@@ -41,6 +48,14 @@ class MixedCurves(Curves):
 
     def each_at(self, times: Array) -> Array:
         return self._joined(np.empty(len(times)), lambda part, rows: part.each_at(times[rows]))
+
+    def log_hazard(self, times: Array) -> Array:
+        """As for `SmoothCurves`, which ``whole`` must be."""
+
+        def found(part: Any, rows: Array) -> Array:
+            return part.log_hazard(times[rows] if times.ndim == 2 else times)
+
+        return self._joined(allocate(len(self.eta), times.shape[-1], 2), found)
 
     def quantile(self, q: float | Array) -> Array:
         shares = np.broadcast_to(q, len(self.eta))

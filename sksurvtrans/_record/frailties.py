@@ -1,5 +1,6 @@
 """What a record keeps of a frailty."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,28 +13,11 @@ from .._base.typing import Array
 from .._data.encoding import Encoding
 from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._likelihoods.frailty.distributions import CurveDistribution, FrailtyDistribution
-from .._likelihoods.frailty.spread import Spread
+from .._likelihoods.frailty.spread import Errors
 from .._likelihoods.profile import ParameterProfile
 from .._numerics.linalg import pseudo_inverse, square_root
 from .._results import Interval
 from ..terms._periods import extended
-
-
-@stored("Errors")
-@dataclass(frozen=True, eq=False)
-class Errors:
-    """How the random effects' errors depend on the rest of the fit.
-
-    ``moves`` has the effects' derivatives in the parameters and, in its last column, in the
-    variance. ``along`` has the parameters' derivatives in the variance. ``gradient`` has the
-    baseline's derivatives along each column of ``moves``, and then in the effects' mean error in
-    each bin of the stratum; see `Spread`.
-    """
-
-    spread: Spread
-    moves: Array
-    gradient: Array
-    along: Array
 
 
 @stored("Frailties")
@@ -101,14 +85,9 @@ class Frailties:
         effects; the rest of a row's effect; and the variance. `within` gives their covariance.
         """
         assert self.errors is not None
-        moves, bins = np.hsplit(self.errors.gradient, [self.errors.moves.shape[1]])
-        parts = (
-            error.baseline.gradient,
-            moves[:, :-1],
-            bins,
-            np.zeros((len(moves), 1)),
-            moves[:, -1:],
-        )
+        moves, bins = self._baseline_gradients(error)
+        rest = np.zeros((len(moves), 1))
+        parts = error.baseline.gradient, moves[:, :-1], bins, rest, moves[:, -1:]
         return replace(error, baseline=replace(error.baseline, gradient=np.hstack(parts)))
 
     def within(
@@ -129,6 +108,7 @@ class Frailties:
         rest = whole - (slopes * shared).sum(axis=1)
         moves = errors.moves[group]
         rows = [
+            np.zeros((len(group), p - jacobian.shape[1])),  # a parametric baseline's
             moves[:, :-1],
             np.pad(slopes, ((0, 0), (0, spare))),
             np.sqrt(np.where(rest > 1e-8 * whole, rest, 0.0)),  # below that, it is rounding
@@ -158,7 +138,7 @@ class Frailties:
         """
         errors = self.errors
         assert errors is not None
-        moves, bins = np.hsplit(errors.gradient, [errors.moves.shape[1]])
+        moves, bins = self._baseline_gradients(error)
         gradient = np.column_stack([gradient, in_variance]) + on_baseline_error.T @ moves
         moved = square_root(self._with_variance(error.covariance)) @ gradient.T
         spread, by_bin = errors.spread, []
@@ -168,8 +148,37 @@ class Frailties:
         root = square_root(spread.covariance - np.diag(1 / spread.deaths))
         return np.vstack([moved, root @ np.vstack(by_bin)])
 
+    def directions(self, covariance: Array, step: float) -> Iterator[tuple[Array, "Frailties"]]:
+        """A parametric fit, moved up and then down by ``step`` along each independent direction of
+        its error: the change of its parameters, and these frailties as they then are.
+
+        The last direction moves every effect by its own error. That suits a function of one row,
+        which depends on no more than one of them.
+        """
+        errors, variance = self.errors, self.distribution.variance
+        assert errors is not None
+        root = step * square_root(self._with_variance(covariance))
+        changes = [(move[:-1], move[-1], errors.moves @ move) for move in root]
+        changes.append((np.zeros(len(covariance)), 0.0, step * np.sqrt(errors.spread.own)))
+        for parameters, in_variance, effects in changes:
+            for sign in (1.0, -1.0):
+                # A variance within a step of 0 is kept positive.
+                moved = type(self.distribution)(max(variance + sign * in_variance, variance / 2))
+                parts = {"effects": self.effects + sign * effects, "population": moved.population()}
+                yield sign * parameters, replace(self, **parts)
+
+    def _baseline_gradients(self, error: BaselineCovariance) -> list[Array]:
+        """By event time, the baseline's derivatives along the effects' moves, and in the bins."""
+        assert self.errors is not None
+        gradient = self.errors.gradient
+        gradient = np.broadcast_to(gradient, (len(error.baseline.time), gradient.shape[1]))
+        return np.hsplit(gradient, [self.errors.moves.shape[1]])
+
     def _with_variance(self, covariance: Array) -> Array:
-        """The joint covariance of parameters and variance, from the former's given the latter."""
+        """The joint covariance of the parameters and the variance, from the fit's of the former."""
         assert self.errors is not None
         along = np.append(self.errors.along, 1.0)
-        return np.pad(covariance, (0, 1)) + self.se**2 * np.outer(along, along)
+        joint = self.se**2 * np.outer(along, along)
+        if self.errors.includes_variance:
+            joint[:-1, :-1] = 0.0
+        return joint + np.pad(covariance, (0, 1))

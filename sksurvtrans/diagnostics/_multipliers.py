@@ -88,7 +88,7 @@ class CoxMultipliers:
         marks = standard if marks is None else np.column_stack([standard, marks])
         self._effects = effects = fitted_effects(self.likelihood)
         if effects is not None:
-            level = effects.sharing.group
+            level = effects.group
             self._rank = np.empty(len(effects.values), dtype=int)
             self._rank[level] = _in_data_order(level, self.sets, marks)
             marks = np.column_stack([marks, self._rank[level]])
@@ -109,7 +109,7 @@ class CoxMultipliers:
         if (effects := self._effects) is None:
             return shock
         # A frailty's effects move with their events, and are off by what their prior holds back.
-        sets, level = self.sets, effects.sharing.group
+        sets, level = self.sets, effects.group
         change = scale_rows(sets.event_sums(shock.events.T), 1 / sets.deaths)
         score = group_sums(shock.events.T, level[sets.event_rows], len(effects.values))
         score -= effects.by_group(

@@ -1,1 +1,1 @@
-"""The partial likelihood with a random effect for each group of rows."""
+"""A random effect for each group of rows, in a partial likelihood or a parametric one."""

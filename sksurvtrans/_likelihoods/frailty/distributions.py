@@ -1,20 +1,37 @@
 """The distributions of a shared frailty.
 
-Each gives a penalty on the random effects, which are the log frailties, and the error distribution
-of the marginal (population-averaged) survival curve.
+Each gives a penalty on the random effects, which are the log frailties; their posterior when the
+baseline is known; and the error distribution of the marginal (population-averaged) survival curve.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
+from ..._base.config import require_memory
 from ..._base.stored import stored
 from ..._base.typing import Array
 from ..distributions.errors import ErrorDistribution, OddsRate
+
+
+class Posterior(NamedTuple):
+    """By group, the frailty ``u`` given its ``D`` events and its hazard ``A`` at ``u = 1``.
+
+    ``effects`` are the logarithms of its mean, and ``in_variance`` their derivatives in the
+    frailty's variance. ``precision`` is its squared mean over its variance. ``integration`` is the
+    marginal log-likelihood less that at the effects, and ``variance_slope`` is the former's
+    derivative in the frailty's variance.
+    """
+
+    effects: Array
+    in_variance: Array
+    precision: Array
+    integration: float
+    variance_slope: float
 
 
 @stored("Gamma")
@@ -39,7 +56,16 @@ class Gamma:
         gained = _stirling(shape + deaths) - _stirling(np.array([shape]))
         return float(gained[0].sum()), -(shape**2) * float(gained[1].sum())
 
-    def population(self, expected: Array) -> OddsRate:
+    def posterior(self, deaths: Array, hazard: Array) -> Posterior:
+        """It is gamma, with the shape ``1 / variance + D`` and the rate ``1 / variance + A``."""
+        shape, rate = self.variance * deaths, self.variance * hazard  # over the prior's, less 1
+        effects = np.log1p(shape) - np.log1p(rate)
+        in_variance = deaths / (1 + shape) - hazard / (1 + rate)
+        penalty, (gain, gain_slope) = self.penalty(effects)[0], self.integration(deaths)
+        slope = penalty / self.variance + gain_slope
+        return Posterior(effects, in_variance, 1 / self.variance + deaths, gain - penalty, slope)
+
+    def population(self, expected: Array | None = None) -> OddsRate:
         return OddsRate(self.variance)
 
 
@@ -54,21 +80,50 @@ class Gaussian:
         pull = effects / self.variance
         return float(pull @ effects) / 2, pull, np.full(len(effects), 1 / self.variance)
 
-    def population(self, expected: Array) -> "LogNormal":
-        """The marginal distribution, given each group's expected number of events.
+    def posterior(self, deaths: Array, hazard: Array) -> Posterior:
+        """By the trapezoid rule about each group's mode, which Wright's omega function gives.
 
-        The fitted effects are posterior modes, which lie above the posterior means. So the mixture
-        is shifted, by one Newton step, towards posterior means that average 0.
+        At a distance ``t`` from the mode, the log density is lower by ``expected * (exp(t) - 1 - t)
+        + t**2 / (2 variance)``. The nodes go on until it has fallen by 32, or 8 standard deviations
+        of a normal density, and are close enough for a relative error of about 1e-9.
         """
+        variance = self.variance
+        omega = special.wrightomega(np.log(variance * hazard) + variance * deaths)
+        mode, expected = variance * deaths - omega, omega / variance
+        width = np.sqrt(variance / (1 + omega))
+        below = np.minimum(8 * np.sqrt(variance), 8 * width + 32 / expected)
+        above = np.minimum(8 * width + 2 * width**2, 1 + np.log1p(64 / expected))
+        count = 1 + int(np.ceil(((below + above) / np.minimum(0.6 * width, 0.4)).max()))
+        require_memory(6 * count * len(mode), "A Gaussian frailty", "Use a gamma one")
+        t, step = np.linspace(-below, above, count, retstep=True)
+        excess = np.expm1(t)
+        density = np.exp(-expected * (excess - t) - t**2 / (2 * variance))
+        total = density.sum(axis=0)
+        mass = density / total
+        mean = (mass * excess).sum(axis=0)
+        deviation, shift = (excess - mean) / (1 + mean), np.log1p(mean)
+        log_integral = np.log(total * step / np.sqrt(2 * np.pi * variance)) - mode**2 / variance / 2
+        in_variance = (mass * deviation * (mode + t) ** 2).sum(axis=0) / (2 * variance**2)
+        precision, fitted = 1 / (mass * deviation**2).sum(axis=0), expected * (1 + mean)
+        integration = np.sum(log_integral - deaths * shift + expected * mean)
+        slope = np.sum((deaths - fitted) ** 2 + fitted**2 / precision - fitted) / 2  # heat equation
+        return Posterior(mode + shift, in_variance, precision, float(integration), float(slope))
+
+    def population(self, expected: Array | None = None) -> "LogNormal":
+        """The marginal distribution.
+
+        A penalised fit gives each group's ``expected`` number of events. Its effects are posterior
+        modes, which lie above the posterior means. So the mixture is then shifted, by one Newton
+        step, towards posterior means that average 0.
+        """
+        if expected is None:
+            return LogNormal(self.variance)
         posterior_variance = self.variance / (1 + self.variance * expected)
-        weight, rising = (
-            posterior_variance * expected,
-            (posterior_variance / self.variance) ** 2 * expected,
-        )
+        weight = posterior_variance * expected
+        weight_slope = (posterior_variance / self.variance) ** 2 * expected  # in the variance
         mean = -(weight @ posterior_variance) / (2 * weight.sum())
-        return LogNormal(
-            self.variance, mean, -(rising @ (posterior_variance + mean)) / weight.sum()
-        )
+        mean_slope = -(weight_slope @ (posterior_variance + mean)) / weight.sum()
+        return LogNormal(self.variance, mean, mean_slope)
 
 
 FrailtyDistribution: TypeAlias = Gamma | Gaussian
@@ -93,10 +148,18 @@ class LogNormal:
     variance: float
     mean: float = 0.0
     mean_slope: float = 0.0  # in the variance
+    tail_hazard = np.inf
 
     def log_cumulative(self, x: Array) -> tuple[Array, Array]:
+        """It goes on as a straight line at each end of its table."""
         inside = np.clip(x, *self._table.x[[0, -1]])
-        return self._table(inside) + (x - inside), self._table(inside, 1)
+        slope = self._table(inside, 1)
+        return self._table(inside) + slope * (x - inside), slope
+
+    def log_hazard(self, x: Array) -> tuple[Array, Array]:
+        log, slope = self.log_cumulative(x)
+        curvature = self._table(np.clip(x, *self._table.x[[0, -1]]), 2)
+        return log + np.log(slope), curvature / slope + slope
 
     def hazards(self, x: Array) -> tuple[Array, Array]:
         log, slope = self.log_cumulative(x)
@@ -117,9 +180,7 @@ class LogNormal:
     def reshaping(self, x: Array) -> Array:
         """As for `OddsRate`, in the variance. A normal mixture obeys the heat equation."""
         inside = np.clip(x, *self._table.x[[0, -1]])
-        slope = self._table(inside, 1)
-        second_derivative = self._table(inside, 2) / slope + slope - self.hazards(inside)[1]
-        return second_derivative / 2 + self.mean_slope
+        return (self.log_hazard(inside)[1] - self.hazards(inside)[1]) / 2 + self.mean_slope
 
     @cached_property
     def _table(self) -> CubicSpline:

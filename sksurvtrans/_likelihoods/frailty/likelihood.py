@@ -17,40 +17,58 @@ from typing import Any
 import numpy as np
 
 from ..._base.typing import Array
-from ..._numerics.linalg import blocks, group_sums, scale_rows
-from ..._numerics.newton import maximize
+from ..._numerics.linalg import blocks, group_sums, pseudo_inverse, scale_rows
+from ..._numerics.newton import Solution, maximize
 from ..._risk_sets.sets import RiskSets
+from ..baseline.steps import breslow_baseline
 from ..partial.cox import PartialLikelihood
-from .distributions import FrailtyDistribution
+from .distributions import CurveDistribution, FrailtyDistribution, Gamma
+from .spread import Bins, Errors, Spread
 
 _MOST_PRODUCTS = 300
 
 
-@dataclass
-class Sharing:
-    """Each sorted row's group, the effects' distribution, and starting values for the effects."""
+@dataclass(frozen=True)
+class Groups:
+    """Some risk sets, and each sorted row's ``group``."""
 
     sets: RiskSets
     group: Array
+
+    @cached_property
+    def deaths(self) -> Array:
+        return np.bincount(self.group, self.sets.observed)
+
+    @cached_property
+    def bins(self) -> Bins:
+        return Bins.of(self.sets, self.group)
+
+    def sharing(
+        self, distribution: FrailtyDistribution, start: Array, tol: float = 1e-11
+    ) -> RiskSets:
+        """The risk sets on which a likelihood has this frailty."""
+        return self.sets.sharing_by(Sharing(self, distribution, start, tol))
+
+
+@dataclass
+class Sharing:
+    """A frailty on some groups. A search for its effects begins at ``start``."""
+
+    groups: Groups
     distribution: FrailtyDistribution
     start: Array
-    tol: float = 1e-11
-
-    @property
-    def risk_sets(self) -> RiskSets:
-        return self.sets.sharing_by(self)
+    tol: float
 
     def profiled(self, at: Callable[[RiskSets, Array], PartialLikelihood], eta: Array) -> Any:
         """Maximise over the effects, given the log risks ``eta`` without them.
 
         ``at`` builds the partial likelihood of any log risks.
         """
+        sets, group = self.groups.sets, self.groups.group
         found = maximize(
-            lambda effects: RandomEffects(
-                self, at(self.sets, eta + effects.take(self.group)), effects
-            ),
+            lambda effects: RandomEffects(self, at(sets, eta + effects.take(group)), effects),
             self.start,
-            scale=self.sets.total_deaths,
+            scale=sets.total_deaths,
             tol=self.tol,
             max_step=np.full(len(self.start), 5.0),
         )
@@ -66,17 +84,18 @@ class RandomEffects:
 
     def __init__(self, sharing: Sharing, given: PartialLikelihood, values: Array) -> None:
         self.sharing, self.given, self.values = sharing, given, values
+        self.group = sharing.groups.group
         self.penalty, self.pull, self.precision = sharing.distribution.penalty(values)
         self.value = given.value - self.penalty
         self._response: tuple[Any, Array, Array] | None = None
 
     def by_row(self, values: Array) -> Array:
-        return values.T.take(self.sharing.group, axis=-1).T
+        return values.T.take(self.group, axis=-1).T
 
     def by_group(self, values: Array) -> Array:
         """Weighted sums of per-row values over each group."""
         weighted = scale_rows(values, self.given.risk_sets.weight)
-        return group_sums(weighted, self.sharing.group, len(self.values))
+        return group_sums(weighted, self.group, len(self.values))
 
     @cached_property
     def expected(self) -> Array:
@@ -111,14 +130,61 @@ class RandomEffects:
 
     def solve(self, right: Array, accuracy: float | None = None) -> Array:
         """The inverse of the information times a vector or a matrix."""
+        accuracy = accuracy or min(1e3 * self.sharing.tol, 0.01)
         matrix = right.reshape(len(right), -1)
         result = np.empty(matrix.shape, order="F")
-        for part in blocks(matrix.shape[1], len(self.sharing.group)):
-            columns = np.array(matrix[:, part], order="F")
-            result[:, part] = self._conjugate(
-                columns, accuracy or min(1e3 * self.sharing.tol, 0.01)
-            )
+        for part in blocks(matrix.shape[1], len(self.group)):
+            result[:, part] = self._conjugate(np.array(matrix[:, part], order="F"), accuracy)
         return result.reshape(right.shape)
+
+    @cached_property
+    def integration(self) -> float:
+        """The marginal log-likelihood less the penalised one: exact for a gamma frailty, and
+        Laplace's approximation for a Gaussian one."""
+        distribution = self.sharing.distribution
+        if isinstance(distribution, Gamma):
+            return distribution.integration(self.sharing.groups.deaths)[0]
+        diagonal = np.log1p(distribution.variance * self.expected).sum()
+        return -float(diagonal + self._spread.log_determinant) / 2
+
+    @property
+    def population(self) -> CurveDistribution:
+        return self.sharing.distribution.population(self.expected)
+
+    def variance_slope(self, found: Solution[Any]) -> float:
+        """The derivative in the variance of the profile likelihood, at the maximum ``found``.
+
+        For a Gaussian frailty it is of the restricted likelihood (REML), which is Laplace's
+        approximation to the integral over both the effects and the coefficients. The information
+        is held fixed in the derivative.
+        """
+        distribution, variance = self.sharing.distribution, self.sharing.distribution.variance
+        if isinstance(distribution, Gamma):
+            return self.penalty / variance + distribution.integration(self.sharing.groups.deaths)[1]
+        point, free = found.point, found.free
+        response = self.response(point.jacobian)[1][:, free]
+        information = (point.expected_information + point.penalty_information)[np.ix_(free, free)]
+        added = self.through_baseline(found)
+        added += np.sum((response @ pseudo_inverse(information)) * response)
+        learnt = np.sum(self.expected / self.diagonal)
+        return self.penalty / variance + float(added / variance - learnt) / (2 * variance)
+
+    def through_baseline(self, found: Solution[Any]) -> float:
+        """What the baseline's error adds to the sum of the effects' variances."""
+        return float(self._spread.through_baseline.sum())
+
+    def errors(self, found: Solution[Any], bread: Array) -> Errors:
+        """At the maximum ``found``, whose inverse information is ``bread``."""
+        bins, response = self.sharing.groups.bins, self.response(found.point.jacobian)[1]
+        score_slope = self.pull / self.sharing.distribution.variance  # in the variance
+        moves = np.column_stack([response, self.solve(score_slope)])
+        means = [self.given.means(self.by_row(moves)), bins.indicators(slice(0, bins.width))]
+        gradient = breslow_baseline(self.given, np.hstack(means)).gradient
+        return Errors(self._spread, moves, gradient, bread @ (score_slope @ response))
+
+    @cached_property
+    def _spread(self) -> Spread:
+        return Spread.of(self.given, 1 / self.diagonal, self.sharing.groups.bins)
 
     def _conjugate(self, rest: Array, accuracy: float) -> Array:
         """Preconditioned conjugate gradients, for each column of ``rest``, which is overwritten."""

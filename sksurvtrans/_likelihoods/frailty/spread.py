@@ -16,7 +16,7 @@ from ..._base.typing import Array
 from ..._numerics.linalg import blocks, group_sums, scale_rows
 from ..._risk_sets.sets import RiskSets
 from ..baseline.knots import units_by_stratum
-from .likelihood import RandomEffects
+from ..partial.cox import PartialLikelihood
 
 MOST_STRATA = 2000
 # For each stratum, and then in all. The numbers trade accuracy for speed; see
@@ -85,11 +85,18 @@ class Spread:
     log_determinant: float  # of the information, less that of its diagonal part
 
     @classmethod
-    def of(cls, effects: RandomEffects, bins: Bins) -> "Spread":
-        sets, variance = effects.given.risk_sets, 1 / effects.diagonal
+    def independent(cls, variance: Array, n_strata: int) -> "Spread":
+        """With no bins, for a baseline that is among the parameters."""
+        loadings = np.zeros(0), np.zeros(0, dtype=int), np.zeros(len(variance) + 1, dtype=int)
+        opens = np.zeros(n_strata + 1, dtype=int)
+        return cls(variance, loadings, np.zeros((0, 0)), np.zeros(0), opens, 0.0)
+
+    @classmethod
+    def of(cls, given: PartialLikelihood, variance: Array, bins: Bins) -> "Spread":
+        sets = given.risk_sets
         by_unit = np.empty((len(bins.owner), bins.width))
         for places in blocks(bins.width, len(sets)):
-            exposure = scale_rows(effects.given.exposure(bins.indicators(places)), sets.weight)
+            exposure = scale_rows(given.exposure(bins.indicators(places)), sets.weight)
             by_unit[:, places] = group_sums(exposure, bins.unit)
         unit, place = np.nonzero(np.arange(bins.width) < np.diff(bins.opens)[bins.stratum, None])
         cells = bins.owner[unit], bins.opens[bins.stratum[unit]] + place
@@ -110,7 +117,7 @@ class Spread:
     def through_baseline(self) -> Array:
         """What the baseline's error adds to each effect's variance."""
         result = np.empty(len(self.own))
-        for part in blocks(len(result), len(self.deaths), 2**20):
+        for part in blocks(len(result), len(self.deaths) + 1, 2**20):
             rows = self._matrix[part]
             result[part] = ((rows @ self.covariance) * rows.toarray()).sum(axis=1)
         return result
@@ -127,3 +134,23 @@ class Spread:
     @cached_property
     def _matrix(self) -> sparse.csr_array:
         return sparse.csr_array(self.loadings, (len(self.own), len(self.deaths)))
+
+
+@stored("Errors")
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """How the random effects' errors depend on the rest of the fit.
+
+    ``moves`` has the effects' derivatives in the parameters and, in its last column, in the
+    variance. ``along`` has the parameters' derivatives in the variance. ``gradient`` has the
+    baseline's derivatives along each column of ``moves``, and then in the effects' mean error in
+    each bin of the stratum; see `Spread`. It has a row for each event time, or one for all.
+
+    The parameters' covariance takes the variance as known, unless it ``includes_variance``.
+    """
+
+    spread: Spread
+    moves: Array
+    gradient: Array
+    along: Array
+    includes_variance: bool = False

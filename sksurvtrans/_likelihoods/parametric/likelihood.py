@@ -23,6 +23,7 @@ from ..distributions.errors import ErrorDistribution, OddsRate
 from ..distributions.log_gamma import LogGamma
 from ..estimate import Estimate, Reported
 from ..features import Feature
+from ..frailty.marginal import MarginalPoint
 from ..objective import Objective, Parameter, Point
 from ..profile import ParameterProfile
 from .baseline import SmoothBaseline
@@ -115,12 +116,13 @@ class Parametric(Likelihood):
 
     def on(self, sample: Sample) -> Callable[[Prediction, Array, Any], Point]:
         data = ParametricData(sample, self.baseline)
+        kind = ParametricPoint if sample.risk_sets.sharing is None else MarginalPoint
 
         def at(prediction: Prediction, theta: Array, near: Any) -> Point:
             own = theta[len(theta) - len(self.parameters) :]
             breaks = None if prediction.varying is None else prediction.varying.breaks
             baseline = self.fitted_baseline(own, breaks)
-            return ParametricPoint(data, baseline, self.distribution(own), prediction, theta)
+            return kind(data, baseline, self.distribution(own), prediction, theta)
 
         return at
 

@@ -52,8 +52,20 @@ class _Slopes(NamedTuple):
     in_shape: tuple[Array, Array, Array, Array] | None
 
 
+class _Derivatives(NamedTuple):
+    """``rises`` has the gradient of the hazard of each event's interval."""
+
+    score: Array
+    information: Array
+    rises: Array
+
+
 class ParametricPoint(Point):
-    """``baseline`` has the likelihood's own parameters; ``distribution`` is the error's."""
+    """``baseline`` has the likelihood's own parameters; ``distribution`` is the error's.
+
+    An ``offset`` is added to the log risks. ``row_hazard`` is the cumulative hazard that each row
+    is known to have survived.
+    """
 
     def __init__(
         self,
@@ -62,8 +74,10 @@ class ParametricPoint(Point):
         distribution: Any,
         prediction: Prediction,
         theta: Array,
+        offset: Array | None = None,
     ) -> None:
         super().__init__(prediction, theta)
+        self._eta = prediction.eta if offset is None else prediction.eta + offset
         self._data, self._baseline, self._distribution = data, baseline, distribution
         self._breaks = np.zeros(0) if prediction.varying is None else prediction.varying.breaks
         self._ends, value = self._evaluated(self._breaks), data.constant
@@ -72,7 +86,7 @@ class ParametricPoint(Point):
             hazards[int(at.ends.in_interval), at.ends.rows] += at.ends.sign * at.cumulative
             if at.ends.dying is not None:
                 value += at.ends.dying @ distribution.log_hazard(at.x)[0]
-        self.expected, self._rise = hazards[0], hazards[1, data.in_interval]
+        self.row_hazard, self._rise = hazards[0], hazards[1, data.in_interval]
         value += data.weight[data.in_interval] @ np.log(-np.expm1(-self._rise))
         self._log_slopes = [
             data.shape.expand_log_slope(baseline.coef[deaths.stratum], deaths.times)
@@ -81,8 +95,8 @@ class ParametricPoint(Point):
         for deaths, log_slope in zip(data.deaths, self._log_slopes, strict=True):
             value += data.weight[deaths.rows] @ log_slope.value
         # A spline that falls could give a row a negative hazard, and a probability above 1.
-        if np.isfinite(value) and self.expected.min() > -1e-9:
-            self.log_likelihood = float(value - data.weight @ self.expected)
+        if np.isfinite(value) and self.row_hazard.min() > -1e-9:
+            self.log_likelihood = float(value - data.weight @ self.row_hazard)
 
     @cached_property
     def slope(self) -> Array:
@@ -96,11 +110,11 @@ class ParametricPoint(Point):
 
     @cached_property
     def score(self) -> Array:
-        return self._derivatives[0]
+        return self._derivatives.score
 
     @cached_property
     def expected_information(self) -> Array:
-        return self._derivatives[1]
+        return self._derivatives.information
 
     def screening_information(self) -> Array:
         """Far from the maximum the information can be indefinite. So this is the columns' spread
@@ -130,8 +144,13 @@ class ParametricPoint(Point):
             weighted = scale_rows(log_slope.gradient, data.weight[deaths.rows])
             scores[deaths.rows, self._place(deaths.stratum)] += weighted
         coupling = self._rise_information * self._rise_slope
-        pull[data.in_interval] += scale_rows(self._derivatives[2], coupling)
+        pull[data.in_interval] += scale_rows(self._derivatives.rises, coupling)
         return Residuals(scores, pull, self.row_information)
+
+    def score_parts(self) -> Array:
+        """Uncorrelated parts of the score: one for each row, and then one for any frailty's prior
+        in each group."""
+        return self.residuals().scores
 
     def baseline(self, clusters: Clusters | None) -> SmoothBaseline:
         """All its error is that of the parameters."""
@@ -141,18 +160,18 @@ class ParametricPoint(Point):
         return np.zeros((len(self._data.weight), weights.shape[1]))
 
     def event_residuals(self, columns: Array) -> Array:
-        return PartialLikelihood(self._data.risk_sets, self.prediction.eta).schoenfeld(columns)
+        return PartialLikelihood(self._data.risk_sets, self._eta).schoenfeld(columns)
 
     def expected_events(self) -> Array:
         """Each row's cumulative hazard over its time at risk. For an event in an interval it is the
         mean of that, given the interval (Farrington, 2000)."""
-        result, rows = self.expected.copy(), self._data.in_interval
+        result, rows = self.row_hazard.copy(), self._data.in_interval
         result[rows] += 1 - self._rise * self._odds[rows]
         return result
 
     def added_to_baseline(self, added: LogTimeSpline) -> tuple[Array, Array, Array, Array]:
         """For the coefficients, at 0, of a spline's basis functions that are added to ``H``: the
-        score, its information, the information shared with the parameters, and the rows' scores."""
+        score, its information, the information shared with the parameters, and its `score_parts`."""
         data, count = self._data, len(added.penalty)
         scores, rises = np.zeros((2, len(data.weight), count))
         own, shared = np.zeros((count, count)), np.zeros((count, self._size))
@@ -176,14 +195,14 @@ class ParametricPoint(Point):
             )
         rises = rises[data.in_interval]
         own += cross_products(rises, self._rise_information, rises)
-        shared += cross_products(rises, self._rise_information, self._derivatives[2])
+        shared += cross_products(rises, self._rise_information, self._derivatives.rises)
         return scores.sum(axis=0), own, shared, scores
 
     def _evaluated(self, breaks: Array) -> list[_AtEnds]:
-        found, eta, varying = [], self.prediction.eta, self.prediction.varying
+        found, varying = [], self.prediction.varying
         for ends in self._data.ends(breaks):
             baseline = self._data.shape.expand(self._baseline.coef[ends.stratum], ends.times)
-            x = eta[ends.rows] + baseline.value
+            x = self._eta[ends.rows] + baseline.value
             if varying is not None:
                 period = period_of(varying.breaks, np.array([ends.until]))
                 x += varying.by_period(ends.rows, period)[:, 0]
@@ -259,8 +278,7 @@ class ParametricPoint(Point):
             yield _Slopes(at, first, second, parts, in_shape)
 
     @cached_property
-    def _derivatives(self) -> tuple[Array, Array, Array]:
-        """The score, the information, and the gradient of the hazard of each event's interval."""
+    def _derivatives(self) -> _Derivatives:
         data, size = self._data, self._size
         score, information = np.zeros(size), np.zeros((size, size))
         rises = np.zeros((len(data.in_interval), size), order="F")
@@ -288,7 +306,8 @@ class ParametricPoint(Point):
             score[place] += weight @ gradient
             information[place, place] -= curvature(weight)
         information = np.triu(information) + np.triu(information, 1).T
-        return score, information + cross_products(rises, self._rise_information, rises), rises
+        information += cross_products(rises, self._rise_information, rises)
+        return _Derivatives(score, information, rises)
 
 
 def _or_0(values: Array | None) -> Array | float:
