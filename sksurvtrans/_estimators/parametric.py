@@ -219,13 +219,12 @@ class RoystonParmar(_SmoothModel):
         if self.knots is None:
             inflation = sample.weight_inflation if robust else 1.0
             counted = Training(sample, [], False, inflation).weights_are_counts
-            knots = chosen_knots(
-                seen, seen.weight if counted else np.ones(len(seen.weight)), df, cure
-            )
+            counts = seen.weight if counted else np.ones(len(seen.weight))
+            knots = chosen_knots(seen, counts, df, cure)
         else:
             knots = given_knots(self.knots, seen, cure)
         shape = LogTimeSpline.through(knots, flat=cure, smoothed=df is None and self.knots is None)
-        title = f"spline in log time with {len(knots)} knots" + " and a cure" * cure
+        title = f"spline in log time with {len(knots)} knots" + (" and a cure" if cure else "")
         return _Family(title, _SCALES[self.scale], shape, [f"gamma{k}" for k in range(len(knots))])
 
     def _attributes(self, record: Record) -> dict[str, Any]:

@@ -71,7 +71,8 @@ class OddsRate:
         """The second derivative of the log hazard."""
         if self.r == 0:
             return np.zeros_like(x)
-        return -(share := special.expit(x + np.log(self.r))) * (1 - share)
+        share = special.expit(x + np.log(self.r))
+        return -share * (1 - share)
 
     @property
     def tail_hazard(self) -> float:

@@ -47,7 +47,8 @@ class LogGamma:
 
     @np.errstate(over="ignore", invalid="ignore")
     def log_hazard(self, x: Array) -> tuple[Array, Array]:
-        log = self._log_hazard(x, cumulative := self.cumulative(x))
+        cumulative = self.cumulative(x)
+        log = self._log_hazard(x, cumulative)
         slope = np.exp(log) - x * special.exprel(self.q * x)
         return log, np.where(self._is_far(cumulative), self.q, slope)
 
@@ -78,7 +79,8 @@ class LogGamma:
                 far = cumulative + np.maximum(rest - special.gammaln(shape), 0.0)
                 gamma = np.where(cumulative > 600, far, gamma)
             x = (np.where(gamma > 1e-20, np.log(gamma), tiny) - np.log(shape)) / q
-        for _ in range(4 if abs(q) < _NEARLY_NORMAL or (q > 0 and (cumulative > 600).any()) else 0):
+        is_rough = abs(q) < _NEARLY_NORMAL or (q > 0 and (cumulative > 600).any())
+        for _ in range(4 if is_rough else 0):
             log, slope = self.log_cumulative(x)
             x = x + np.nan_to_num((np.log(cumulative) - log) / slope)
         return x
@@ -93,9 +95,9 @@ class LogGamma:
         central differences."""
         values = []
         for other in (LogGamma(self.q - _STEP), self, LogGamma(self.q + _STEP)):
-            own = cumulative if other is self else other.cumulative(x)
-            log = other._log_hazard(x, own)
-            values.append([own, log, np.exp(log) - x * special.exprel(other.q * x)])
+            moved = cumulative if other is self else other.cumulative(x)
+            log = other._log_hazard(x, moved)
+            values.append([moved, log, np.exp(log) - x * special.exprel(other.q * x)])
         below, here, above = np.array(values)
         first, second = (above - below) / (2 * _STEP), (above + below - 2 * here) / _STEP**2
         return ShapeDerivatives(first[0], second[0], first[1], second[1], first[2])
@@ -149,17 +151,14 @@ class LogGamma:
         log_gamma = np.minimum(q * x, 600.0) + np.log(shape)
         gamma, low = np.exp(log_gamma), q * x < 0
         tail = np.empty(x.shape)
-        tail[low], tail[~low] = (
-            special.gammainc(shape, gamma[low]),
-            special.gammaincc(shape, gamma[~low]),
-        )
+        tail[low] = special.gammainc(shape, gamma[low])
+        tail[~low] = special.gammaincc(shape, gamma[~low])
         log = np.log(np.maximum(tail, _UNDERFLOW))
         # Far out, the first terms of the series and of the continued fraction are enough.
         if (far := (tail <= _UNDERFLOW) | (log_gamma < -40)).any():
             g, power = gamma[far], shape * log_gamma[far] - gamma[far] - special.gammaln(shape)
-            log[far] = power - np.log(
-                np.where(low[far], shape - shape * g / (shape + 1), g - shape + 1)
-            )
+            divisor = np.where(low[far], shape - shape * g / (shape + 1), g - shape + 1)
+            log[far] = power - np.log(divisor)
         rest = np.log(-np.expm1(log))
         return np.where(low == (q > 0), log, rest), np.where(low == (q > 0), rest, log)
 

@@ -86,17 +86,14 @@ class Supplied:
         step = 2e-3 * self.unit
         values = self.distribution.logpdf(np.add.outer(x, step * np.arange(-2, 3)))
         values -= values[..., 2:3]
-        return values @ [1, -8, 0, 8, -1] / (12 * step), values @ [-1, 16, 0, 16, -1] / (
-            12 * step**2
-        )
+        first, second = values @ [1, -8, 0, 8, -1], values @ [-1, 16, 0, 16, -1]
+        return first / (12 * step), second / (12 * step**2)
 
     @np.errstate(all="ignore")
     def _interpolates(self, x: Array) -> bool:
         for panel in cover(x, self.strip, self.widest):
-            points = x[panel.rows]
-            for at_nodes, exact in zip(
-                self.hazards(panel.nodes), self.hazards(points), strict=True
-            ):
+            points, tabulated = x[panel.rows], self.hazards(panel.nodes)
+            for at_nodes, exact in zip(tabulated, self.hazards(points), strict=True):
                 error = np.abs(at_nodes @ panel.loadings(points) - exact).max()
                 if not error <= 1e-9 * exact.max():
                     return False

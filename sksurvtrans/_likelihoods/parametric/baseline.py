@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -29,10 +30,15 @@ class SmoothBaseline:
     known: Array
     has_shape: bool
     breaks: Array | None = None
+    is_smooth: ClassVar[Literal[True]] = True  # it rises at all times, within follow-up or beyond
 
     @property
     def n_parameters(self) -> int:
         return self.coef.size + self.has_shape
+
+    def first_rise(self, stratum: int, earliest: float) -> float:
+        """The first time from ``earliest`` on at which a stratum has any hazard, or infinity."""
+        return earliest if self.known[stratum] else np.inf
 
     @np.errstate(all="ignore")
     def on(self, times: Array, n_parameters: int) -> Baseline:

@@ -168,9 +168,7 @@ class ParametricData:
                 if used.any():
                     places = rows if used.all() else rows.start + np.flatnonzero(used)
                     log_time = np.log(time[used])
-                    times = log_time, self.shape.prepare(log_time, 0)
                     deaths = dying[used] if dying is not None and sign > 0 else None
-                    found.append(
-                        RowEnds(places, stratum, closes, sign, in_interval, *times, deaths)
-                    )
+                    times = log_time, self.shape.prepare(log_time, 0), deaths
+                    found.append(RowEnds(places, stratum, closes, sign, in_interval, *times))
         return found

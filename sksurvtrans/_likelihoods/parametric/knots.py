@@ -25,7 +25,6 @@ def chosen_knots(seen: Observations, counts: Array, df: int | None, cure: bool) 
     enclose the intervals' ends. Without a ``df`` there are enough knots for a smoothed spline.
     """
     event, ends = seen.event, seen.log_event_times()
-    fewest = 3 if cure else 2
     if df is None:
         count = min(_SMOOTHED_KNOTS, len(ends), max(int(counts[event].sum()) // _EVENTS_A_KNOT, 4))
     elif (count := df + 1) > max(len(ends), 2):
@@ -33,7 +32,7 @@ def chosen_knots(seen: Observations, counts: Array, df: int | None, cure: bool) 
             f"df={df} needs {count} distinct event times, or ends of events' intervals, but there "
             f"are {len(ends)}. Lower df, or use df='auto'."
         )
-    if count < fewest and cure:
+    if cure and count < 3:
         raise InputError("cure=True needs df of at least 2, and three distinct event times.")
     if len(ends) < 2:
         return ends[0] + np.arange(2.0)
@@ -46,7 +45,8 @@ def chosen_knots(seen: Observations, counts: Array, df: int | None, cure: bool) 
         # No event can happen at the last knot. It goes past the last one by the gap between the
         # last two, which estimates the end of a distribution (Robson and Whitlock, 1964).
         exact = np.log(seen.lower[seen.lower == seen.upper].max(initial=0.0))
-        knots[-1] += (ends[-1] - ends[-2]) * (exact >= ends[-1])
+        if exact >= ends[-1]:
+            knots[-1] += ends[-1] - ends[-2]
     return knots
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ...terms._base import Block
 from ...terms._predictor import Prediction
 from ...terms._sum import TermSum
 from ..base import Likelihood
-from ..distributions.errors import ErrorDistribution, OddsRate
+from ..distributions.errors import ErrorDistribution, Normal, OddsRate
 from ..distributions.log_gamma import LogGamma
 from ..estimate import Estimate, Reported
 from ..features import Feature
@@ -96,8 +96,8 @@ class Parametric(Likelihood):
         if self.baseline.relative:
             free[1] = _LOG_SLOPE
         held = [Parameter("baseline", value, value) for value in self._without_hazard]
-        own = [parameter for k in self._n_free for parameter in free[:k] + held[k:]]
-        return (*own, _Q) if self.error is None else tuple(own)
+        of_baseline = [parameter for k in self._n_free for parameter in free[:k] + held[k:]]
+        return (*of_baseline, _Q) if self.error is None else tuple(of_baseline)
 
     @property
     def shape(self) -> int | None:
@@ -109,6 +109,27 @@ class Parametric(Likelihood):
     def assumption(self, distribution: ErrorDistribution, varying: bool, cause: Any) -> str:
         plain = self.error and super().assumption(distribution, varying, cause)
         return f"{self.family}, {plain}" if plain else self.family
+
+    def baseline_obstacle(self, larger: Likelihood) -> str:
+        if not isinstance(larger, Parametric):
+            return super().baseline_obstacle(larger)
+        inner, outer = self.baseline, larger.baseline
+        if inner.penalty.any() or outer.penalty.any():
+            both = inner.penalty.any() and outer.penalty.any()
+            if not (both and len(self.known) == len(larger.known) and inner.spans(outer)):
+                return (
+                    "With df='auto' the baseline is penalised, so both models need that same "
+                    "baseline. To test a baseline, give df as a number or use check_model."
+                )
+        # The log-gamma distribution has the extreme-value and the normal ones as special cases.
+        special = larger.error is None and self.error in (OddsRate(0.0), Normal())
+        if not (special or self.error == larger.error) or not outer.spans(inner):
+            return (
+                f"They are not nested: the smaller ({self.family}) is no special case of the "
+                f"larger ({larger.family}), on their scales. Check their order. Splines are nested "
+                "only if the larger has all the smaller one's knots. Compare other models by aic_."
+            )
+        return ""
 
     def fitted_baseline(self, own: Array, breaks: Array | None) -> SmoothBaseline:
         coef = own[: len(own) - (self.error is None)].reshape(len(self.known), -1)
@@ -149,11 +170,11 @@ class Parametric(Likelihood):
         self, objective: Objective[Any], solution: Solution[Any], max_iter: int, tol: float
     ) -> tuple[Solution[Any], ParameterProfile | None]:
         """Keep a spline from falling; and see that no special case beats a generalised gamma."""
-        shape, own = self.baseline, objective.own(solution.theta)
-        if self.error is None:
-            return _best_shape(objective, solution, max_iter, tol), None
-        if not isinstance(shape, LogTimeSpline) or shape.is_linear:
+        if (q := self.shape_among(solution.theta)) is not None:
+            return _best_shape(objective, solution, q, max_iter, tol), None
+        if not self.baseline.can_fall:
             return solution, None
+        shape, own = cast(LogTimeSpline, self.baseline), objective.own(solution.theta)
         coef = self.fitted_baseline(own, None).coef
         if rises(shape, coef) and (solution.converged or solution.n_iter >= max_iter):
             return solution, None
@@ -175,21 +196,22 @@ class Parametric(Likelihood):
             moves = np.eye(len(coef), len(theta), p + k * len(coef))
             moves[0, :p] = -origin_slope
             written, jacobian = self._written(np.append(coef[0] - origin, coef[1:]))
-            own = [f"{name} [{self.strata[k]}]" if self.strata else name for name in self.names]
+            labels = [f"{name} [{self.strata[k]}]" if self.strata else name for name in self.names]
             values.append(written if self.known[k] else written * np.nan)
             rows.append(jacobian @ moves)
-            idle = ~rows[-1][:, p:][:, solution.free[p:]].any(axis=1)
-            names, held = names + own, [*held, *idle.flat]
+            names += labels
+            held += list(~rows[-1][:, p:][:, solution.free[p:]].any(axis=1))
             if not self.known[k]:
-                notes |= dict.fromkeys(own, "no events")
+                notes |= dict.fromkeys(labels, "no events")
             elif self._n_free[k] < len(coef):
-                notes[own[-1]] = "too few event times"
+                notes[labels[-1]] = "too few event times"
             elif self._touches_0(coef):
-                notes[own[0]] = "hazard held at 0 somewhere"
-        if self.error is None:
-            names, held = [*names, _Q.name], [*held, not solution.free[-1]]
-            values, rows = [*values, theta[-1:]], [*rows, np.eye(len(theta))[-1:]]
-            notes |= {_Q.name: "on its bound"} if held[-1] else {}
+                notes[labels[0]] = "hazard held at 0 somewhere"
+        if (q := self.shape_among(theta)) is not None:
+            names, held = [*names, _Q.name], [*held, not solution.free[q]]
+            values, rows = [*values, theta[[q]]], [*rows, np.eye(1, len(theta), q)]
+            if not solution.free[q]:
+                notes[_Q.name] = "on its bound"
         return Reported(
             reported.names + names,
             np.concatenate([reported.values, *values]),
@@ -217,11 +239,11 @@ class Parametric(Likelihood):
         size, counts = len(self.baseline.penalty), self._n_free
         if (short := self.known & (counts < size)).any():
             whose = f"the strata {listing(np.array(self.strata)[short])}" if self.strata else "y"
+            remedy = "Fit a simpler baseline" + (", or merge strata" if self.strata else "")
             warn(
                 f"The event times of {whose} are too few to determine all {size} parameters of the "
                 f"baseline, so only {listing(counts[short])} were fitted; with 1, only its level. "
-                "The intervals take the rest of its shape as known. Fit a simpler baseline"
-                f"{', or merge strata' * bool(self.strata)}.",
+                f"The intervals take the rest of its shape as known. {remedy}.",
                 IdentifiabilityWarning,
             )
         free = estimate.free[-len(self.parameters) :][: size * len(counts)].reshape(-1, size)
@@ -232,9 +254,9 @@ class Parametric(Likelihood):
                 "coefficients are usable. For curves, quantiles and means, give survived_to=.",
                 BoundaryWarning,
             )
-        if self.error is None and not estimate.free[-1]:
+        if (q := self.shape_among(estimate.theta)) is not None and not estimate.free[q]:
             warn(
-                f"The generalised gamma's shape Q ended on its bound {estimate.theta[-1]:g}, so it "
+                f"The generalised gamma's shape Q ended on its bound {estimate.theta[q]:g}, so it "
                 "has no standard error, and the others take it as known. Its curves are usable "
                 "within the data, but not beyond them. Prefer RoystonParmar or a simpler family.",
                 BoundaryWarning,
@@ -251,10 +273,9 @@ class Parametric(Likelihood):
         return np.append(_NO_HAZARD, coef[1:])
 
     def _touches_0(self, coef: Array) -> bool:
-        shape = self.baseline
-        if not isinstance(shape, LogTimeSpline) or shape.is_linear:
+        if not self.baseline.can_fall:
             return False
-        found = np.concatenate(margins(shape, coef))
+        found = np.concatenate(margins(cast(LogTimeSpline, self.baseline), coef))
         return bool(found.min() < _HELD * found.max())
 
     def _written(self, coef: Array) -> tuple[Array, Array]:
@@ -291,15 +312,16 @@ def _warn_of_periods(sample: Sample, inflation: float) -> None:
 
 
 def _best_shape(
-    objective: Objective[Any], best: Solution[Any], max_iter: int, tol: float
+    objective: Objective[Any], best: Solution[Any], place: int, max_iter: int, tol: float
 ) -> Solution[Any]:
     """The likelihood of Q can have two maxima. So the log-normal and the Weibull fits are tried as
     starts too, unless the first maximum is near them."""
     assert objective.bounds is not None
     for q in (0.0, 1.0):
-        if abs(best.theta[-1] - q) < 0.5 and best.converged:
+        if abs(best.theta[place] - q) < 0.5 and best.converged:
             continue
-        low, high = (np.append(bound[:-1], q) for bound in objective.bounds)
+        low, high = np.array(objective.bounds)
+        low[place] = high[place] = q
         held = replace(objective, bounds=(low, high))
         found = held.maximize(np.clip(best.theta, low, high), max_iter=max_iter, tol=1e-4)
         if found.point.value > best.point.value:

@@ -39,17 +39,25 @@ class _AtEnds(NamedTuple):
     hazard: Array
 
 
+class _InShape(NamedTuple):
+    """Derivatives in the estimated shape of the error distribution, at some ends."""
+
+    score: Array
+    with_x: Array  # minus the mixed second derivative of the log-likelihood
+    information: Array
+    cumulative: Array  # the derivative of the cumulative hazard
+
+
 class _Slopes(NamedTuple):
     """Of the log-likelihood, through some ends. ``first`` is its derivative in ``x`` and ``second``
     minus the next. ``parts`` pair the places of some parameters with the derivatives of ``x`` in
-    them. ``in_shape`` are, for an estimated shape of the error: the derivative in it, minus that of
-    ``first``, minus the second one, and the derivative of the cumulative hazard."""
+    them."""
 
     at: _AtEnds
     first: Array
     second: Array
     parts: list[tuple[slice, Array]]
-    in_shape: tuple[Array, Array, Array, Array] | None
+    in_shape: _InShape | None
 
 
 class _Derivatives(NamedTuple):
@@ -138,8 +146,8 @@ class ParametricPoint(Point):
                 scores[rows, place] += scale_rows(columns, slopes.first)
                 pull[rows, place] += scale_rows(columns, slopes.second)
             if slopes.in_shape is not None:
-                scores[rows, -1] += slopes.in_shape[0]
-                pull[rows, -1] += slopes.in_shape[1]
+                scores[rows, -1] += slopes.in_shape.score
+                pull[rows, -1] += slopes.in_shape.with_x
         for deaths, log_slope in zip(data.deaths, self._log_slopes, strict=True):
             weighted = scale_rows(log_slope.gradient, data.weight[deaths.rows])
             scores[deaths.rows, self._place(deaths.stratum)] += weighted
@@ -171,7 +179,7 @@ class ParametricPoint(Point):
 
     def added_to_baseline(self, added: LogTimeSpline) -> tuple[Array, Array, Array, Array]:
         """For the coefficients, at 0, of a spline's basis functions that are added to ``H``: the
-        score, its information, the information shared with the parameters, and its `score_parts`."""
+        score, its information, that shared with the parameters, and its `score_parts`."""
         data, count = self._data, len(added.penalty)
         scores, rises = np.zeros((2, len(data.weight), count))
         own, shared = np.zeros((count, count)), np.zeros((count, self._size))
@@ -182,7 +190,7 @@ class ParametricPoint(Point):
             for place, columns in parts:
                 shared[:, place] += cross_products(basis, second, columns)
             if in_shape is not None:
-                shared[:, -1] += in_shape[1] @ basis
+                shared[:, -1] += in_shape.with_x @ basis
             if at.ends.in_interval:
                 rises[rows] += scale_rows(basis, at.ends.sign * at.hazard)
         for deaths, log_slope in zip(data.deaths, self._log_slopes, strict=True):
@@ -221,7 +229,8 @@ class ParametricPoint(Point):
 
     @cached_property
     def _odds(self) -> Array:
-        """By row, those of outliving its event's interval: its derivative in that one's hazard."""
+        """By row, the odds of outliving its event's interval. They are the derivative of its
+        log-likelihood in the hazard of that interval."""
         odds = np.zeros(len(self._data.weight))
         odds[self._data.in_interval] = 1 / np.expm1(np.minimum(self._rise, 700.0))
         return odds
@@ -258,12 +267,13 @@ class ParametricPoint(Point):
             first = weight * at.hazard
             second, in_shape = -first * log_slope, None
             if self._baseline.has_shape:
-                own, deaths = distribution.shape_derivatives(at.x, at.cumulative), _or_0(dying)
-                in_shape = (
-                    weight * own.cumulative + deaths * own.log_hazard,
-                    -first * own.log_hazard - deaths * own.slope,
-                    -weight * own.cumulative_second - deaths * own.log_hazard_second,
-                    own.cumulative,
+                change = distribution.shape_derivatives(at.x, at.cumulative)
+                deaths = 0.0 if dying is None else dying
+                in_shape = _InShape(
+                    weight * change.cumulative + deaths * change.log_hazard,
+                    -first * change.log_hazard - deaths * change.slope,
+                    -weight * change.cumulative_second - deaths * change.log_hazard_second,
+                    change.cumulative,
                 )
             if dying is not None:
                 first += dying * log_slope
@@ -284,23 +294,22 @@ class ParametricPoint(Point):
         rises = np.zeros((len(data.in_interval), size), order="F")
         for at, first, second, parts, in_shape in self._slopes():
             if at.ends.in_interval:
-                events = np.searchsorted(
-                    data.in_interval, np.arange(len(data.weight))[at.ends.rows]
-                )
+                rows = np.arange(len(data.weight))[at.ends.rows]
+                events = np.searchsorted(data.in_interval, rows)
             for k, (place, columns) in enumerate(parts):
                 score[place] += first @ columns
                 for other, others in parts[k:]:  # the upper triangle
-                    information[place, other] += cross_products(columns, second, others)
+                    information[place, other] += cross_products(others, second, columns).T
                 if in_shape is not None:
-                    information[place, -1] += in_shape[1] @ columns
+                    information[place, -1] += in_shape.with_x @ columns
                 if at.ends.in_interval:
                     rises[events, place] += scale_rows(columns, at.ends.sign * at.hazard)
             information[place, place] -= at.baseline.curvature(first)
             if in_shape is not None:
-                score[-1] += in_shape[0].sum()
-                information[-1, -1] += in_shape[2].sum()
+                score[-1] += in_shape.score.sum()
+                information[-1, -1] += in_shape.information.sum()
                 if at.ends.in_interval:
-                    rises[events, -1] += at.ends.sign * in_shape[3]
+                    rises[events, -1] += at.ends.sign * in_shape.cumulative
         for deaths, (_, gradient, curvature) in zip(data.deaths, self._log_slopes, strict=True):
             place, weight = self._place(deaths.stratum), data.weight[deaths.rows]
             score[place] += weight @ gradient
@@ -308,7 +317,3 @@ class ParametricPoint(Point):
         information = np.triu(information) + np.triu(information, 1).T
         information += cross_products(rises, self._rise_information, rises)
         return _Derivatives(score, information, rises)
-
-
-def _or_0(values: Array | None) -> Array | float:
-    return 0.0 if values is None else values

@@ -27,7 +27,7 @@ def margins(shape: LogTimeSpline, coef: Array) -> tuple[Array, Array]:
 
 def rises(shape: LogTimeSpline, coef: Array) -> bool:
     """For the coefficients of all strata, a row each."""
-    return all((part > 0).all() for own in coef for part in margins(shape, own))
+    return all((part > 0).all() for row in coef for part in margins(shape, row))
 
 
 def maximize_rising(
@@ -44,15 +44,14 @@ def maximize_rising(
     def penalty(weight: float, theta: Array) -> tuple[float, Array, Array]:
         value, gradient, hessian = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
         for place in (slice(first, first + count) for first in firsts):
-            own, gradient[place], hessian[place, place] = _barrier(shape, theta[place])
-            value += own
+            barrier, gradient[place], hessian[place, place] = _barrier(shape, theta[place])
+            value += barrier
         base = objective.penalty(theta) if objective.penalty else (0.0, 0.0, 0.0)
         return base[0] + weight * value, base[1] + weight * gradient, base[2] + weight * hessian
 
+    unit = objective.risk_sets.event_weight.mean()
     for weight in _WEIGHTS:
-        barred = replace(
-            objective, penalty=partial(penalty, weight * objective.risk_sets.event_weight.mean())
-        )
+        barred = replace(objective, penalty=partial(penalty, weight * unit))
         found = barred.maximize(start, max_iter=max_iter, tol=max(tol, 1e-3 * weight))
         start, n_iter = found.theta, n_iter + found.n_iter
     return replace(found, point=objective(start), n_iter=n_iter)

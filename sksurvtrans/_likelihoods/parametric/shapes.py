@@ -101,6 +101,22 @@ class LogTimeSpline:
     def is_linear(self) -> bool:
         return len(self.knots) == 2
 
+    @property
+    def can_fall(self) -> bool:
+        """Whether it could fall somewhere between the times at which the events make it rise."""
+        return not self.is_linear
+
+    def spans(self, other: "Shape") -> bool:
+        """Whether it has every baseline of another shape, and not only on a boundary as a cure."""
+        if not isinstance(other, LogTimeSpline) or other.flat != self.flat:
+            return False
+        if len(other.penalty) == 1:  # the exponential's
+            return True
+        if other.is_linear:
+            return len(self.penalty) > 1
+        shared = np.abs(np.subtract.outer(other.knots, self.knots)) < 1e-9
+        return bool(shared.any(axis=1).all() and (shared[-1, -1] or not self.flat))
+
     def start(self, u: float, value: float) -> Array:
         """Coefficients with which it rises, and passes through a value at log time ``u``."""
         coef = float(not self.relative) * (np.arange(len(self.penalty)) == 1)
@@ -133,9 +149,8 @@ class LogTimeSpline:
 
     def prepare(self, u: Array, order: int) -> Any:
         """What `expand` (for order 0) or `expand_log_slope` (for 1) needs of some log times."""
-        return np.asfortranarray(self.basis(u, order)), self.known_slope if order else self._known(
-            u
-        )
+        known = self.known_slope if order else self._known(u)
+        return np.asfortranarray(self.basis(u, order)), known
 
     def basis(self, u: Array, order: int = 0) -> Array:
         """The basis functions, a column each, or a derivative of them."""
@@ -160,8 +175,8 @@ class LogTimeSpline:
         gradient = slope.gradient / slope.value[:, None]
 
         def curvature(weight: Array) -> Array:
-            own = slope.curvature(weight / slope.value)
-            return own - cross_products(gradient, weight, gradient)
+            of_slope = slope.curvature(weight / slope.value)
+            return of_slope - cross_products(gradient, weight, gradient)
 
         return Expansion(np.log(slope.value), gradient, curvature)
 
@@ -225,10 +240,14 @@ class GompertzShape:
 
     center: float
     knots, penalty = np.zeros(0), np.zeros(2)
-    is_linear = flat = relative = False
+    is_linear = can_fall = flat = relative = False
 
     def for_late_entry(self) -> "GompertzShape":
         return self
+
+    def spans(self, other: "Shape") -> bool:
+        """The exponential baseline, which has one coefficient, is its case ``b = 0``."""
+        return isinstance(other, GompertzShape) or (len(other.penalty) == 1 and not other.flat)
 
     def basis(self, u: Array) -> Array:
         """The gradient in the coefficients where the hazard is constant."""
