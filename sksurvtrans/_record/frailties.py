@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -148,24 +148,26 @@ class Frailties:
         root = square_root(spread.covariance - np.diag(1 / spread.deaths))
         return np.vstack([moved, root @ np.vstack(by_bin)])
 
-    def directions(self, covariance: Array, step: float) -> Iterator[tuple[Array, "Frailties"]]:
-        """A parametric fit, moved up and then down by ``step`` along each independent direction of
-        its error: the change of its parameters, and these frailties as they then are.
+    def directions(self, covariance: Array, step: float) -> Iterator[tuple[Array, Self, Self]]:
+        """For each independent direction of a parametric fit's error: a move of its parameters by
+        ``step`` standard errors, and the frailties after that move and after the opposite one.
 
         The last direction moves every effect by its own error. That suits a function of one row,
         which depends on no more than one of them.
         """
-        errors, variance = self.errors, self.distribution.variance
+        errors = self.errors
         assert errors is not None
-        root = step * square_root(self._with_variance(covariance))
-        changes = [(move[:-1], move[-1], errors.moves @ move) for move in root]
-        changes.append((np.zeros(len(covariance)), 0.0, step * np.sqrt(errors.spread.own)))
-        for parameters, in_variance, effects in changes:
-            for sign in (1.0, -1.0):
-                # A variance within a step of 0 is kept positive.
-                moved = type(self.distribution)(max(variance + sign * in_variance, variance / 2))
-                parts = {"effects": self.effects + sign * effects, "population": moved.population()}
-                yield sign * parameters, replace(self, **parts)
+        for move in step * square_root(self._with_variance(covariance)):
+            effects = errors.moves @ move
+            yield move[:-1], self._moved(effects, move[-1]), self._moved(-effects, -move[-1])
+        effects = step * np.sqrt(errors.spread.own)
+        yield np.zeros(len(covariance)), self._moved(effects, 0.0), self._moved(-effects, 0.0)
+
+    def _moved(self, effects: Array, variance: float) -> Self:
+        """A variance within a step of 0 is kept positive."""
+        variance = max(self.distribution.variance + variance, self.distribution.variance / 2)
+        population = replace(self.distribution, variance=variance).population()
+        return replace(self, effects=self.effects + effects, population=population)
 
     def _baseline_gradients(self, error: BaselineCovariance) -> list[Array]:
         """By event time, the baseline's derivatives along the effects' moves, and in the bins."""
