@@ -11,7 +11,7 @@ from .._likelihoods.estimate import wald_columns
 from .._record.record import Record
 from .._record.summary import term_test
 from ..terms._interaction import CurveProducts
-from ..terms._shapes import Transformable
+from ..terms._power import Powers
 
 
 @dataclass
@@ -45,7 +45,7 @@ def variables_of(record: Record) -> list[Variable]:
             variable = found[source]
             variable.coefficients.append(j)
             variable.has_missing |= isinstance(block, Gap)
-            variable.is_curved |= isinstance(block, Transformable)
+            variable.is_curved |= isinstance(block, Powers)
             variable.partners += [k for k in sources if k not in (source, *variable.partners)]
         if (curved := _curved_source(record, j)) is not None:
             found[curved].is_curved = True

@@ -25,8 +25,8 @@ from .._record.record import Record
 from ..exceptions import BoundaryWarning, InputError
 from ..terms._base import Block
 from ..terms._build import read_terms
+from ..terms._power import Powers
 from ..terms._predictor import ridge_penalty, shifted
-from ..terms._shapes import Transformable
 from ..terms._sum import TermSum
 from .base import ProportionalHazards
 
@@ -103,7 +103,7 @@ class RelativeRiskPH(ProportionalHazards):
         return super()._attributes(record) | ({} if origin is None else {"origin_": origin.copy()})
 
     def _refusal(self, block: Block) -> str | None:
-        estimated = isinstance(block, Transformable) and not block.prior.fixed
+        estimated = isinstance(block, Powers) and not block.prior.fixed
         if estimated and (callable(self.risk) or np.any(np.asarray(self.alpha) != 0)):
             return "With alpha > 0 or a function for risk, fix its exponent, as in prior=0.5."
         return OFFERS.refusal_of(block)

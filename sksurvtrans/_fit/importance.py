@@ -11,7 +11,7 @@ from .._numerics.linalg import gram
 from ..terms._base import LinearTerms
 from ..terms._interaction import average_effects
 from ..terms._periods import period_of
-from ..terms._shapes import Shapes, Transformable
+from ..terms._power import Powers, Shapes
 from ..terms._sum import TermSum
 
 
@@ -59,7 +59,7 @@ def with_strata(values: Array, encoding: Encoding) -> Array:
 def _covariance(terms: TermSum, k: int, sample: Sample) -> Array:
     """Of the working columns of the block ``k``."""
     block, share = terms.blocks[k], sample.subject_weight / sample.subject_weight.sum()
-    if isinstance(block, Transformable):
+    if isinstance(block, Powers):
         exponent = terms.exponents[[terms.transformable.index(block)]]
         columns = Shapes.of([block], sample.design).at(exponent)[0].T
     else:

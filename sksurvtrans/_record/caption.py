@@ -7,7 +7,7 @@ import numpy as np
 from .._numerics.factored import carried_variances
 from .._results.layout import cell
 from ..terms._interaction import CurveProducts, Products
-from ..terms._time_function import FunctionCoefficients, formula_of
+from ..terms._varying import FunctionCoefficients, formula_of
 from .record import Record
 
 _MOST_NAMED = 40

@@ -23,9 +23,8 @@ from .._results import HypothesisResult
 from ..exceptions import ConvergenceWarning, InputError
 from ..terms._additive import Additive
 from ..terms._periods import extended, select
-from ..terms._power import by_column
+from ..terms._power import Shapes, by_column
 from ..terms._priors import Prior, read_prior
-from ..terms._shapes import Shapes
 
 _LARGEST_PRODUCT = 41**2
 # The share of the events' squared scores in the variance; the rest is the information. A third is

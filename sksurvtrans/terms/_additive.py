@@ -11,6 +11,7 @@ import numpy as np
 from .._base.caching import cached_property
 from .._base.typing import Array
 from ._periods import Columns, assign, extended
+from ._power import Shapes
 from ._predictor import (
     Penalty,
     Prediction,
@@ -21,7 +22,6 @@ from ._predictor import (
     shifted,
 )
 from ._priors import Prior
-from ._shapes import Shapes
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Additive:
         coef, plain = theta[:p], theta[:p].copy()
         plain[transformed] = 0.0
         shapes, first, second = self.shapes.at(theta[p:], 2)
-        straight = linear_predictor(self.columns)(plain)
+        linear = linear_predictor(self.columns)(plain)
 
         def jacobian() -> Columns:
             result = extended(self.columns, first * coef[transformed, None])
@@ -61,13 +61,13 @@ class Additive:
             return result
 
         def curvature(residual: Array) -> Array:
-            result, own = np.zeros((len(theta), len(theta))), np.arange(p, len(theta))
-            result[transformed, own] = result[own, transformed] = first @ residual
-            result[own, own] = coef[transformed] * (second @ residual)
+            result, places = np.zeros((len(theta), len(theta))), np.arange(p, len(theta))
+            result[transformed, places] = result[places, transformed] = first @ residual
+            result[places, places] = coef[transformed] * (second @ residual)
             return result
 
         return Prediction(
-            straight.eta + coef[transformed] @ shapes, jacobian, curvature, straight.varying
+            linear.eta + coef[transformed] @ shapes, jacobian, curvature, linear.varying
         )
 
     def held(self, exponents: Array | None = None) -> "Additive":
@@ -180,12 +180,14 @@ class Additive:
         gradient = np.append(self.precision * theta[:p], -slope)
         hessian = np.diag(np.append(self.precision, -second_derivative))
         if self.alpha.any():
-            coef, jacobian, log_bend = self.coefficients(theta)
-            pull, own = self.alpha * coef, np.arange(p, len(theta))
+            coef, jacobian, log_curvature = self.coefficients(theta)
+            pull, places = self.alpha * coef, np.arange(p, len(theta))
             ridge = (jacobian.T * self.alpha) @ jacobian
-            mixed = (self.alpha * jacobian.diagonal())[transformed] * jacobian[transformed, own]
-            ridge[transformed, own] += mixed
-            ridge[own, transformed] += mixed
-            ridge[own, own] = 2 * ridge[own, own] + (pull * coef)[transformed] * log_bend
+            mixed = (self.alpha * jacobian.diagonal())[transformed] * jacobian[transformed, places]
+            ridge[transformed, places] += mixed
+            ridge[places, transformed] += mixed
+            ridge[places, places] = (
+                2 * ridge[places, places] + (pull * coef)[transformed] * log_curvature
+            )
             return value + 0.5 * float(pull @ coef), gradient + pull @ jacobian, hessian + ridge
         return value, gradient, hessian

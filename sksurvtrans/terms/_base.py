@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from .._base.checks import is_number
 from .._base.stored import stored
 from .._base.typing import Array
 from .._data.sample import Design, Sample, Scaling
@@ -55,8 +56,8 @@ class Block:
     orthonormal: ClassVar[bool] = False  # whether its standardised columns are, in the fit's data
 
     def columns(self, design: Design) -> Array:
-        """A row per row, in the units of the coefficients."""
-        raise NotImplementedError
+        """A row per row, in the units of the coefficients. By default they are the inputs."""
+        return np.array([design.raw(j) for j in self.inputs]).T
 
     @property
     def timing(self) -> Timing | None:
@@ -83,7 +84,7 @@ class Block:
 
     def inputs_of(self, k: int) -> list[int]:
         """The encoded columns behind one coefficient."""
-        return self.inputs
+        return [self.lines[k]] if self.lines else self.inputs
 
     @property
     def test(self) -> tuple[str, Array]:
@@ -95,13 +96,12 @@ class Block:
         columns = np.array(self.columns(sample.design), dtype=float, order="F")
         weight = sample.subject_weight
         scaling = Scaling.standardize(columns, weight)
-        if self.mixing is None or not (n_varying := columns.any(axis=0).sum()):
+        if self.mixing is None or not columns.any():
             return scaling
         # The mean variance of the mixed columns is the same under every reference category.
         variances = np.average((columns * scaling.scale @ self.mixing) ** 2, axis=0, weights=weight)
-        return Scaling(
-            scaling.center, np.full(len(variances), np.sqrt(variances.sum() / n_varying))
-        )
+        scale = np.sqrt(variances.sum() / columns.any(axis=0).sum())
+        return Scaling(scaling.center, np.full(len(variances), scale))
 
     def standard(self, design: Design, scaling: Scaling, out: Array | None = None) -> Array:
         """The working columns. They may be written to ``out``, to save memory."""
@@ -134,9 +134,6 @@ class LinearTerms(Block):
     @property
     def lines(self) -> list[int]:
         return self.inputs
-
-    def inputs_of(self, k: int) -> list[int]:
-        return [self.inputs[k]]
 
     def columns(self, design: Design) -> Array:
         return design.raw()[:, self._span]
@@ -221,6 +218,13 @@ class Training:
         return self.inflation == 1 and bool((weight == np.round(weight)).all())
 
 
+def rising_numbers(given: Any) -> Array:
+    """An option's number or numbers; empty unless they are finite and in strictly rising order."""
+    items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    values = np.array(items if all(map(is_number, items)) else [], dtype=float)
+    return values if np.isfinite(values).all() and (np.diff(values) > 0).all() else np.zeros(0)
+
+
 def count_distinct(values: Array, enough: int) -> int:
     """Exact if it is not ``enough``. The first rows usually settle it, without a full sort."""
     count = len(np.unique(values[:200]))
@@ -250,16 +254,17 @@ class Term:
         return []
 
     def __post_init__(self) -> None:
+        """Hold sequences as tuples, which cannot change and compare as a whole."""
+        sequences = list | range | np.ndarray | pd.Series | pd.Index
         for name, value in vars(self).items():
-            if isinstance(value, list | range | np.ndarray | pd.Series | pd.Index) and np.ndim(
-                value
-            ):
+            if isinstance(value, sequences) and np.ndim(value):
                 vars(self)[name] = tuple(np.array(value, dtype=object).tolist())
 
     def __repr__(self) -> str:
         parts = []
         for field in fields(self):
-            text = code_of(value := getattr(self, field.name))
+            value = getattr(self, field.name)
+            text = code_of(value)
             if field.default is MISSING or value != field.default:
                 parts.append(f"{field.name}={text}" if field.kw_only else text)
         return f"{type(self).__name__}({', '.join(parts)})"
@@ -274,14 +279,15 @@ class Term:
         return self
 
     def _key(self) -> list[Any]:
-        own = [getattr(self, field.name) for field in fields(self)]
-        return [type(self), *(code_of(item) if hasattr(item, "dist") else item for item in own)]
+        options = [getattr(self, field.name) for field in fields(self)]
+        return [type(self), *(code_of(item) if hasattr(item, "dist") else item for item in options)]
 
 
 def code_of(value: Any) -> str:
     """The code for an option's value, which may be a function or one of SciPy's distributions."""
     if isinstance(value, tuple):
-        return f"({', '.join(map(code_of, value))}{',' * (len(value) == 1)})"
+        items = ", ".join(map(code_of, value))
+        return f"({items},)" if len(value) == 1 else f"({items})"
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         named = (f"{name}={code_of(item)}" for name, item in value.kwds.items())
         return f"{value.dist.name}({', '.join([*map(code_of, value.args), *named])})"

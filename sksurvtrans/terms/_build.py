@@ -68,7 +68,7 @@ def build_blocks(
                     )
                 taken[key] = number, term
             blocks = term.build(data)
-            for block in blocks if refusal else ():
+            for block in blocks:
                 if refusal and (reason := refusal(block)):
                     raise InputError(reason)
         except InputError as error:

@@ -77,8 +77,8 @@ class Interaction(Term):
         # also centred for accuracy, where the partner's own slope can make up for that.
         centred = [
             not all(map(data.has_free_slope, others))
-            or (encoding.is_numeric(own[0]) and moved and not data.ridge)
-            for (_, own, others), moved in zip(sides, moves, strict=True)
+            or (encoding.is_numeric(columns[0]) and moved and not data.ridge)
+            for (_, columns, others), moved in zip(sides, moves, strict=True)
         ]
         shared: dict[str, Any] = {"label": f"{first}:{second}", "inputs": left + right}
         blocks: list[Block] = [
@@ -94,19 +94,19 @@ class Interaction(Term):
         for k, (side, _, others) in enumerate(sides):
             for curves in side.build(data) if isinstance(side, Spline) else ():
                 assert isinstance(curves, NonlinearTerms)
-                rough = curves.penalty_weights
+                weights, means = curves.penalty_weights, _means(sample, np.array(others))
                 block = CurveProducts(
                     names=[f"{c}:{encoding.names[j]}" for j in others for c in curves.names],
-                    penalty_weights=None if rough is None else np.tile(rough, len(others)),
+                    penalty_weights=None if weights is None else np.tile(weights, len(others)),
                     undersmoothed=curves.undersmoothed,
                     curves=curves,
                     others=others,
-                    means=_means(sample, np.array(others)) * (not _is_free(curves, data.built)),
+                    means=np.zeros(len(others)) if _is_free(curves, data.built) else means,
                     centred=centred[k],
                     moves=moves[k],
                     **shared,
                 )
-                blocks.append(block if rough is None else block.with_mixing(sample))
+                blocks.append(block if weights is None else block.with_mixing(sample))
         return blocks
 
 
@@ -189,16 +189,18 @@ def average_effects(terms: TermSum, working: Array, sample: Sample) -> Array:
     for block, span in pairs:
         if not isinstance(block, Products | CurveProducts):
             continue
-        own = coef[span] if block.mixing is None else block.mixing @ coef[span]
+        products = coef[span] if block.mixing is None else block.mixing @ coef[span]
         if isinstance(block, Products):
             gaps = _means(sample, block.pairs) - block.shifts
-            columns, slopes = block.pairs.ravel(), (own[:, None] * gaps[:, ::-1]).ravel()
+            columns, slopes = block.pairs.ravel(), (products[:, None] * gaps[:, ::-1]).ravel()
         else:
-            columns, own = np.array(block.others), own.reshape(len(block.others), -1)
-            slopes = -own @ block.curves.heights[0] * (not block.centred)
+            columns, products = np.array(block.others), products.reshape(len(block.others), -1)
+            slopes = (
+                np.zeros(len(columns)) if block.centred else -products @ block.curves.heights[0]
+            )
             for main, places in pairs:
                 if _is_free(block.curves, [main]):
-                    coef[places] += (_means(sample, columns) - block.means) @ own
+                    coef[places] += (_means(sample, columns) - block.means) @ products
         for j, slope in zip(columns, slopes, strict=True):
             coef[_slopes_of(terms, j)] += slope
     return coef

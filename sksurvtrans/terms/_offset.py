@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.stored import stored
-from .._base.typing import Array
-from .._data.sample import Design, Sample, Scaling
+from .._data.sample import Sample, Scaling
 from ._base import Block, Term, Training
 
 
@@ -33,10 +32,9 @@ class Offset(Term):
 @stored("Known")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Known(Block):
-    listed = fixed = True
+    """A column whose coefficient is 1."""
 
-    def columns(self, design: Design) -> Array:
-        return design.raw(self.inputs[0])[:, None]
+    listed = fixed = True
 
     def scaling(self, sample: Sample) -> Scaling:
         return Scaling(sample.scaling.center[self.inputs], np.ones(1))

@@ -82,6 +82,10 @@ class Timed:
         """Whether it has so many more columns than values that it pays never to write them out."""
         return len(self.source) > 1.5 * self.values.shape[1]
 
+    def timing_at(self, times: Array) -> Array:
+        """Each column's function of time, with a row for each of the ``times``."""
+        return self.timing[period_of(self.periods.breaks, times)]
+
     def in_periods(self, values: Array, period: Array) -> Array:
         """The columns that some rows of ``values``, or means of them, give in each row's period."""
         result = values.T[self.source]
@@ -105,8 +109,7 @@ class Timed:
         return result
 
     def times(self, coef: Array) -> tuple[Array, TimeVaryingPart]:
-        """The product with a vector: its average over the events, and its time-varying effect about
-        that."""
+        """The product with a vector: its average over the events, and what each period adds."""
         mean, (used, place) = self.periods.shares @ self.timing, self.carried
         change = ((self.timing - mean) * coef)[:, self.moving] @ np.eye(len(used))[place]
         average = self.values @ np.bincount(self.source, mean * coef, self.values.shape[1])

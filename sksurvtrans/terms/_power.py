@@ -9,12 +9,14 @@ from .._base.checks import check_choice, check_number, listing
 from .._base.stored import stored
 from .._base.typing import Array
 from .._data.encoding import Encoding
-from .._data.sample import Design
+from .._data.sample import Design, Sample, Scaling
+from .._numerics.linalg import blocks
 from ..exceptions import InputError
 from ._base import Block, Term, Training
 from ._families import Family, prepare, read_family
 from ._priors import DEFAULT_PRIOR, Prior, read_prior
-from ._shapes import N_LANDMARKS, Transformable
+
+N_LANDMARKS = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,9 +78,12 @@ class Power(Term):
 
 @stored("Powers")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Powers(Transformable):
-    """``low`` and ``high`` span the training values. ``middle`` is the mean of the shifted ones;
-    for Box-Cox it is their geometric mean."""
+class Powers(Block):
+    """A block of one column, which is a `family` of its `prepared` values at an exponent.
+
+    ``low`` and ``high`` span the training values. ``middle`` is the mean of the shifted ones; for
+    Box-Cox it is their geometric mean.
+    """
 
     given_prior: Any
     given_family: Any
@@ -88,6 +93,7 @@ class Powers(Transformable):
     high: float
     middle: float
     prior_weight: float = 1.0
+    listed = True
 
     @property
     def prior(self) -> Prior:
@@ -99,9 +105,14 @@ class Powers(Transformable):
 
     @property
     def log_unit(self) -> float:
+        """The written column is ``exp(exponent * log_unit)`` times the family's, but shifted."""
         return float(np.log(self.middle)) if self.given_family == "box-cox" else 0.0
 
+    def scaling(self, sample: Sample) -> Scaling:
+        return Scaling(np.zeros(1), np.ones(1))
+
     def prepared(self, design: Design | None) -> Array:
+        """The rows' values, and then the landmarks: four across the range, and the middle."""
         values = np.zeros(0) if design is None else design.raw(self.inputs[0])
         values = np.maximum(values, self.low) if self.hold else values
         across = np.linspace(self.low, self.high, N_LANDMARKS - 1)
@@ -111,8 +122,85 @@ class Powers(Transformable):
         return prepare(self.given_family, shifted, self.middle)
 
     def at_middle(self, exponent: float) -> Array:
+        """The written column at the middle, and its derivative in the exponent."""
         middle = prepare(self.given_family, np.array([[self.middle]]), 1.0)
         return np.ravel(self.family(middle, np.array([exponent]), 1))
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Transformed columns, 0 at their middle and with a root mean square of 1 at the landmarks.
+
+    So scaled, a column's coefficient barely changes with its exponent. A single column may be
+    given any number of exponents.
+    """
+
+    families: list[Family]
+    prepared: Array
+    log_unit: Array
+
+    @classmethod
+    def of(cls, powers: list[Powers], design: Design | None) -> "Shapes":
+        n = N_LANDMARKS + (0 if design is None else len(design.standard))
+        prepared = np.array([block.prepared(design) for block in powers]).reshape(-1, n)
+        units = np.array([block.log_unit for block in powers])
+        return cls([block.family for block in powers], prepared, units)
+
+    def __getitem__(self, chosen: Array | list[int]) -> "Shapes":
+        return Shapes(
+            [self.families[j] for j in chosen], self.prepared[chosen], self.log_unit[chosen]
+        )
+
+    def take(self, rows: Array) -> "Shapes":
+        return replace(self, prepared=self.prepared[:, np.append(rows, np.arange(-N_LANDMARKS, 0))])
+
+    def factors(self, exponents: Array) -> Array:
+        """The coefficients of the written columns, over those of these."""
+        return np.exp(-exponents * self.log_unit) / self.scales(exponents, 0)[1]
+
+    def family(self, values: Array, exponents: Array, order: int) -> list[Array]:
+        if self.families.count(self.families[0]) == len(self.families):
+            return self.families[0](values, exponents, order)
+        rows = [
+            family(values[[j]], exponents[[j]], order) for j, family in enumerate(self.families)
+        ]
+        return [np.vstack(parts) for parts in zip(*rows, strict=True)]
+
+    def at(self, exponents: Array, order: int = 0) -> list[Array]:
+        """A row per column, and its first ``order`` derivatives in the exponent."""
+        n = self.prepared.shape[1] - N_LANDMARKS
+        results = [np.empty((len(exponents), n)) for _ in range(order + 1)]
+        middle, size, slope, second_derivative = (
+            part[..., None] for part in self.scales(exponents, order)
+        )
+        for part in blocks(n, 2 * len(exponents)) if len(exponents) else ():
+            values = np.broadcast_to(
+                self.prepared[:, part], (len(exponents), part.stop - part.start)
+            )
+            shapes = self.family(values, exponents, order)
+            for k, shape in enumerate(shapes):
+                shape -= middle[k]
+                shape /= size
+                if k >= 1:
+                    shape -= k * slope * shapes[k - 1]
+                if k == 2:
+                    shape -= second_derivative * shapes[0]
+                results[k][:, part] = shape
+        return results
+
+    def scales(self, exponents: Array, order: int = 2) -> tuple[Array, Array, Array, Array]:
+        """The family at the middle; the size ``c`` that divides it; ``c' / c``; ``c'' / c``."""
+        marks = np.broadcast_to(self.prepared[:, -N_LANDMARKS:], (len(exponents), N_LANDMARKS))
+        values = np.array(self.family(marks, exponents, order))
+        gaps = values[..., :-1] - values[..., -1:]
+        size = np.sqrt((gaps[0] ** 2).sum(axis=1) / (N_LANDMARKS - 1))
+        size[size == 0] = 1.0  # a constant column
+        slope = second_derivative = np.zeros(len(exponents))
+        if order == 2:
+            gaps /= 2 * size[:, None]
+            slope = (gaps[0] * gaps[1]).sum(axis=1)
+            second_derivative = (gaps[1] ** 2 + gaps[0] * gaps[2]).sum(axis=1) - slope**2
+        return values[..., -1], size, slope, second_derivative
 
 
 def by_column(value: Any, default: Any, encoding: Encoding, position: Array, option: str) -> list:
@@ -120,13 +208,13 @@ def by_column(value: Any, default: Any, encoding: Encoding, position: Array, opt
     if not isinstance(value, dict):
         return [value] * len(position)
     encoding.locate(list(value), option)  # refuses a column named twice
-    own = {j: item for key, item in value.items() for j in encoding.locate([key], option)}
-    if others := sorted(own.keys() - set(position)):
+    given = {j: item for key, item in value.items() for j in encoding.locate([key], option)}
+    if others := sorted(given.keys() - set(position)):
         raise InputError(
             f"{option} names {listing(encoding.names[j] for j in others)}, but applies only to "
             f"the columns chosen by columns=: {listing(encoding.names[j] for j in position)}."
         )
-    return [own.get(j, default) for j in position]
+    return [given.get(j, default) for j in position]
 
 
 def _smallest_gap(values: Array) -> float:

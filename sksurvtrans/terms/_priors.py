@@ -62,10 +62,10 @@ class Prior:
         room = min(exponent - self.low, self.high - exponent)
         step = min(step, max(room / 100, 1e-3 * step))
         middle = min(max(exponent, self.low + step), self.high - step)
-        left, centre, right, own = self.log_density(
+        left, centre, right, value = self.log_density(
             np.clip([middle - step, middle, middle + step, exponent], self.low, self.high)
         )
-        return own, (right - left) / (2 * step), (right - 2 * centre + left) / step**2
+        return value, (right - left) / (2 * step), (right - 2 * centre + left) / step**2
 
 
 def read_prior(prior: Any, option: str) -> Prior:

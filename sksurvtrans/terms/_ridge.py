@@ -7,8 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from .._base.stored import stored
-from .._base.typing import Array
-from .._data.sample import Design, Sample
+from .._data.sample import Sample
 from ._base import RIDGE, Block, LinearTerms, exchangeable_mixing
 from ._sum import TermSum
 
@@ -29,8 +28,8 @@ def with_chosen_ridge(
     interacting = {j for block in terms.blocks if block.written() for j in block.inputs}
     recoded: list[Block] = []
     for block in terms.blocks:
-        own = _split(block, sample, interacting) if isinstance(block, LinearTerms) else [block]
-        recoded += [part.exchangeable(sample) for part in own] if blocks(block) else [block]
+        parts = _split(block, sample, interacting) if isinstance(block, LinearTerms) else [block]
+        recoded += [part.exchangeable(sample) for part in parts] if blocks(block) else [block]
     plain = TermSum.of(recoded, sample)
     ridged = [
         replace(block, penalty_weights=plain.factor[span] ** -2.0, pool=RIDGE)
@@ -52,12 +51,6 @@ class MainEffect(Block):
     @property
     def lines(self) -> list[int]:
         return self.inputs
-
-    def inputs_of(self, k: int) -> list[int]:
-        return [self.inputs[k]]
-
-    def columns(self, design: Design) -> Array:
-        return np.array([design.raw(j) for j in self.inputs]).T
 
     def exchangeable(self, sample: Sample) -> Block:
         return replace(self, mixing=exchangeable_mixing(sample, self.inputs))

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import CubicSpline
 
-from .._base.checks import check_choice, check_flag, check_integer, is_number
+from .._base.checks import check_choice, check_flag, check_integer
 from .._base.stored import stored
 from .._base.typing import Array
 from .._data.sample import Design
 from .._numerics.linalg import blocks
 from ..exceptions import InputError
-from ._base import Block, Term, Training
+from ._base import Block, Term, Training, rising_numbers
 
 _MOST_KNOTS = 10
 _SPACING_POWER = 2.0
@@ -51,7 +51,8 @@ class Spline(Term):
 
     def build(self, data: Training) -> list[Block]:
         """Make the term's blocks for the ``data`` of a fit."""
-        if automatic := isinstance(self.df, str):
+        automatic = isinstance(self.df, str)
+        if automatic:
             check_choice("df (unless an integer)", self.df, ("auto",))
         penalised = automatic and self.knots is None
         if check_flag("undersmooth", self.undersmooth) and not penalised:
@@ -171,13 +172,8 @@ def orthonormal_curves(knots: Array, values: Array, weight: Array) -> tuple[Arra
     curved = linalg.null_space(np.vstack([np.ones(len(knots)), places]) @ inner)
     second_derivative, gap = interpolant(knots, curved)(places, 2), np.diff(places)
     # The second derivative is linear between knots, so Simpson's rule is exact for its square.
-    points = np.vstack(
-        [
-            second_derivative[:-1],
-            second_derivative[:-1] + second_derivative[1:],
-            second_derivative[1:],
-        ]
-    )
+    left, right = second_derivative[:-1], second_derivative[1:]
+    points = np.vstack([left, left + right, right])
     root = points * np.sqrt(np.tile(gap ** (1 + _SPACING_POWER), 3))[:, None]
     sizes, vectors = np.linalg.eigh(curved.T @ inner @ curved)
     if sizes.min() < 1e-13 * sizes.max():
@@ -191,9 +187,8 @@ def orthonormal_curves(knots: Array, values: Array, weight: Array) -> tuple[Arra
 
 
 def _read_knots(given: Any) -> Array:
-    items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-    knots = np.array(items if all(map(is_number, items)) else [], dtype=float)
-    if not (len(knots) >= 3 and np.isfinite(knots).all() and (np.diff(knots) > 0).all()):
+    knots = rising_numbers(given)
+    if len(knots) < 3:
         raise InputError(
             "knots must be three or more different finite values in rising order, the two outer "
             "knots included. For a number of parameters, give df."

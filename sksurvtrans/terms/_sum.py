@@ -1,5 +1,6 @@
 """A model's blocks together: which coefficients they have, on what scale, and in what state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
@@ -13,7 +14,7 @@ from .._data.sample import Design, Sample, Scaling
 from ._additive import Additive
 from ._base import RIDGE, Block
 from ._periods import Columns, Periods, Timed, period_of, select
-from ._shapes import Shapes, Transformable
+from ._power import Powers, Shapes
 
 
 @stored("TermSum")
@@ -39,17 +40,14 @@ class TermSum:
     @classmethod
     def of(cls, blocks: list[Block], sample: Sample) -> "TermSum":
         """At the start of a fit, with no ridge."""
-        sets, periods = sample.risk_sets, None
+        sets = sample.risk_sets
         p = sum(len(block.names) for block in blocks)
         require_memory(3 * len(sets) * p, f"A fit with {p:,} coefficients", "Use fewer terms")
-        if breaks := [timing.breaks for block in blocks if (timing := block.timing)]:
-            periods = Periods.of_events(np.unique(np.hstack(breaks)), sets.event_times, sets.deaths)
-            periods = replace(periods, sampled=any(block.sampled_in_time for block in blocks))
-        priors = [block.prior for block in blocks if isinstance(block, Transformable)]
+        priors = [block.prior for block in blocks if isinstance(block, Powers)]
         return cls(
             blocks,
             [block.scaling(sample) for block in blocks],
-            periods,
+            _periods_of(blocks, sets.event_times, sets.deaths),
             np.array([not block.fixed for block in blocks for _ in block.names], dtype=bool),
             np.zeros(p),
             np.zeros(p),
@@ -79,28 +77,27 @@ class TermSum:
 
     @cached_property
     def fixed(self) -> Array:
-        return np.array([block.fixed for block in self.blocks], dtype=bool)[self.owner]
+        """The coefficients of offsets."""
+        return self._marking(lambda block: block.fixed)
 
     @cached_property
     def pooled(self) -> Array:
         """The coefficients whose variances are averaged over, and not chosen."""
-        pools = [block.pool not in ("", RIDGE) for block in self.blocks]
-        return np.array(pools, dtype=bool)[self.owner]
+        return self._marking(lambda block: block.pool not in ("", RIDGE))
 
     @cached_property
     def ridged(self) -> Array:
         """The coefficients that share one chosen variance."""
-        return np.array([block.pool == RIDGE for block in self.blocks], dtype=bool)[self.owner]
+        return self._marking(lambda block: block.pool == RIDGE)
 
     @cached_property
-    def transformable(self) -> list[Transformable]:
-        return [block for block in self.blocks if isinstance(block, Transformable)]
+    def transformable(self) -> list[Powers]:
+        return [block for block in self.blocks if isinstance(block, Powers)]
 
     @cached_property
     def transformed(self) -> Array:
         """The coefficients of the power transformations."""
-        powers = np.array([isinstance(block, Transformable) for block in self.blocks], dtype=bool)
-        return np.flatnonzero(powers[self.owner])
+        return np.flatnonzero(self._marking(lambda block: isinstance(block, Powers)))
 
     @cached_property
     def free(self) -> Array:
@@ -119,9 +116,8 @@ class TermSum:
     @cached_property
     def factor(self) -> Array:
         """A coefficient in its own units, over the working one."""
-        factor = (
-            1 / np.concatenate([[], *(scaling.scale for scaling in self.scalings)])[self._source]
-        )
+        scales = np.concatenate([[], *(scaling.scale for scaling in self.scalings)])
+        factor = 1 / scales[self._source]
         if self.transformable:
             factor[self.transformed] = Shapes.of(self.transformable, None).factors(self.exponents)
         return factor
@@ -138,7 +134,9 @@ class TermSum:
             center *= self.periods.shares @ self._timing
         for block, span in zip(self.blocks, self.spans, strict=True):
             if (written := block.written()) is not None:
-                center[span] -= written[1] + self._linear_centers(block, center) @ written[0]
+                slopes, constant = written
+                linear = [center[self._lines[j]] if j in self._lines else 0.0 for j in block.inputs]
+                center[span] -= constant + np.array(linear) @ slopes
         return center
 
     @cached_property
@@ -166,9 +164,7 @@ class TermSum:
         if self.periods is None or not self.periods.sampled or not len(times):
             return self
         blocks = [block.exact_at(np.unique(times)) for block in self.blocks]
-        breaks = np.unique(np.hstack([timing.breaks for b in blocks if (timing := b.timing)]))
-        periods = Periods.of_events(breaks, times, np.ones(len(times)))
-        return replace(self, blocks=blocks, periods=replace(periods, sampled=True))
+        return replace(self, blocks=blocks, periods=_periods_of(blocks, times, np.ones(len(times))))
 
     def bind(self, design: Design) -> Additive:
         """The predictor for some rows."""
@@ -184,7 +180,7 @@ class TermSum:
         """The blocks' columns in their own units, without those of any offset."""
         shapes, parts = Shapes.of(self.transformable, design), []
         for block, span in zip(self.blocks, self.spans, strict=True):
-            if isinstance(block, Transformable):
+            if isinstance(block, Powers):
                 k = [self.transformable.index(block)]
                 shape = shapes[k].at(self.exponents[k])[0].T
                 parts.append(self.center[span] + shape / self.factor[span])
@@ -199,8 +195,9 @@ class TermSum:
             scales = self._additive(np.zeros((0, 0)), None, Shapes.of(self.transformable, None))
             values[self.active], jacobian[self.active], _ = scales.coefficients(theta)
         else:
-            own = np.arange(len(factor := self.factor[self.active]))
-            values[self.active], jacobian[self.active, own] = theta[own] * factor, factor
+            factor = self.factor[self.active]
+            places = np.arange(len(factor))
+            values[self.active], jacobian[self.active, places] = theta[places] * factor, factor
         return self._written(values), self._written(jacobian)
 
     def origin(self, theta: Array) -> tuple[float, Array]:
@@ -209,15 +206,18 @@ class TermSum:
         center = self.center * ~self.fixed
         gradient = center @ jacobian
         for k, j in enumerate(np.flatnonzero(self.free), start=self.active.sum()):
-            gradient[k] += (
-                values[self.transformed[j]] * self.transformable[j].at_middle(self.exponents[j])[1]
-            )
+            _, slope = self.transformable[j].at_middle(self.exponents[j])
+            gradient[k] += values[self.transformed[j]] * slope
         return float(values @ center), gradient
 
     def inputs_of(self, j: int | np.integer) -> list[int]:
         """The encoded columns behind a coefficient."""
         block, span = self.blocks[self.owner[j]], self.spans[self.owner[j]]
         return block.inputs_of(int(j) - span.start)
+
+    def _marking(self, holds: Callable[[Block], bool]) -> Array:
+        """For each coefficient, whether something holds for its block."""
+        return np.array([holds(block) for block in self.blocks], dtype=bool)[self.owner]
 
     def _values(self, design: Design, shapes: Shapes) -> Array:
         """The blocks' working columns side by side, without their functions of time."""
@@ -228,7 +228,7 @@ class TermSum:
         values = np.empty((len(design.standard), edges[-1]), order="F")
         for block, scaling, ends in zip(self.blocks, self.scalings, pairwise(edges), strict=True):
             place = values[:, slice(*ends)]
-            if isinstance(block, Transformable):
+            if isinstance(block, Powers):
                 place[:, 0] = next(transformed)
             else:  # NumPy copies nothing if the block has written to its place
                 place[:] = block.standard(design, scaling, place)
@@ -262,9 +262,6 @@ class TermSum:
                         values[self._lines[j]] += row @ values[span]
         return values
 
-    def _linear_centers(self, block: Block, center: Array) -> Array:
-        return np.array([center[self._lines[j]] if j in self._lines else 0.0 for j in block.inputs])
-
     @cached_property
     def _lines(self) -> dict[int, int]:
         """The coefficient of each encoded column that has a linear term."""
@@ -284,6 +281,7 @@ class TermSum:
 
     @cached_property
     def _timing(self) -> Array:
+        """Each coefficient's function of time, with a row for each period."""
         assert self.periods is not None
         ends = np.append(self.periods.breaks, np.inf)
         result = np.ones((len(ends), len(self.active)))
@@ -292,6 +290,15 @@ class TermSum:
                 values = timing.values[period_of(timing.breaks, ends)]
                 result[:, span] = np.tile(values, len(block.names) // values.shape[1])
         return result
+
+
+def _periods_of(blocks: list[Block], times: Array, deaths: Array) -> Periods | None:
+    """Those between all the blocks' breaks; None if no effect changes with time."""
+    breaks = [block.timing.breaks for block in blocks if block.timing is not None]
+    if not breaks:
+        return None
+    periods = Periods.of_events(np.unique(np.hstack(breaks)), times, deaths)
+    return replace(periods, sampled=any(block.sampled_in_time for block in blocks))
 
 
 def _side_by_side(parts: list[Array], n_rows: int) -> Array:

@@ -1,20 +1,24 @@
 """Time-varying effects: by periods, smooth, or through a given function of time."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_flag, is_number
+from .._base.checks import check_flag, listing
+from .._base.stored import stored
 from .._base.typing import Array
+from .._data.sample import Design, Sample
 from .._risk_sets.product_limit import weighted_quantiles
 from .._risk_sets.sets import RiskSets
 from ..exceptions import InputError
-from ._base import Block, Term, Timing, Training, exchangeable_mixing
-from ._coefficients import PeriodCoefficients, SmoothCoefficients
+from ._base import Block, Term, Timing, Training, exchangeable_mixing, rising_numbers
 from ._periods import Periods
-from ._time_function import FunctionCoefficients
 
+MOST_PAIRS = 10**9
+"""Of rows and event times in one stratum, under a function of time. That takes a few minutes."""
 _MOST_PERIODS = 30
 _EVENTS_A_PERIOD = 6
 _LATE_POWER = 1.4
@@ -116,7 +120,8 @@ def smooth_timing(
     cuts = weighted_quantiles(
         sets.event_times, sets.deaths, np.minimum(reached, 1 - 3 / max(n_events, 6))
     )
-    if not len(earlier := sets.event_times[sets.event_times < sets.event_times.max()]):
+    earlier = sets.event_times[sets.event_times < sets.event_times.max()]
+    if not len(earlier):
         raise InputError("All events are at one time, so nothing can change with time.")
     breaks = np.unique(np.minimum(cuts, earlier.max()))
     shares = Periods.of_events(breaks, sets.event_times, sets.deaths).shares
@@ -129,12 +134,11 @@ def smooth_timing(
 
 def _read_breaks(given: Any, sets: RiskSets) -> tuple[Array, list[str]]:
     """The breaks, and the names of the periods."""
-    items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-    breaks = np.array(items if all(map(is_number, items)) else [], dtype=float)
-    if not (len(breaks) and np.isfinite(breaks).all() and (np.diff(breaks) > 0).all()):
+    breaks = rising_numbers(given)
+    if not len(breaks):
         raise InputError("breaks must be one or more finite times, in rising order.")
-    starts, ends = ["0", *(f"{b:.12g}" for b in breaks)], [*(f"{b:.12g}]" for b in breaks), "inf)"]
-    names = [f"({a}, {b}" for a, b in zip(starts, ends, strict=True)]
+    edges = [f"{time:.12g}" for time in (0, *breaks)]
+    names = [f"({start}, {end}]" for start, end in pairwise(edges)] + [f"({edges[-1]}, inf)"]
     shares = Periods.of_events(breaks, sets.event_times, sets.deaths).shares
     if not shares.all():
         raise InputError(
@@ -142,3 +146,159 @@ def _read_breaks(given: Any, sets: RiskSets) -> tuple[Array, list[str]]:
             f"the last event, at {sets.event_times.min():g} and {sets.event_times.max():g}."
         )
     return breaks, names
+
+
+@stored("Drifts")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SmoothCoefficients(Block):
+    """Each input times each of the ``functions``, which have a row for each period."""
+
+    breaks: Array
+    functions: Array
+
+    def inputs_of(self, k: int) -> list[int]:
+        return [self.inputs[k // self.functions.shape[1]]]
+
+    def exchangeable(self, sample: Sample) -> Block:
+        return replace(self, mixing=exchangeable_mixing(sample, self.inputs))
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self.breaks, self.functions)
+
+
+@stored("Steps")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PeriodCoefficients(SmoothCoefficients):
+    """The same without smoothing, so that each coefficient can be read by itself.
+
+    If they replace the linear terms, the test is that each input's coefficients are all equal.
+    """
+
+    listed = True
+
+    @property
+    def test(self) -> tuple[str, Array]:
+        if not self.replaces:
+            return super().test
+        changes = np.diff(np.eye(len(self.functions)), axis=0)
+        return f"drift({self.label})", np.kron(np.eye(len(self.inputs)), changes)
+
+
+@stored("FunctionCoefficients")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FunctionCoefficients(PeriodCoefficients):
+    """Each input times a ``function`` of time, whose values by period are ``functions``.
+
+    The partial likelihood reads a coefficient only at the event times. So each event time ends a
+    period, on which the function has its value at that time, and nothing is approximated.
+
+    Over the events the values have a ``mean`` and a standard deviation, their ``spread``. The
+    solver works with the function divided by its spread and, if it is ``centred``, less its mean.
+    That needs inputs ``with_linear_terms``, whose reported coefficients take the mean back.
+    """
+
+    function: Callable[[Array], Any]
+    mean: float
+    spread: float
+    with_linear_terms: bool
+    centred: bool
+    sampled_in_time = True
+
+    @classmethod
+    def of(cls, function: Any, name: str, inputs: list[int], data: Training) -> Block:
+        sets, encoding = data.sample.risk_sets, data.sample.encoding
+        _require_within_limit(sets)
+        times, place = np.unique(sets.event_times, return_inverse=True)
+        values, deaths = _evaluated(function, times), np.bincount(place, sets.deaths)
+        if np.ptp(values) <= 1e-12 * np.abs(values).max():
+            raise InputError(
+                f"function has one value at all the event times, from {times[0]:g} to "
+                f"{times[-1]:g}, so nothing would change with time."
+            )
+        ends = [_evaluated(function, times[[k]])[0] for k in (0, -1)]
+        if np.abs(ends - values[[0, -1]]).max() > 1e-9 * np.abs(values).max():
+            raise InputError(
+                "function must depend on each time alone, but its value changes with the other "
+                "times that it is given, as a rank or a centred time would. Write such a constant "
+                "as a number, or leave function out for a smooth effect."
+            )
+        mean = float(np.average(values, weights=deaths))
+        linear = all(map(data.has_linear_term, inputs))
+        return cls(
+            label=f"drift({name})",
+            inputs=inputs,
+            names=[f"{encoding.names[j]}:{formula_of(function)}" for j in inputs],
+            breaks=times[:-1],
+            functions=values[:, None],
+            function=function,
+            mean=mean,
+            spread=float(np.sqrt(np.average((values - mean) ** 2, weights=deaths))),
+            with_linear_terms=linear,
+            centred=linear and not data.ridge,
+        )
+
+    def columns(self, design: Design) -> Array:
+        return super().columns(design) * self.spread
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self.breaks, (self.functions - self._centre) / self.spread)
+
+    @property
+    def _centre(self) -> float:
+        return self.mean if self.centred else 0.0
+
+    def exact_at(self, times: Array) -> Block:
+        values = _evaluated(self.function, times)
+        return replace(self, breaks=times[:-1], functions=values[:, None])
+
+    def written(self) -> tuple[Array, Array] | None:
+        if not self.with_linear_terms:
+            return None
+        count = len(self.inputs)
+        return -self._centre * np.eye(count), np.zeros(count)
+
+    def exchangeable(self, sample: Sample) -> Block:
+        return replace(
+            self, centred=self.with_linear_terms, mixing=exchangeable_mixing(sample, self.inputs)
+        )
+
+
+def formula_of(function: Any) -> str:
+    """Such as ``log1p(t)``; a function without a name is called ``f``."""
+    name = str(getattr(function, "__name__", ""))
+    return f"{name if name.isidentifier() else 'f'}(t)"
+
+
+def _evaluated(function: Any, times: Array) -> Array:
+    wanted = "function must take an array of times and return a number for each, as np.log1p does"
+    if not callable(function):
+        raise InputError(f"{wanted}; got {function!r}.")
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(times.astype(float)))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{wanted}. It raised: {error}") from error
+    if values.shape != times.shape or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"{wanted}. For {len(times):,} time(s) it returned {values.dtype} of the shape "
+            f"{values.shape}."
+        )
+    finite = np.isfinite(values)
+    if not finite.all():
+        raise InputError(
+            f"The function {formula_of(function)} is not finite at the time(s) "
+            f"{listing(times[~finite], 3)}. Unlike np.log, np.log1p is finite at 0."
+        )
+    return values.astype(float)
+
+
+def _require_within_limit(sets: RiskSets) -> None:
+    pairs = int(np.bincount(sets.stratum)[sets.event_time_stratum].sum())
+    if pairs > MOST_PAIRS:
+        raise InputError(
+            f"With function=, the work grows as rows times distinct event times. These data have "
+            f"{pairs:,} such pairs, and the limit is {MOST_PAIRS:,}. Round the times to a coarser "
+            "unit, give breaks= instead, or leave function out for a smooth effect."
+        )

@@ -25,7 +25,7 @@ from sksurvtrans._likelihoods.partial import time_function
 from sksurvtrans._risk_sets.sets import RiskSets
 from sksurvtrans.exceptions import InputError, MemoryLimitError
 from sksurvtrans.metrics._likelihoods import held_out_likelihood
-from sksurvtrans.terms import Frailty, Varying, _time_function
+from sksurvtrans.terms import Frailty, Varying, _varying
 
 from ..helpers import quiet
 from ..reference.cases import table
@@ -237,6 +237,6 @@ def test_too_much_work_is_refused_with_a_remedy(monkeypatch):
     estimator = CoxPH(terms=[Varying("x2", function=np.log1p)], robust=True)
     with config_context(memory_limit=3e5), pytest.raises(MemoryLimitError, match="Round the times"):
         estimator.fit(X, y)
-    monkeypatch.setattr(_time_function, "MOST_PAIRS", 1000)
+    monkeypatch.setattr(_varying, "MOST_PAIRS", 1000)
     with pytest.raises(InputError, match=r"the limit is 1,000\. Round the times"):
         estimator.fit(X, y)

@@ -24,8 +24,8 @@ from ...terms._auto import Auto
 from ...terms._base import Block, LinearTerms, Term, Training
 from ...terms._build import build_blocks, check_names, with_linear_terms
 from ...terms._interaction import average_effects
+from ...terms._power import Powers
 from ...terms._ridge import with_chosen_ridge
-from ...terms._shapes import Transformable
 from ...terms._spline import NonlinearTerms
 from ...terms._sum import TermSum
 from ..maximum import Maximum, Start, fit_terms
@@ -198,7 +198,7 @@ class Choice:
         terms, coef = first.terms, average_effects(first.terms, first.coef, self._sample)
         fitted: dict[str, list[tuple[Block, Array]]] = defaultdict(list)
         for block, span in zip(terms.blocks, terms.spans, strict=True):
-            if not isinstance(block, Transformable) and block.timing is None:
+            if not isinstance(block, Powers) and block.timing is None:
                 fitted[block.label].append((block, coef[span]))
 
         def candidates(straight: bool) -> Candidates:
@@ -230,7 +230,7 @@ class Choice:
     def _has_part(self, measure: Measure) -> bool:
         """False for a column that the user has made an offset, or cut into periods."""
         replacing = [self._replaced[j] for j in measure.inputs if j in self._replaced]
-        return all(isinstance(block, Transformable) for block in replacing)
+        return all(isinstance(block, Powers) for block in replacing)
 
     def _has(self, role: str, *names: str) -> bool:
         return (role, frozenset(names)) in self._roles
