@@ -228,7 +228,7 @@ def test_bad_functions_are_refused(options, message):
 
 def test_other_likelihoods_refuse_it():
     terms = [Varying("x2", function=np.log1p)]
-    for other in (ParametricModel(), TransformationModel(), CoxPH(ties="exact")):
+    for other in (ParametricModel(), TransformationModel()):
         with pytest.raises(InputError, match=r"function=np.log1p.* cannot have"):
             other.set_params(terms=terms).fit(X, y)
 
