@@ -99,7 +99,9 @@ def by_parameter(fit: Fitted, kind: str) -> Table:
         bread = np.linalg.solve(np.eye(len(bread)) - bread @ coupling.T @ response, bread)
     influence = bread @ reported.jacobian.T
     if smooth:
-        scores, rows = scale_rows(fit.point.residuals().scores, 1 / sets.weight), None
+        point = cast(ParametricPoint, fit.point)
+        parts = point.score_parts()[: len(sets)] if kind == "dfbeta" else point.residuals().scores
+        scores, rows = scale_rows(parts, 1 / sets.weight), None
     elif kind in ("score", "dfbeta"):
         scores, rows = fit.likelihood.score_residuals(fit.jacobian), None
     else:

@@ -11,6 +11,7 @@ from ..._base.typing import Array
 from ..._likelihoods.features import Feature
 from ..._likelihoods.intervals.point import IntervalData, IntervalPoint
 from ..._likelihoods.intervals.trend import trend_score
+from ..._likelihoods.objective import Point
 from ..._likelihoods.parametric.ends import Observations
 from ..._likelihoods.parametric.knots import refinement
 from ..._likelihoods.parametric.likelihood import Parametric
@@ -71,7 +72,7 @@ class LikelihoodScores:
         new = np.zeros(len(point.score), dtype=bool)
         new[first : first + columns.shape[1]] = True
         information = point.expected_information[new]
-        rows = point.residuals().scores[:, new] if self._has_rows else None
+        rows = _score_parts(point)[:, new] if self._has_rows else None
         score = point.score[new], information[:, new], information[:, ~new], rows
         return self._efficient(columns, *score)
 
@@ -107,7 +108,7 @@ class LikelihoodScores:
 
     @cached_property
     def _row_scores(self) -> Array:
-        return self._fit.point.residuals().scores
+        return _score_parts(self._fit.point)
 
     @cached_property
     def _left_over(self) -> Array:
@@ -130,10 +131,11 @@ class LikelihoodScores:
         size = np.abs(fit.point.row_information) @ columns**2
         if rows is None:
             return Score(score, size, expected, expected, None)
-        rows = scale_rows(rows - self._row_scores @ projection, 1 / sets.weight)
-        priors, robust = np.zeros_like(expected), None
+        rows, of_groups = np.vsplit(rows - self._row_scores @ projection, [len(sets)])
+        rows = scale_rows(rows, 1 / sets.weight)
+        priors, robust = of_groups.T @ of_groups, None
         if (smoothing := estimate.smoothing) is not None:
-            priors = gram(projection[: len(smoothing.precision)], smoothing.precision)
+            priors += gram(projection[: len(smoothing.precision)], smoothing.precision)
         if fit.units is not None:
             sums = group_sums(scale_rows(rows, sets.unit_weight), fit.units)
             robust = sums.T @ sums + fit.inflation * priors
@@ -141,3 +143,8 @@ class LikelihoodScores:
         if sets.entry is not None:  # so that cutting a row in time changes nothing
             rows = group_sums(rows, fit.sample.who.uncut)
         return Score(score, size, expected, rows.T @ rows + priors, robust)
+
+
+def _score_parts(point: Point) -> Array:
+    """One for each row, and then one for each group of a parametric model's frailty."""
+    return point.score_parts() if isinstance(point, ParametricPoint) else point.residuals().scores
