@@ -87,7 +87,7 @@ def submodels(model: Any, X: Any, y: Any) -> dict[Any, Submodel]:
     models = models_of(estimator)
     if is_cause_specific(estimator):
         return split_by_cause(models, X, read_competing_target(y))
-    models = {label: own for label, own in models.items() if label not in estimator._no_columns}
+    models = {label: each for label, each in models.items() if label not in estimator._no_columns}
     return split_by_transition(models, X, read_multistate_target(y))
 
 
@@ -107,8 +107,8 @@ def split_by_transition(
     check_length("X", count_rows(X), len(target))
     parts = {}
     for label, model in models.items():
-        rows, own = target.only(*(locate_state(state, target.states) for state in label))
-        y = structured(event=own.event, time=own.time, entry=own.entry, subject=own.subject)
+        rows, move = target.only(*(locate_state(state, target.states) for state in label))
+        y = structured(event=move.event, time=move.time, entry=move.entry, subject=move.subject)
         parts[label] = Submodel(title_of(label), model, _rows_of(X, rows), y, rows, len(target))
     return parts
 

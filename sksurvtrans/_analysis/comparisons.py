@@ -116,11 +116,11 @@ class Comparer:
         """The encoded row with each number at its median, and each factor at its reference."""
         row = np.zeros(len(self.encoding.names))
         for source in dict.fromkeys(self.encoding.source):
-            own = self.encoded(source)
+            columns = self.encoded(source)
             if self.encoding.categories[source] is None:
-                row[own] = self.median(own[0])
+                row[columns] = self.median(columns[0])
             elif len(values := self.settings(source).values):
-                row[own] = values[0]
+                row[columns] = values[0]
         return row
 
     def rows_with(self, columns: Array, values: Array, base: Array | None = None) -> Array:
@@ -158,25 +158,28 @@ class Comparer:
         """A number's values, if it has no more than two. Without data, only 0 and 1 can be told."""
         if self.design is not None:
             values = self.known_values(j)
-            few = len(np.unique(values[:200])) <= 2 and len(values := np.unique(values)) <= 2
-            return values if few else None
+            if len(np.unique(values[:200])) > 2:  # which spares most columns a full sort
+                return None
+            distinct = np.unique(values)
+            return distinct if len(distinct) <= 2 else None
         share, spread = self.record.scaling.center[j], self.record.scaling.scale[j]
         is_flag = abs(spread**2 - share * (1 - share)) < 1e-9 * spread**2
         return np.array([0.0, 1.0]) if is_flag else None
 
     def settings(self, source: int) -> Settings:
         """A factor's categories that the fit saw, a number's two values, or else its quartiles."""
-        own, column = self.encoded(source), self.encoding.input_names[source]
+        columns, name = self.encoded(source), self.encoding.input_names[source]
         if (categories := self.encoding.categories[source]) is not None:
-            values = np.eye(len(categories))[:, len(categories) > 1 :]
-            seen = np.append(True, self.record.scaling.center[own] > 0)[: len(categories)]
-            labels = [self.words.category(column, categories[k]) for k in np.flatnonzero(seen)]
-            return Settings(own, labels, values[seen])
-        if (numbers := self.two_values(own[0])) is not None:
-            labels = [self.words.category(column, f"{value:.4g}") for value in numbers]
-            return Settings(own, labels, numbers[:, None])
-        numbers = np.unique([*self.quartiles(own[0]), self.median(own[0])])
-        return Settings(own, list(map(self.number, numbers)), numbers[:, None])
+            # The first category has no indicator, unless it is the only one.
+            values = np.eye(len(categories))[:, int(len(categories) > 1) :]
+            seen = np.append(True, self.record.scaling.center[columns] > 0)[: len(categories)]
+            labels = [self.words.category(name, categories[k]) for k in np.flatnonzero(seen)]
+            return Settings(columns, labels, values[seen])
+        if (numbers := self.two_values(columns[0])) is not None:
+            labels = [self.words.category(name, f"{value:.4g}") for value in numbers]
+            return Settings(columns, labels, numbers[:, None])
+        numbers = np.unique([*self.quartiles(columns[0]), self.median(columns[0])])
+        return Settings(columns, list(map(self.number, numbers)), numbers[:, None])
 
     def median(self, j: int) -> float:
         if (pair := self.two_values(j)) is not None and len(pair):
@@ -198,7 +201,9 @@ class Comparer:
         return np.array([rounded_quantile(value, spread) for value in found])
 
     def exact_quantiles(self, j: int, *shares: float) -> Array:
-        if self.design is None or not (known := ~np.isnan(values := self.design.given(j))).any():
+        values = np.zeros(0) if self.design is None else self.design.given(j)
+        known = ~np.isnan(values)
+        if not known.any():
             return np.full(len(shares), self.record.scaling.center[j])
         weight = np.ones(len(values)) if self.weight is None else self.weight
         return weighted_quantiles(values[known], weight[known], np.array(shares))

@@ -85,18 +85,19 @@ def effect_rows(
         return [Row(first.label, remark="Fixed" if is_offset else "Redundant")]
     if increase is None and comparer.is_discrete(source):
         return _of_categories(comparer, variable, first, count)
-    own = comparer.encoded(source)
+    columns = comparer.encoded(source)
     low, high, multiple, words = _span(comparer, variable, increase)
     if not high > low:
         return [replace(first, remark="Too few values")]
-    (row,) = _compared(comparer, variable, Settings(own, ["", ""], np.c_[[low, high]]), multiple)
+    ends = Settings(columns, ["", ""], np.c_[[low, high]])
+    (row,) = _compared(comparer, variable, ends, multiple)
     label = ", ".join(filter(None, [first.label, words]))
     pvalue = first.pvalue if record.link.by_term else row.pvalue
     rows = [replace(row, label=label, pvalue=pvalue, note=first.note)]
     if variable.has_missing and comparer.shows_missing(source):
-        median = comparer.typical[own[0]]
+        median = comparer.typical[columns[0]]
         labels = ["", f"missing vs {comparer.number(median)}"]
-        (row,) = _compared(comparer, variable, Settings(own, labels, np.c_[[median, np.nan]]))
+        (row,) = _compared(comparer, variable, Settings(columns, labels, np.c_[[median, np.nan]]))
         rows.append(replace(row, pvalue=np.nan, indented=True))
     return rows
 
@@ -112,18 +113,18 @@ def exact_counts(sample: Sample) -> Counter:
 def _of_categories(
     comparer: Comparer, variable: Variable, first: Row, count: Counter | None
 ) -> list[Row]:
-    own, labels, values = comparer.settings(variable.source)
+    columns, labels, values = comparer.settings(variable.source)
     if len(labels) < 2:
         return [Row(first.label, remark="Too few subjects")]
     if variable.has_missing and comparer.shows_missing(variable.source):
-        labels, values = [*labels, "missing"], np.vstack([values, np.full(len(own), np.nan)])
-    compared = _compared(comparer, variable, Settings(own, labels, values))
+        labels, values = [*labels, "missing"], np.vstack([values, np.full(len(columns), np.nan)])
+    compared = _compared(comparer, variable, Settings(columns, labels, values))
     if len(compared) == 1 and not comparer.record.link.by_term:
         first = replace(first, pvalue=compared[0].pvalue)
     rows = [Row(labels[0], reference=True), *compared]
     counts = [("", "")] * len(rows)
     if count is not None:
-        counts = count([comparer.rows_at(own, value) for value in values])
+        counts = count([comparer.rows_at(columns, value) for value in values])
     return [replace(first, heading=True)] + [
         replace(row, pvalue=np.nan, indented=True, subjects=subjects, events=events)
         for row, (subjects, events) in zip(rows, counts, strict=True)
@@ -143,7 +144,7 @@ def _span(
     elif is_linear:
         size, words, _ = increase or Increase(1.0, "")
         step = _SMALL_STEP * spread
-        return center, center + step, size / step, f"per {words}" * bool(words)
+        return center, center + step, size / step, f"per {words}" if words else ""
     else:  # the effect of an increase depends on where it starts
         low = comparer.typical[j]
         size = spread if increase is None else increase.size
@@ -168,11 +169,12 @@ def _compared(
         found = np.full((len(rows) - 1, 4), np.nan)
     infinite = any(terms.names[j] in record.reported.infinite for j in variable.coefficients)
     result = []
-    for label, (*values, pvalue) in zip(settings.labels[1:], found, strict=True):
+    for k, (*values, pvalue) in enumerate(found, 1):
+        label = settings.labels[k]
         estimate, low, high = scaled = multiple * np.array(values)
         if np.isnan(estimate):
             result.append(Row(label, remark="Not estimable"))
-        elif infinite and _is_infinite(comparer, variable, rows[[0, len(result) + 1]], high - low):
+        elif infinite and _is_infinite(comparer, variable, rows[[0, k]], high - low):
             below = "Tends to 0" if comparer.ratio else "Minus infinity"
             result.append(Row(label, remark="Infinite" if estimate > 0 else below))
         else:
@@ -194,8 +196,10 @@ def _is_infinite(comparer: Comparer, variable: Variable, pair: Array, width: flo
 def _note(comparer: Comparer, variable: Variable) -> str:
     """Where the estimate holds, and why it is not the whole story."""
     parts = [", ".join(map(comparer.held_at, variable.partners))]
-    parts.append("non-linear" * variable.non_linear)
-    parts.append("changes over time (average shown)" * variable.time_varying)
+    if variable.non_linear:
+        parts.append("non-linear")
+    if variable.time_varying:
+        parts.append("changes over time (average shown)")
     if variable.interacting:
         parts.append(f"depends on {' and '.join(map(comparer.name, variable.interacting))}")
     return "; ".join(filter(None, parts))

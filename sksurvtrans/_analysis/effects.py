@@ -1,7 +1,7 @@
 """How the rows' log risks move with each effect of a fit: what checks look at."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,13 @@ class Effects:
         return {term: np.flatnonzero(terms == term) for term in self.terms}
 
 
+class _Effect(NamedTuple):
+    column: Array
+    unit: float
+    term: str
+    inputs: list[int]
+
+
 def effects_of(record: Record, additive: Additive, jacobian: Any) -> Effects:
     if not record.link.by_term:
         return _of_parameters(record, jacobian)
@@ -41,26 +48,32 @@ def effects_of(record: Record, additive: Additive, jacobian: Any) -> Effects:
         columns = scale_rows(columns, slope)
     labels = np.array(terms.labels, dtype=object)[active]
     smoothed = set(labels[terms.precision[active] > 0])
-    plain = columns if terms.to_written is None else columns @ np.linalg.inv(terms.to_written)
-    found: dict[str, tuple[Array, float, str, list[int]]] = {}
+    written = columns if terms.to_written is None else columns @ np.linalg.inv(terms.to_written)
+    found: dict[str, _Effect] = {}
     for k, j in enumerate(active):
-        block, label, inputs = terms.blocks[terms.owner[j]], labels[k], terms.inputs_of(j)
+        block, label = terms.blocks[terms.owner[j]], labels[k]
+        effect = _Effect(
+            written[:, k], 1 / (terms.factor[j] * link.unit), label, terms.inputs_of(j)
+        )
         if block.timing is not None:
             if block.replaces:
-                name = record.encoding.names[inputs[0]]
-                found[name] = plain[:, k], 1 / terms.factor[j], label, inputs
+                found[record.encoding.names[effect.inputs[0]]] = effect
         elif label not in smoothed:
-            found[terms.names[j]] = plain[:, k], 1 / (terms.factor[j] * link.unit), label, inputs
+            found[terms.names[j]] = effect
         elif label not in found:
-            own = labels == label
-            size = float(np.linalg.norm(coef[own])) or 1.0
-            inputs = sorted({i for member in active[own] for i in terms.inputs_of(member)})
-            found[label] = columns[:, own] @ (coef[own] / size), size, label, inputs
-    parts = list(found.values())
-    if len(parts) < len(active) or smoothed:
-        plain = np.array([part[0] for part in parts]).T
-    units = np.array([part[1] for part in parts])
-    return Effects(plain, units, list(found), [p[2] for p in parts], [p[3] for p in parts])
+            members = labels == label
+            size = float(np.linalg.norm(coef[members])) or 1.0
+            inputs = sorted({i for member in active[members] for i in terms.inputs_of(member)})
+            found[label] = _Effect(
+                columns[:, members] @ (coef[members] / size), size, label, inputs
+            )
+    effects = found.values()
+    if len(found) < len(active) or smoothed:
+        written = np.array([effect.column for effect in effects]).T
+    units = np.array([effect.unit for effect in effects])
+    return Effects(
+        written, units, list(found), [e.term for e in effects], [e.inputs for e in effects]
+    )
 
 
 def _of_parameters(record: Record, jacobian: Array) -> Effects:
@@ -71,7 +84,7 @@ def _of_parameters(record: Record, jacobian: Array) -> Effects:
     ]
     inputs = [[encoding.names.index(name)] if name in encoding.names else [] for name in names]
     terms = [
-        encoding.input_names[encoding.source[own[0]]] if own else name
-        for name, own in zip(names, inputs, strict=True)
+        encoding.input_names[encoding.source[used[0]]] if used else name
+        for name, used in zip(names, inputs, strict=True)
     ]
     return Effects(jacobian, np.ones(len(names)), names, terms, inputs)

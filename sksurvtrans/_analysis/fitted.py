@@ -138,11 +138,8 @@ class Fitted:
     @cached_property
     def risk_sets(self) -> RiskSets:
         """The sample's, with any frailty at its fitted variance."""
-        sets, group, frailties = (
-            self.sample.risk_sets,
-            self.sample.frailty_group,
-            self.record.frailties,
-        )
+        sets, group = self.sample.risk_sets, self.sample.frailty_group
+        frailties = self.record.frailties
         if group is None or frailties is None or not frailties.distribution.variance:
             return sets
         return Groups(sets, group).sharing(frailties.distribution, frailties.effects)
@@ -186,8 +183,9 @@ class Fitted:
     def index(self) -> Array:
         """What a link is, or would be, applied to."""
         record, offset = self.record, self.additive.offset
-        if (own := record.link.index(record.terms, self.sample.design, record.theta)) is not None:
-            return own
+        index = record.link.index(record.terms, self.sample.design, record.theta)
+        if index is not None:
+            return index
         return self.prediction.eta + record.constant - (0.0 if offset is None else offset)
 
     @property
@@ -264,7 +262,9 @@ def fitted_model(model: Any, need: Need, function: str) -> SurvivalModel:
         likelihood = record_of(estimator).likelihood
         lacking = [feature for feature in need.features if not likelihood.offers(feature)]
         if lacking and not (need.smooth and likelihood.is_parametric):
-            other = f" {function} {needs}." * (need.description != ANY_LIKELIHOOD.description)
+            other = (
+                "" if need.description == ANY_LIKELIHOOD.description else f" {function} {needs}."
+            )
             raise InputTypeError(
                 f"{function} does not cover a {name} fitted by {likelihood.title}, which has no "
                 f"{lacking[0].value}. {likelihood.refuses[lacking[0]]}{other}"
@@ -282,15 +282,15 @@ def restore(
     model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, need: Need, function: str
 ) -> Fitted:
     """Pair a fitted model with its data, in any row order; other data is refused."""
-    record = record_of(estimator := fitted_model(model, need, function))
-    given, X = X, final_step(model, X)[1]
+    estimator = fitted_model(model, need, function)
+    record, given, X = record_of(estimator), X, final_step(model, X)[1]
     sample = read_as_fitted(record, X, y, sample_weight, cluster)
     found, stored = sample.fingerprint(), record.fingerprint
     slack = np.full(len(stored), 1e-9)
     if X is not given:  # a transformer need not repeat exactly what it gave in its own fit
-        slack[4] = slack[7:] = 0.01
+        slack[4] = slack[7:] = 0.01  # the sums that involve the columns
     same = np.allclose(found, stored, rtol=1e-9, atol=slack * np.sqrt(stored[0]))
-    if record.estimate.robust and record.census is not None:  # y's subjects are not in the print
+    if record.estimate.robust and record.census is not None:  # a fingerprint lacks y's subjects
         same = same and record.census.clusters == Census.of(sample).clusters
     if not same:
         hint = "Pass the same X and y, with sample_weight= and cluster= if the fit had them."

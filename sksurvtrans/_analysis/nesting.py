@@ -8,6 +8,7 @@ from .._likelihoods.distributions.errors import Normal, OddsRate
 from .._likelihoods.parametric.likelihood import Parametric
 from .._likelihoods.parametric.shapes import GompertzShape, Shape
 from .._numerics.linalg import gram, group_sums, pseudo_inverse, unit_diagonal
+from .._record.record import Record
 from ..terms._additive import Additive
 from ..terms._periods import Timed, period_of
 from .fitted import Fitted
@@ -21,7 +22,7 @@ def obstacle(smaller: Fitted, larger: Fitted) -> str:
     strata = [_as_given(fit, fit.sample.risk_sets.stratum) for fit in (smaller, larger)]
     inner, outer = small.likelihood, large.likelihood
     if isinstance(inner, Parametric) and isinstance(outer, Parametric):
-        if not _same_groups(strata[1], strata[0] * (strata[1].max() + 1) + strata[1]):
+        if not _subdivides(strata[1], strata[0]):
             return "They are not nested: the larger does not have the smaller one's strata."
         return _family_obstacle(inner, outer) or _terms_obstacle(smaller, larger)
     if inner.is_parametric or outer.is_parametric:
@@ -29,22 +30,22 @@ def obstacle(smaller: Fitted, larger: Fitted) -> str:
             "Only one is parametric, and the other's baseline has a parameter for each event time, "
             "so their likelihoods are of different things. To test a baseline, use check_model."
         )
-    if not _same_groups(*strata):
+    if not same_groups(*strata):
         return "They have different strata, so their likelihoods are of different things."
     sets = larger.sample.risk_sets
     if small.ties != large.ties and sets.n_event_times < len(sets.event_rows):
         return f"One has ties={small.ties!r}, and the other ties={large.ties!r}."
-    empty = not small.terms.active.any() and smaller.additive.offset is None and not small.frailties
-    if empty and large.shape_profile is not None:
+    # Without any effect, all links and error distributions give the same model.
+    if small.terms.active.any() or smaller.additive.offset is not None or small.frailties:
+        if type(small.link) is not type(large.link):
+            return "They are not nested: their relative risks have different forms."
+        other_r = small.shape_profile is not None or small.distribution != large.distribution
+        if other_r and large.shape_profile is None:
+            return (
+                "They are not nested: the larger has r fixed, and the smaller at another or none."
+            )
+    elif large.shape_profile is not None:
         return "Without a column r has no meaning, so the statistic is not chi-squared. Fix r."
-    if not empty and type(small.link) is not type(large.link):
-        return "They are not nested: their relative risks have different forms."
-    if (
-        not empty
-        and large.shape_profile is None
-        and (small.shape_profile or small.distribution != large.distribution)
-    ):
-        return "They are not nested: the larger has r fixed, and the smaller at another or none."
     return _frailty_obstacle(smaller, larger) or _terms_obstacle(smaller, larger)
 
 
@@ -81,65 +82,80 @@ def _spans(outer: Shape, inner: Shape) -> bool:
     return bool(shared.any(axis=1).all() and (shared[-1, -1] or not inner.flat))
 
 
+def has_frailty(record: Record) -> bool:
+    """A frailty whose variance is fixed at 0 is none."""
+    frailties = record.frailties
+    if frailties is None:
+        return False
+    return frailties.profile is not None or frailties.distribution.variance > 0
+
+
 def _frailty_obstacle(smaller: Fitted, larger: Fitted) -> str:
     small, large = smaller.record.frailties, larger.record.frailties
-    if small is None or (small.profile is None and not small.distribution.variance):
-        fixed = large is not None and large.profile is None and large.distribution.variance
-        return "They are not nested: the larger has a frailty of fixed variance." * bool(fixed)
+    is_fixed = large is not None and large.profile is None
+    if not has_frailty(smaller.record):
+        if is_fixed and has_frailty(larger.record):
+            return "They are not nested: the larger has a frailty of fixed variance."
+        return ""
+    assert small is not None
+    groups = [_as_given(fit, fit.sample.frailty_group) for fit in (smaller, larger)]
     if (
         large is None
         or type(small.distribution) is not type(large.distribution)
-        or not _same_groups(
-            *(_as_given(fit, fit.sample.frailty_group) for fit in (smaller, larger))
-        )
-        or (
-            large.profile is None
-            and (small.profile is not None or small.distribution != large.distribution)
-        )
+        or not same_groups(*groups)
+        or (is_fixed and (small.profile is not None or small.distribution != large.distribution))
     ):
         return "They are not nested: the larger does not have the smaller one's frailty."
     return ""
 
 
-def _same_groups(first: Array, second: Array) -> bool:
-    both = first * (second.max() + 1) + second
-    return len({len(np.unique(codes)) for codes in (first, second, both)}) == 1
+def _subdivides(finer: Array, coarser: Array) -> bool:
+    """Whether each group of one labelling lies within a group of another."""
+    return len(np.unique(finer * (coarser.max() + 1) + coarser)) == len(np.unique(finer))
+
+
+def same_groups(first: Array, second: Array) -> bool:
+    return _subdivides(first, second) and _subdivides(second, first)
 
 
 def _terms_obstacle(smaller: Fitted, larger: Fitted) -> str:
+    """The larger sum, with its estimated exponents at the smaller's values, must span the smaller.
+
+    A column that the smaller model does not transform has the exponent 1.
+    """
     small, large = smaller.record.terms, larger.record.terms
-    own = {
-        b.label: k for k, b in enumerate(small.transformable) if small.active[small.transformed[k]]
+    priors = {
+        block.label: block.prior
+        for block, free in zip(large.transformable, large.free, strict=True)
+        if free
     }
-    transformed = {
-        b.label: b.prior for b, free in zip(large.transformable, large.free, strict=True) if free
-    }
-    for label, k in own.items():
-        inner, outer = small.transformable[k].prior, transformed.get(label)
-        if small.free[k] and (outer is None or (inner.low, inner.high) != (outer.low, outer.high)):
-            return f"They must estimate the exponent of {label!r} over the same range."
-    exponents = np.array(
-        [small.exponents[own[label]] if label in own else 1.0 for label in transformed]
-    )
-    held = larger.additive.held(exponents) if transformed else larger.additive
+    exponents, estimated = dict.fromkeys(priors, 1.0), set()
+    for k in np.flatnonzero(small.active[small.transformed]):
+        label, inner = small.transformable[k].label, small.transformable[k].prior
+        exponents[label] = small.exponents[k]
+        if small.free[k]:
+            outer = priors.get(label)
+            if outer is None or (inner.low, inner.high) != (outer.low, outer.high):
+                return f"They must estimate the exponent of {label!r} over the same range."
+            estimated.add(label)
+    held = larger.additive
+    if priors:
+        held = held.held(np.array([exponents[label] for label in priors]))
     left, coef = _regression(smaller, larger, held)
-    names = [*np.array(small.names, dtype=object)[small.active], "the offset"]
-    if (missing := left > _ROUNDING).any():
+    names = np.append(np.array(small.names, dtype=object)[small.active], "the offset")
+    if len(missing := names[left > _ROUNDING]):
         return (
-            f"They are not nested: the larger model cannot reproduce "
-            f"{listing(np.array(names, dtype=object)[missing])} of the smaller. Check their order. "
-            "Splines are nested only if they share their knots."
+            f"They are not nested: the larger model cannot reproduce {listing(missing)} of the "
+            "smaller. Check their order. Splines are nested only if they share their knots."
         )
-    for (label, prior), exponent, j in zip(
-        transformed.items(), exponents, larger.additive.transformed, strict=True
-    ):
+    for (label, prior), j in zip(priors.items(), larger.additive.transformed, strict=True):
         if np.abs(coef[j]).max(initial=0.0) < 1e-5:
             return (
                 f"Without {label!r} its exponent has no meaning, so the statistic is not "
                 "chi-squared. Use inference.effect_test, or fix the exponent."
             )
-        fixed = label not in own or not small.free[own[label]]
-        if fixed and not prior.low < exponent < prior.high:
+        exponent = exponents[label]
+        if label not in estimated and not prior.low < exponent < prior.high:
             return f"The exponent {exponent:g} of {label!r} must be inside the larger one's range."
     return ""
 
@@ -148,13 +164,17 @@ def _regression(smaller: Fitted, larger: Fitted, held: Additive) -> tuple[Array,
     """Of the smaller sum's columns and the offsets' difference on the larger's, within strata and
     periods: the share of each that is left, and the coefficients."""
     sets, parts = larger.sample.risk_sets, ((larger, held), (smaller, smaller.additive))
-    offsets = [_as_given(fit, own.offset) for fit, own in parts]
-    breaks = [own.columns.periods.breaks for _, own in parts if isinstance(own.columns, Timed)]
+    offsets = [_as_given(fit, additive.offset) for fit, additive in parts]
+    breaks = [
+        additive.columns.periods.breaks
+        for _, additive in parts
+        if isinstance(additive.columns, Timed)
+    ]
     times = sets.event_times
     times = times[np.unique(period_of(np.unique(np.hstack([[], *breaks])), times), True)[1]]
     values, timing = [], []
-    for fit, own in parts:
-        if isinstance(columns := own.columns, Timed):
+    for fit, additive in parts:
+        if isinstance(columns := additive.columns, Timed):
             values.append(_as_given(fit, columns.values[:, columns.source]))
             timing.append(columns.timing[period_of(columns.periods.breaks, times)])
         else:
@@ -169,8 +189,8 @@ def _regression(smaller: Fitted, larger: Fitted, held: Additive) -> tuple[Array,
     p = values[0].shape[1]
     coef = pseudo_inverse(products[:p, :p], 1e-13) @ products[:p, p:]
     left = products.diagonal()[p:] - (coef * products[:p, p:]).sum(axis=0)
-    if not larger.record.link.identity:  # an offset is outside the link
-        left[-1] = products[-1, -1] if smaller.record.terms.active.any() else left[-1]
+    if not larger.record.link.identity and smaller.record.terms.active.any():
+        left[-1] = products[-1, -1]  # an offset is outside the link, so no term can reproduce it
     return left, coef[:, :-1]
 
 

@@ -28,6 +28,11 @@ class Processes(Protocol):
         """Yield some of the multipliers' rows, a process, and its paths for those rows."""
 
 
+def evenly_spaced(length: int, most: int) -> Array:
+    """Positions from the first to the last, for drawing: all of them, unless they are too many."""
+    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
+
+
 def largest_size(paths: Array) -> Array:
     return np.maximum(paths.max(axis=-1), -paths.min(axis=-1))
 
@@ -68,15 +73,13 @@ def multiplier_test(
     )
     observed = np.array([measure(j, processes.observed(j)) for j in range(len(names))])
     grids = [processes.grid(j) for j in range(len(names))]
-    shown = [
-        np.linspace(0, len(g) - 1, min(len(g), _KEPT_POINTS)).round().astype(int) for g in grids
-    ]
+    shown = [evenly_spaced(len(grid), _KEPT_POINTS) for grid in grids]
     kept = [np.empty((min(_KEPT_PATHS, n_resamples), len(points))) for points in shown]
-    shape = len(kept[0]), processes.n_multipliers
+    multipliers = np.random.default_rng(for_paths).normal(
+        size=(len(kept[0]), processes.n_multipliers)
+    )
     with np.errstate(all="ignore"):
-        for rows, j, paths in processes.simulate(
-            np.random.default_rng(for_paths).normal(size=shape)
-        ):
+        for rows, j, paths in processes.simulate(multipliers):
             kept[j][rows] = paths[:, shown[j]]
     pvalues = [simulated_pvalue(*pair) for pair in zip(observed, null.T, strict=True)]
     return ProcessResult(

@@ -15,6 +15,7 @@ from .._risk_sets.product_limit import weighted_quantiles
 from ..terms._periods import Periods, period_of
 from .comparisons import NO_RATIO, Comparer
 from .fitted import Fitted
+from .processes import evenly_spaced
 from .variables import sources_of
 
 _MOST_SERIES = 7
@@ -64,10 +65,7 @@ def term_panels(
         block, sources = terms.blocks[terms.owner[j]], sources_of(record, j)
         kind: Any = "shape" if len(sources) == 1 else "interaction"
         blocks.setdefault(PanelKey(kind if block.timing is None else "time", sources), block)
-    partners: dict[tuple[int, ...], list[int]] = {}
-    for kind, sources in blocks:
-        for own in sources if kind == "interaction" else ():
-            partners.setdefault((own,), []).extend(k for k in sources if k != own)
+    pairs = [key.sources for key in blocks if key.kind == "interaction"]
     keys = sorted(filter(is_wanted, blocks), key=lambda key: _KINDS.index(key.kind))
     strongest = sorted(keys, key=lambda key: -record.importances[list(key.sources)].min())[:most]
     panels = []
@@ -77,9 +75,15 @@ def term_panels(
             panel = view.varying(key.sources[0], blocks[key].timing.breaks if has_steps else None)
         else:
             panel = view.shape(*key.sources[:2])
-            words = [view.held_at(k) for k in partners.get(key.sources, ())]
-            words += ["averaged over time"] * (PanelKey("time", key.sources) in keys)
-            panel = replace(panel, title=", ".join([panel.title, *words]))
+            words = [panel.title]
+            if key.kind == "shape":
+                (source,) = key.sources
+                words += [
+                    view.held_at(k) for pair in pairs if source in pair for k in pair if k != source
+                ]
+            if PanelKey("time", key.sources) in keys:
+                words.append("averaged over time")
+            panel = replace(panel, title=", ".join(words))
         panels.append(replace(panel, key=key))
     return [panel for panel in panels if panel.curves], len(keys)
 
@@ -88,11 +92,11 @@ def frailty_panel(record: Record, confidence_level: float, words: Wording) -> Te
     """The groups' effects in rising order; of very many, evenly spaced ones."""
     frailties = record.frailties
     assert frailties is not None
-    order = np.argsort(frailties.effects, kind="stable")
-    ranks = np.unique(np.linspace(0, len(order) - 1, _MOST_RANKS).round().astype(int))
+    ranks = evenly_spaced(len(frailties.effects), _MOST_RANKS)
+    shown = np.argsort(frailties.effects, kind="stable")[ranks]
     effects, se = frailties.effects, frailties.deviations(record.estimate.covariance)
-    ends = wald_columns(estimate := effects[order[ranks]], se[order[ranks]], confidence_level)
-    curve = EffectCurve(ranks + 1.0, estimate, ends["low"], ends["high"])
+    ends = wald_columns(effects[shown], se[shown], confidence_level)
+    curve = EffectCurve(ranks + 1.0, effects[shown], ends["low"], ends["high"])
     title = words.term(frailty_label(record))
     return TermPanel(title, "Groups, by rank", "Log hazard ratio", {"": curve})
 
@@ -112,12 +116,13 @@ class View(Comparer):
         """A variable's effect; with a ``partner``, at several values of that."""
         if partner is not None and self.is_discrete(source) and not self.is_discrete(partner):
             source, partner = partner, source
-        own, labels, values = self.settings(source)
+        columns, labels, values = self.settings(source)
         categories, x, rug = None, np.arange(len(labels), dtype=float), None
         if self.is_discrete(source):
             categories, against, origin = labels, "".join(labels[:1]), values[:1]
         else:
-            (x, rug), origin = self.grid(own[0]), np.full((1, 1), self.origin(own[0]))
+            x, rug = self.grid(columns[0])
+            origin = np.full((1, 1), self.origin(columns[0]))
             against, values = self.number(origin.item()), x[:, None]
         bases, title = {"": self.typical}, self.name(source)
         if partner is not None:
@@ -128,7 +133,7 @@ class View(Comparer):
             bases = dict(zip(names, rows, strict=False))
         curves = {}
         for label, base in bases.items() if len(x) > 1 else ():
-            rows = self.rows_with(own, np.vstack([values, origin]), base)
+            rows = self.rows_with(columns, np.vstack([values, origin]), base)
             curves[label] = EffectCurve(x, *self.compare(rows[:-1], rows[-1]).T[:3])
         axis = f"{self.name(source)}, against {against}"
         return TermPanel(title, axis, self.scale, curves, categories, rug)
@@ -147,18 +152,22 @@ class View(Comparer):
         else:  # through the middle of each period's events
             shares = Periods.of_events(periods.breaks, times, sets.deaths).shares
             at = np.flatnonzero(shares)
-            at = at[np.unique(np.linspace(0, len(at) - 1, _MOST_PERIODS).round().astype(int))]
+            at = at[evenly_spaced(len(at), _MOST_PERIODS)]
             x = weighted_quantiles(times, sets.deaths, (np.cumsum(shares) - shares / 2)[at])
-        own, labels, values = self.settings(source)
-        rows = self.rows_with(own, values)
-        later = list(range(1, len(rows)))[0 if self.is_discrete(source) else -1 :]
+        columns, labels, values = self.settings(source)
+        rows = self.rows_with(columns, values)
+        later = list(range(1, len(rows)))
+        if not self.is_discrete(source):
+            later = later[-1:]
         curves, shown = {}, later[:_MOST_SERIES]
         if shown:
             found = np.array([self.compare(rows[shown], rows[0], k) for k in at])
-            for k, own in zip(shown, found.transpose(1, 2, 0), strict=True):
-                curves[f"{labels[k]} against {labels[0]}"] = EffectCurve(x, *own[:3])
+            for k, curve in zip(shown, found.transpose(1, 2, 0), strict=True):
+                curves[f"{labels[k]} against {labels[0]}"] = EffectCurve(x, *curve[:3])
         title = f"{self.name(source)} over time{_first_of(len(later))}"
-        axis = "; ".join([self.words.time_axis, *curves][: 1 + (len(curves) == 1)])
+        axis = (
+            "; ".join([self.words.time_axis, *curves]) if len(curves) == 1 else self.words.time_axis
+        )
         rug = times[sets.event_time_index]
         return TermPanel(title, axis, self.scale, curves, rug=rug[rug <= x[-1]], steps=steps)
 

@@ -1,5 +1,6 @@
 """A fit by variable and not by coefficient: a test of each, and what the data show of its shape."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
@@ -9,9 +10,9 @@ from .._base.typing import Array
 from .._fit.auto.blocks import Gap
 from .._likelihoods.estimate import wald_columns
 from .._record.record import Record
-from .._record.summary import term_test
 from ..terms._interaction import CurveProducts
 from ..terms._power import Powers
+from .hypotheses import wald_test
 
 
 @dataclass
@@ -37,9 +38,12 @@ class Variable:
 
 def variables_of(record: Record) -> list[Variable]:
     """In the order of ``X``, and not yet tested. A column of the strata has no effect to give."""
-    terms, source_of = record.terms, record.encoding.source
-    found = {source: Variable(source) for source in source_of}
-    for j in range(len(terms.names)) if record.link.by_term else ():
+    terms = record.terms
+    found = {source: Variable(source) for source in record.encoding.source}
+    variables = [found[source] for source in found if source not in record.encoding.strata]
+    if not record.link.by_term:
+        return variables
+    for j in range(len(terms.names)):
         block, sources = terms.blocks[terms.owner[j]], sources_of(record, j)
         for source in sources:
             variable = found[source]
@@ -49,9 +53,9 @@ def variables_of(record: Record) -> list[Variable]:
             variable.partners += [k for k in sources if k not in (source, *variable.partners)]
         if (curved := _curved_source(record, j)) is not None:
             found[curved].is_curved = True
-    for j in terms.transformed[terms.free] if record.link.by_term else ():
+    for j in terms.transformed[terms.free]:
         found[sources_of(record, j)[0]].has_free_exponent = True
-    return [own for source, own in found.items() if source not in record.encoding.strata]
+    return variables
 
 
 def sources_of(record: Record, j: int | np.integer) -> tuple[int, ...]:
@@ -72,7 +76,7 @@ def run_tests(record: Record, variables: list[Variable], significance_level: flo
     changes: dict[int, list[int]] = defaultdict(list)
     products: dict[tuple[int, ...], list[int]] = defaultdict(list)
     for variable in variables:
-        variable.pvalue = _whole_test(record, variable)
+        variable.pvalue = _test(record, variable.coefficients)
     for j in sorted({j for variable in variables for j in variable.coefficients}):
         sources = sources_of(record, j)
         if (curved := _curved_source(record, j)) is not None:
@@ -90,10 +94,10 @@ def run_tests(record: Record, variables: list[Variable], significance_level: flo
     for source in _significant(of_changes, significance_level):
         by_source[source].time_varying = True
     # A product that the fit picked from among all pairs has to allow for those.
-    count = len(set(record.encoding.source))
     picked = any(terms.pooled[chosen].any() for chosen in products.values())
+    n_pairs = math.comb(len(set(record.encoding.source)), 2) if picked else 0
     of_products = {pair: _test(record, chosen) for pair, chosen in products.items()}
-    for pair in _significant(of_products, significance_level, picked * count * (count - 1) // 2):
+    for pair in _significant(of_products, significance_level, n_pairs):
         for source in by_source.keys() & pair:
             by_source[source].interacting += [k for k in pair if k != source]
 
@@ -108,24 +112,10 @@ def _curved_source(record: Record, j: int) -> int | None:
     return sources[0] if is_spline else None
 
 
-def _whole_test(record: Record, variable: Variable) -> float:
-    """The test of ``term_tests(method="wald")``. There is none if an estimate is infinite, or if
-    some other parameter has no meaning without the variable (Davies, 1977)."""
-    terms = record.terms
-    chosen = [j for j in variable.coefficients if terms.active[j]]
-    is_only = len(chosen) == terms.active.sum()
-    undefined = is_only and (record.shape_profile is not None or bool(record.link.n_knots))
-    return np.nan if variable.has_free_exponent or undefined else _test(record, chosen)
-
-
 def _test(record: Record, chosen: list[int], contrasts: Array | None = None) -> float:
-    terms = record.terms
-    if any(terms.names[j] in record.reported.infinite for j in chosen):
-        return np.nan
-    test = term_test(record, np.array(chosen, dtype=int), contrasts)
-    plain = contrasts is None and not terms.precision[chosen].any()
-    too_few_clusters = record.estimate.robust and plain and test.df < terms.active[chosen].sum()
-    return np.nan if too_few_clusters else test.pvalue
+    """The p-value that ``term_tests(method="wald")`` would give."""
+    test, fault = wald_test(record, np.array(chosen, dtype=int), contrasts)
+    return np.nan if fault else test.pvalue
 
 
 def _change_test(record: Record, chosen: list[int]) -> float:
@@ -138,9 +128,9 @@ def _change_test(record: Record, chosen: list[int]) -> float:
 def _exponent_tests(record: Record) -> dict[int, float]:
     """By variable, Wald's test that an estimated exponent is 1."""
     terms = record.terms
-    own = slice(record.n_coef, record.n_coef + len(terms.transformed))
-    df = record.estimate.df(record.reported.jacobian[own]) if terms.free.any() else np.inf
-    pvalues = wald_columns(terms.exponents - 1, record.se[own], 0.95, df)["pvalue"]
+    places = slice(record.n_coef, record.n_coef + len(terms.transformed))
+    df = record.estimate.df(record.reported.jacobian[places]) if terms.free.any() else np.inf
+    pvalues = wald_columns(terms.exponents - 1, record.se[places], 0.95, df)["pvalue"]
     return {
         sources_of(record, j)[0]: float(pvalue)
         for j, pvalue, free in zip(terms.transformed, pvalues, terms.free, strict=True)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from copy import copy, deepcopy
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,24 +15,11 @@ from sklearn.utils.validation import check_is_fitted
 
 def final_step(model: Any, X: Any = None) -> tuple[Any, Any]:
     """The estimator whose predictions a wrapper hands on, and the ``X`` that it receives."""
-    while True:
-        if isinstance(model, FrozenEstimator):
-            model = model.estimator
-        elif isinstance(model, Pipeline):
-            for _, step in model.steps[:-1]:
-                X = X if X is None or step is None or step == "passthrough" else step.transform(X)
-            model = model[-1]
-        elif hasattr(model, "best_estimator_"):
-            model = model.best_estimator_
-        elif _only_scores(model):
-            model = model.estimator_
-        elif _selects(model):
-            check_is_fitted(model)
-            model, X = model.estimator_, None if X is None else model.transform(X)
-        elif hasattr(model, "final_estimator_"):
-            model, X = model.final_estimator_, None if X is None else _stacked(model, X)
-        else:
-            return model, X
+    transformers, estimator = _route(model)
+    if X is not None:
+        for transformer in transformers:
+            X = transformer.transform(X)
+    return estimator, X
 
 
 def column_namer(model: Any) -> Callable[[str], str]:
@@ -40,33 +28,18 @@ def column_namer(model: Any) -> Callable[[str], str]:
     A transformer hands on an array, so the fit itself knows its columns only by position. Labels
     stay as they are if the fit has names of its own, or if a step does not give any.
     """
-    estimator = final_step(model)[0]
+    (transformers, estimator), names = _route(model), None
+    if hasattr(estimator, "feature_names_in_"):
+        return str
     try:
-        names = None if hasattr(estimator, "feature_names_in_") else _names_handed_on(model, None)
+        for transformer in transformers:
+            names = transformer.get_feature_names_out(names)
     except (AttributeError, ValueError):
-        names = None
+        return str
     if names is None or len(names) != estimator.n_features_in_:
         return str
     by_position = {f"x{j}": str(name) for j, name in enumerate(names)}
     return partial(re.sub, r"(?<![=\w])x\d+\b", lambda found: by_position.get(found[0], found[0]))
-
-
-def _names_handed_on(model: Any, names: Any) -> Any:
-    """As `final_step` does for ``X``."""
-    if isinstance(model, FrozenEstimator):
-        return _names_handed_on(model.estimator, names)
-    if isinstance(model, Pipeline):
-        for _, step in model.steps[:-1]:
-            if step is not None and step != "passthrough":
-                names = step.get_feature_names_out(names)
-        return _names_handed_on(model[-1], names)
-    if hasattr(model, "best_estimator_"):
-        return _names_handed_on(model.best_estimator_, names)
-    if _only_scores(model):
-        return _names_handed_on(model.estimator_, names)
-    if _selects(model):
-        return _names_handed_on(model.estimator_, model.get_feature_names_out(names))
-    return None if hasattr(model, "final_estimator_") else names
 
 
 def ending_in(model: Any, estimator: Any) -> Any:
@@ -74,16 +47,12 @@ def ending_in(model: Any, estimator: Any) -> Any:
 
     A wrapper that hands ``X`` on as it is, such as a search, is left out.
     """
-    if isinstance(model, FrozenEstimator):
-        return ending_in(model.estimator, estimator)
+    if (inner := _delegate(model)) is not None:
+        return ending_in(inner, estimator)
     if isinstance(model, Pipeline):
         *earlier, (name, last) = model.steps
         steps = [*deepcopy(earlier), (name, ending_in(last, estimator))]
         return copy(model).set_params(steps=steps)
-    if hasattr(model, "best_estimator_"):
-        return ending_in(model.best_estimator_, estimator)
-    if _only_scores(model):
-        return ending_in(model.estimator_, estimator)
     if _selects(model):
         return make_pipeline(deepcopy(model), ending_in(model.estimator_, estimator))
     if hasattr(model, "final_estimator_"):
@@ -102,8 +71,35 @@ def predicts_time(model: Any) -> bool:
     return not getattr(estimator, "_predict_risk_score", True)
 
 
-def _only_scores(model: Any) -> bool:
-    return type(model).__module__ == "sksurv.metrics" and hasattr(model, "estimator_")
+def _route(model: Any) -> tuple[list[Any], Any]:
+    """The transformers that ``X`` passes through in a wrapper, and the estimator at their end."""
+    transformers: list[Any] = []
+    while True:
+        if (inner := _delegate(model)) is not None:
+            model = inner
+        elif isinstance(model, Pipeline):
+            transformers += [
+                step for _, step in model.steps[:-1] if step not in (None, "passthrough")
+            ]
+            model = model[-1]
+        elif _selects(model):
+            check_is_fitted(model)
+            transformers.append(model)
+            model = model.estimator_
+        elif hasattr(model, "final_estimator_"):
+            transformers.append(SimpleNamespace(transform=partial(_stacked, model)))
+            model = model.final_estimator_
+        else:
+            return transformers, model
+
+
+def _delegate(model: Any) -> Any:
+    """The model inside a wrapper that hands ``X`` on as it is; None for any other."""
+    if isinstance(model, FrozenEstimator):
+        return model.estimator
+    if type(model).__module__ == "sksurv.metrics":  # its wrappers change only the score
+        return getattr(model, "estimator_", None)
+    return getattr(model, "best_estimator_", None)
 
 
 def _selects(model: Any) -> bool:

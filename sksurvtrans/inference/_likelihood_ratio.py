@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._analysis.fitted import ANY_LIKELIHOOD, fitted_model, missing_maximum, restore
-from .._analysis.nesting import obstacle
+from .._analysis.nesting import has_frailty, obstacle
 from .._data.table import columns_of, take_columns
 from .._estimators.base import record_of
 from .._likelihoods.features import Feature
 from .._links.spline.link import SplineLink
 from .._record.record import Record
+from .._record.summary import TermTest
 from .._results import HypothesisResult
 from ..exceptions import InputError
 
@@ -67,8 +68,8 @@ def likelihood_ratio_test(
     for (which, model), record in zip(models.items(), (small, large), strict=True):
         if fault := unfit_for_ratio(record):
             raise InputError(f"{_NAME} does not cover the {which} model. {fault}")
-        own, name = _own_columns(model, record, large, X), f"{_NAME}, for the {which} model,"
-        fits.append(restore(model, own, y, sample_weight, cluster, ANY_LIKELIHOOD, name))
+        columns, name = _own_columns(model, record, large, X), f"{_NAME}, for the {which} model,"
+        fits.append(restore(model, columns, y, sample_weight, cluster, ANY_LIKELIHOOD, name))
     if fault := obstacle(*fits):
         raise InputError(f"{_NAME} cannot compare these models. {fault}")
     statistic, df, pvalue = ratio(small, large)
@@ -102,26 +103,28 @@ def unfit_for_ratio(record: Record) -> str:
     return "" if record.reported.infinite else missing_maximum(record)
 
 
-def ratio(small: Record, large: Record) -> tuple[float, int, float]:
-    """The statistic, its degrees of freedom and its p-value."""
+def ratio(small: Record, large: Record) -> TermTest:
+    """The test of two fits that are known to be nested."""
     assert small.criteria is not None and large.criteria is not None
     statistic = max(2 * (large.criteria.log_likelihood - small.criteria.log_likelihood), 0.0)
-    df = round(large.criteria.n_parameters - small.criteria.n_parameters)
-    if large.likelihood.is_parametric:  # a smoothed baseline is common to both, and cancels
-        df = _n_estimated(large) - _n_estimated(small)
-    on_bound = large.shape_profile is not None and small.shape is None and small.proportional
+    df = _n_estimated(large) - _n_estimated(small)
     if large.frailties is not None and large.frailties.profile is not None:
-        on_bound = small.frailties is None or not (
-            small.frailties.profile or small.frailties.distribution.variance
-        )
+        on_bound = not has_frailty(small)
+    else:
+        on_bound = large.shape_profile is not None and small.shape is None and small.proportional
+    # On no degrees of freedom, the chi-squared distribution has all its mass at 0.
     tails = [
-        special.chdtrc(k, statistic) if k > 0 else statistic < 1e-8 for k in (df, df - on_bound)
+        special.chdtrc(k, statistic) if k > 0 else statistic < 1e-8
+        for k in ([df, df - 1] if on_bound else [df])
     ]
-    return statistic, df, float(np.mean(tails))
+    return TermTest(statistic, df, float(np.mean(tails)))
 
 
 def _n_estimated(record: Record) -> int:
-    return len(record.theta) + sum(own.low < own.high for own in record.likelihood.parameters)
+    """A smoothed baseline counts in full. It is common to both fits, and so it cancels."""
+    of_likelihood = sum(each.low < each.high for each in record.likelihood.parameters)
+    of_frailty = record.frailties is not None and record.frailties.profile is not None
+    return len(record.theta) + of_likelihood + of_frailty
 
 
 def _own_columns(model: Any, record: Record, large: Record, X: Any) -> Any:
@@ -129,14 +132,14 @@ def _own_columns(model: Any, record: Record, large: Record, X: Any) -> Any:
     names = columns_of(X)[0]
     if (wanted := getattr(model, "feature_names_in_", None)) is not None:
         return take_columns(X, [names.index(n) for n in wanted]) if {*wanted} <= {*names} else X
-    own, other = record.encoding, large.encoding
-    if not model.n_features_in_ == len(own.input_names) < len(other.input_names) == len(names):
+    few, many = record.encoding, large.encoding
+    if not model.n_features_in_ == len(few.input_names) < len(many.input_names) == len(names):
         return X
+    # A fingerprint ends in a number for each encoded column.
     marks = [
-        each.fingerprint[len(each.fingerprint) - len(each.encoding.names) :]
-        for each in (record, large)
+        fit.fingerprint[len(fit.fingerprint) - len(fit.encoding.names) :] for fit in (record, large)
     ]
     nearest = np.abs(np.subtract.outer(*marks)).argmin(axis=1)
-    positions = dict(zip(own.strata, other.strata, strict=False))
-    positions |= {j: other.source[k] for j, k in zip(own.source, nearest, strict=True)}
-    return take_columns(X, [positions.get(j, j) for j in range(len(own.input_names))])
+    positions = dict(zip(few.strata, many.strata, strict=False))
+    positions |= {j: many.source[k] for j, k in zip(few.source, nearest, strict=True)}
+    return take_columns(X, [positions.get(j, j) for j in range(len(few.input_names))])

@@ -1,7 +1,7 @@
 """Rubin's rules over fits to several imputations of one data set."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -86,15 +86,16 @@ class PooledFits:
             raise InputError(f"pool needs the fits to at least 2 imputations; got {len(models)}.")
         self.models, records = models, [_records_of(model) for model in models]
         _require_same_analysis(models, records)
-        self._df = float(np.mean([min(map(complete_df, own)) for own in records]))
-        if faults := [fault for own in records if (fault := max(map(missing_maximum, own)))]:
+        self._df = float(np.mean([min(map(complete_df, causes)) for causes in records]))
+        faults = list(filter(None, (max(map(missing_maximum, causes)) for causes in records)))
+        if faults:
             warn(
                 f"{len(faults)} of the {len(models)} fits cannot be relied on, and so neither can "
                 f"the pooled results. {faults[0]}",
                 ConvergenceWarning,
             )
-        marks = [np.concatenate([fit.fingerprint for fit in own]) for own in records]
-        if all(np.array_equal(own, marks[0]) for own in marks):
+        marks = [np.concatenate([fit.fingerprint for fit in causes]) for causes in records]
+        if all(np.array_equal(mark, marks[0]) for mark in marks):
             warn(
                 "All the fits are to the same data, so the pooled errors make no allowance for "
                 "missing values. Draw each imputation at random, as IterativeImputer does with "
@@ -122,7 +123,10 @@ class PooledFits:
             A ``note`` says why a parameter is not pooled.
         """
         table = pooled_summary(self._records(), confidence_level)
-        notes = [f"Intervals are {100 * confidence_level:g}%.", _TESTS * ("df_term" in table)]
+        notes = [
+            f"Intervals are {100 * confidence_level:g}%.",
+            _TESTS if "df_term" in table else "",
+        ]
         return self._captioned(table, notes)
 
     def term_tests(self) -> pd.DataFrame:
@@ -159,7 +163,7 @@ class PooledFits:
             As from :func:`hazard_ratio`.
         """
         tables = [hazard_ratio(model, X, reference, times=times) for model in self.models]
-        ratios, errors = (np.array([own[name] for own in tables]) for name in ("estimate", "se"))
+        ratios, errors = (np.array([each[name] for each in tables]) for name in ("estimate", "se"))
         with np.errstate(all="ignore"):
             log, se, df, _ = combine(np.log(ratios), errors, self._df)
             limits = wald_columns(log, se, confidence_level, df)
@@ -185,7 +189,7 @@ class PooledFits:
         -------
         ndarray of shape (n_rows, n_times)
         """
-        return _pooled_curve(self._survival(X, times, survived_to)(None))
+        return self._survival(X, times, survived_to).pooled()
 
     def predict_survival_interval(
         self,
@@ -210,7 +214,7 @@ class PooledFits:
         Interval
             ``low`` and ``high``, each of shape (n_rows, n_times).
         """
-        return self._interval(self._survival(X, times, survived_to), confidence_level)
+        return self._survival(X, times, survived_to).interval(confidence_level, self._df)
 
     def predict_cumulative_incidence(self, X: Any, times: ArrayLike, *, cause: Any = None) -> Array:
         """Pool each row's incidence of a cause on the scale of ``log(-log(1 - F))``.
@@ -225,7 +229,7 @@ class PooledFits:
         -------
         ndarray of shape (n_rows, n_times)
         """
-        return 1 - _pooled_curve(self._free_of_cause(X, times, cause)(None))
+        return 1 - self._free_of_cause(X, times, cause).pooled()
 
     def predict_incidence_interval(
         self, X: Any, times: ArrayLike, *, cause: Any = None, confidence_level: float = 0.95
@@ -243,7 +247,7 @@ class PooledFits:
         Interval
             ``low`` and ``high``, each of shape (n_rows, n_times).
         """
-        free = self._interval(self._free_of_cause(X, times, cause), confidence_level)
+        free = self._free_of_cause(X, times, cause).interval(confidence_level, self._df)
         return Interval(1 - free.high, 1 - free.low)
 
     def _records(self) -> list[Record]:
@@ -274,71 +278,69 @@ class PooledFits:
             )
         return [final_step(model, X) for model in self.models]
 
-    def _survival(self, X: Any, times: Any, survived_to: Any) -> Callable[[float | None], Array]:
-        """What gives every fit's curves or, at a confidence level, their lower and upper limits."""
-        steps = self._steps(X, "predict_survival_function")
-        if survived_to is not None and is_cause_specific(self.models[0]):
-            raise InputError("The curves of a CauseSpecific take no survived_to.")
-        options = {"times": times} | ({} if survived_to is None else {"survived_to": survived_to})
-        return lambda confidence_level: np.array(
-            [
-                fit.predict_survival_function(rows, **options)
-                if confidence_level is None
-                else fit.predict_survival_interval(
-                    rows, confidence_level=confidence_level, **options
-                )
-                for fit, rows in steps
-            ]
-        )
+    def _survival(self, X: Any, times: Any, survived_to: Any) -> "_Curves":
+        steps, options = self._steps(X, "predict_survival_function"), {"times": times}
+        if survived_to is not None:
+            if is_cause_specific(self.models[0]):
+                raise InputError("The curves of a CauseSpecific take no survived_to.")
+            options["survived_to"] = survived_to
 
-    def _free_of_cause(self, X: Any, times: Any, cause: Any) -> Callable[[float | None], Array]:
-        """As `_survival`, for 1 minus the incidence."""
-        steps = self._steps(X, "predict_cumulative_incidence")
-        return lambda confidence_level: (
-            1
-            - np.array(
-                [
-                    fit.predict_cumulative_incidence(rows, times, cause=cause)
-                    if confidence_level is None
-                    else fit.predict_incidence_interval(
-                        rows, times, cause=cause, confidence_level=confidence_level
-                    )[::-1]
-                    for fit, rows in steps
-                ]
+        def limits(**level: float) -> Array:
+            return np.array(
+                [fit.predict_survival_interval(rows, **options, **level) for fit, rows in steps]
             )
+
+        curves = [fit.predict_survival_function(rows, **options) for fit, rows in steps]
+        return _Curves(np.array(curves), limits)
+
+    def _free_of_cause(self, X: Any, times: Any, cause: Any) -> "_Curves":
+        """Of 1 minus the incidence."""
+        steps, options = (
+            self._steps(X, "predict_cumulative_incidence"),
+            {"times": times, "cause": cause},
         )
 
-    def _interval(
-        self, predict: Callable[[float | None], Array], confidence_level: float
-    ) -> Interval:
+        def limits(**level: float) -> Array:
+            ends = [fit.predict_incidence_interval(rows, **options, **level) for fit, rows in steps]
+            return 1 - np.array(ends)[:, ::-1]
+
+        curves = [fit.predict_cumulative_incidence(rows, **options) for fit, rows in steps]
+        return _Curves(1 - np.array(curves), limits)
+
+
+class _Curves(NamedTuple):
+    """Every fit's curves, and what gives their lower and upper limits at a ``confidence_level``."""
+
+    values: Array
+    limits: Callable[..., Array]
+
+    @np.errstate(all="ignore")
+    def pooled(self) -> Array:
+        """A curve of 1 or 0 has no finite transform. Where a fit has one, they are averaged."""
+        centre = _log_log(self.values).mean(axis=0)
+        return np.where(np.isfinite(centre), np.exp(-np.exp(centre)), self.values.mean(axis=0))
+
+    @np.errstate(all="ignore")
+    def interval(self, confidence_level: float, complete_df: float) -> Interval:
         upper = 0.5 + check_probability("confidence_level", confidence_level) / 2
-        centres, narrow = _log_log(predict(None)), _log_log(predict(_NARROW))
-        with np.errstate(all="ignore"):
-            errors = (narrow[:, 0] - narrow[:, 1]) / (2 * special.ndtri(0.5 + _NARROW / 2))
-            centre, se, df, _ = combine(centres, errors, self._df)
-            low, high = limits_about(centre, special.stdtrit(df, upper) * se)
+        narrow = _log_log(self.limits(confidence_level=_NARROW))
+        errors = (narrow[:, 0] - narrow[:, 1]) / (2 * special.ndtri(0.5 + _NARROW / 2))
+        centre, se, df, _ = combine(_log_log(self.values), errors, complete_df)
+        low, high = limits_about(centre, special.stdtrit(df, upper) * se)
         if (edge := ~np.isfinite(centre + se)).any():
-            own = predict(confidence_level)
-            low[edge], high[edge] = own[:, 0].min(axis=0)[edge], own[:, 1].max(axis=0)[edge]
+            each = self.limits(confidence_level=confidence_level)
+            low[edge], high[edge] = each[:, 0].min(axis=0)[edge], each[:, 1].max(axis=0)[edge]
         return Interval(low, high)
 
 
-@np.errstate(divide="ignore")
 def _log_log(survival: Array) -> Array:
     return np.log(-np.log(survival))
-
-
-@np.errstate(all="ignore")
-def _pooled_curve(curves: Array) -> Array:
-    """A curve of 1 or 0 has no finite transform. Where a fit has one, the curves are averaged."""
-    centre = _log_log(curves).mean(axis=0)
-    return np.where(np.isfinite(centre), np.exp(-np.exp(centre)), curves.mean(axis=0))
 
 
 def _records_of(model: Any) -> list[Record]:
     """The one record of a fit, or that of each cause."""
     fits = models_of(final_step(model)[0]).values() if is_cause_specific(model) else [model]
-    return [record_of(fitted_model(own, ANY_LIKELIHOOD, "pool")) for own in fits]
+    return [record_of(fitted_model(fit, ANY_LIKELIHOOD, "pool")) for fit in fits]
 
 
 def _model_options(record: Record) -> dict[str, Any]:
@@ -349,21 +351,21 @@ def _model_options(record: Record) -> dict[str, Any]:
 
 
 def _require_same_analysis(models: list[Any], records: list[list[Record]]) -> None:
-    def facts(model: Any, own: list[Record]) -> dict[str, Any]:
+    def facts(model: Any, fits: list[Record]) -> dict[str, Any]:
         estimator = final_step(model)[0]
         return {
             "estimator": type(estimator),
-            "causes": [np.asarray(getattr(estimator, "causes_", [])).tolist(), own[0].cause],
-            "rows and times": [own[0].fingerprint[0], own[0].unique_times.tolist()],
-            "strata": [[fit.encoding.input_names[j] for j in fit.encoding.strata] for fit in own],
+            "causes": [np.asarray(getattr(estimator, "causes_", [])).tolist(), fits[0].cause],
+            "rows and times": [fits[0].fingerprint[0], fits[0].unique_times.tolist()],
+            "strata": [[fit.encoding.input_names[j] for j in fit.encoding.strata] for fit in fits],
             # A search or a pipeline may choose these anew in each imputation, as part of the model.
-            "columns": model is estimator and own[0].encoding.input_names,
-            "options": model is estimator and [_model_options(fit) for fit in own],
+            "columns": model is estimator and fits[0].encoding.input_names,
+            "options": model is estimator and [_model_options(fit) for fit in fits],
         }
 
     first = facts(models[0], records[0])
-    for k, (model, own) in enumerate(zip(models, records, strict=True)):
-        for name, value in facts(model, own).items():
+    for k, (model, fits) in enumerate(zip(models, records, strict=True)):
+        for name, value in facts(model, fits).items():
             if value != first[name]:
                 raise InputError(
                     f"pool needs fits of one model to the same rows and outcomes, but models[{k}] "

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._analysis.hypotheses import hypotheses, wald_test
 from .._base.typing import Array
 from .._likelihoods.estimate import INFINITE, wald_columns
 from .._links.spline.link import SplineLink
@@ -19,12 +20,11 @@ from .._numerics.linalg import pseudo_inverse
 from .._numerics.rubin import FTest, combine, combine_chi_squared, combine_wald
 from .._record.caption import frailty_label
 from .._record.record import Record
-from .._record.summary import summary, term_test
+from .._record.summary import summary
 from ..exceptions import InputError
 from ..terms._interaction import CurveProducts, Products
 from ..terms._power import Powers
 from ..terms._spline import NonlinearTerms, natural_spline
-from ._terms import _doubt, _hypotheses
 
 _TEST_COLUMNS = ["statistic", "df_term", "df", "pvalue", "note"]
 
@@ -53,12 +53,12 @@ def complete_df(record: Record) -> float:
 
 def require_common_parameters(records: list[Record], names: list[list[str]]) -> None:
     """``names`` are those of each fit's parameters, in the user's words."""
-    first, origins = records[0], [getattr(own.link, "origin", 0.0) for own in records]
-    if any(own.terms.pooled.any() for own in records):
+    first, origins = records[0], [getattr(fit.link, "origin", 0.0) for fit in records]
+    if any(fit.terms.pooled.any() for fit in records):
         fault = "Auto() and FlexibleCox choose their terms anew in each imputation"
     elif isinstance(first.link, SplineLink):
         fault = "a coefficient has its meaning through the link, which differs between the fits"
-    elif any(own != names[0] for own in names):
+    elif any(other != names[0] for other in names):
         odd = set().union(*names) - set(names[0]).intersection(*names)
         fault = (
             f"the fits do not all have the parameter {min(odd)!r}. Give each categorical column "
@@ -68,7 +68,7 @@ def require_common_parameters(records: list[Record], names: list[list[str]]) -> 
         )
     elif not _alike(origins):
         fault = "their coefficients are about different values of origin_"
-    elif first.shape is None and any(own.distribution != first.distribution for own in records):
+    elif first.shape is None and any(fit.distribution != first.distribution for fit in records):
         fault = "their error distributions differ"
     else:
         return
@@ -80,14 +80,14 @@ def require_common_parameters(records: list[Record], names: list[list[str]]) -> 
 
 def pooled_summary(records: list[Record], confidence_level: float) -> pd.DataFrame:
     """A row for each row of a fit's own summary."""
-    tables, first = [summary(own, confidence_level) for own in records], records[0]
+    tables, first = [summary(fit, confidence_level) for fit in records], records[0]
     index = tables[0].index
 
     def stacked(column: str) -> Array:
-        return np.array([own[column].to_numpy(dtype=float) for own in tables])
+        return np.array([table[column].to_numpy(dtype=float) for table in tables])
 
     coef, se = stacked("coef"), stacked("se")
-    df = np.mean([_complete_df_by_row(own, index) for own in records], axis=0)
+    df = np.mean([_complete_df_by_row(fit, index) for fit in records], axis=0)
     notes = pd.Series([_shared_note(tables, name) for name in index], index, dtype=object)
     differing = index.isin(np.array(first.terms.names)[_differing(records)[0]])
     differing &= ~np.isnan(coef[0])
@@ -97,27 +97,26 @@ def pooled_summary(records: list[Record], confidence_level: float) -> pd.DataFra
     bounded = index.isin(_bounded(first))  # whose intervals are not Wald's
     se[:, bounded], notes[bounded] = np.nan, "the mean of the estimates"
 
-    def pooled(values: Array, errors: Array) -> tuple[Array, dict[str, Array], Any]:
-        own = combine(values, errors, df)
-        return own.estimate, wald_columns(own.estimate, own.se, confidence_level, own.df), own
-
-    estimate, wald, found = pooled(coef, se)
+    found = combine(coef, se, df)
+    estimate = found.estimate
+    wald = wald_columns(estimate, found.se, confidence_level, found.df)
     tested = ~np.isnan(stacked("z")).any(axis=0)
     table = pd.DataFrame(
         {"estimate": estimate} | {k: wald[k] for k in ("se", "low", "high")}, index
     )
     table["pvalue"] = np.where(tested, wald["pvalue"], np.nan)
-    table["df"], table["fmi"] = (np.where(found.se > 0, own, np.nan) for own in found[2:])
+    table["df"], table["fmi"] = np.where(found.se > 0, [found.df, found.fmi], np.nan)
     for ratio in [name for name in tables[0] if name.endswith("_ratio")]:
         with np.errstate(all="ignore"):
-            log, limits = np.where(np.isnan(stacked(ratio)[0]), np.nan, estimate), wald
+            log, limits = estimate, wald
             if ratio == "time_ratio":  # whose interval has the coefficient's critical value
                 logs, critical = np.log(stacked(ratio)), (stacked("high") - coef) / se
                 errors = (np.log(stacked(f"{ratio}_high")) - logs) / critical
-                log, limits, _ = pooled(logs + 0 * coef, errors)
-            table[ratio] = np.exp(log)
-            for end in ("low", "high"):
-                table[f"{ratio}_{end}"] = np.exp(limits[end] + 0 * log)
+                log, log_se, log_df, _ = combine(logs, errors, df)
+                limits = wald_columns(log, log_se, confidence_level, log_df)
+            lacking = np.isnan(stacked(ratio)[0]) | np.isnan(estimate)
+            for end, values in {"": log, "_low": limits["low"], "_high": limits["high"]}.items():
+                table[ratio + end] = np.where(lacking, np.nan, np.exp(values))
     table["note"] = notes
     if (whole := np.isnan(stacked("coef")).all(axis=0)).any():
         tests, pvalues, sizes = _tests(records), stacked("pvalue"), stacked("df")
@@ -125,31 +124,32 @@ def pooled_summary(records: list[Record], confidence_level: float) -> pd.DataFra
         table.insert(table.shape[1] - 1, "df_term", np.nan)
         for k in np.flatnonzero(whole & ~lost):
             # A row of the summary may test less than the whole column that it is named after.
-            own = tests.get(index[k])
-            same = own is not None and np.allclose(own.pvalues, pvalues[:, k], atol=0)
-            row = own.row if own and same else _from_pvalues(pvalues[:, k], sizes[:, k])
-            table.loc[index[k], _TEST_COLUMNS] = row
+            test = tests.get(index[k])
+            if test is not None and np.allclose(test.pvalues, pvalues[:, k], atol=0):
+                table.loc[index[k], _TEST_COLUMNS] = test.row
+            else:
+                table.loc[index[k], _TEST_COLUMNS] = _from_pvalues(pvalues[:, k], sizes[:, k])
     return table if (table["note"] != "").any() else table.drop(columns="note")
 
 
 def pooled_term_tests(records: list[Record]) -> pd.DataFrame:
     if not records[0].link.by_term:
         raise InputError("term_tests does not cover a function for risk. See summary().")
-    rows = {name: own.row for name, own in _tests(records).items()}
+    rows = {name: test.row for name, test in _tests(records).items()}
     return pd.DataFrame(list(rows.values()), list(rows), _TEST_COLUMNS)
 
 
 def _complete_df_by_row(record: Record, index: pd.Index) -> Array:
     """A jackknife gives each parameter degrees of freedom of its own."""
-    own = pd.Series(record.estimate.df(record.reported.jacobian), record.reported.names)
-    return np.fmin(own.reindex(index).to_numpy(), complete_df(record))
+    df = pd.Series(record.estimate.df(record.reported.jacobian), record.reported.names)
+    return np.fmin(df.reindex(index).to_numpy(), complete_df(record))
 
 
 def _shared_note(tables: list[pd.DataFrame], name: str) -> str:
-    notes = [own.at[name, "note"] if "note" in own else "" for own in tables]
+    notes = [table.at[name, "note"] if "note" in table else "" for table in tables]
     if len(set(notes)) == 1:
         return str(notes[0])
-    note = next((own for own in (INFINITE, "redundant") if own in notes), max(notes))
+    note = next((grave for grave in (INFINITE, "redundant") if grave in notes), max(notes))
     return f"{note} in {notes.count(note)} of the fits"
 
 
@@ -163,7 +163,7 @@ def _bounded(record: Record) -> list[str]:
 
 
 def _alike(values: list[Any]) -> bool:
-    return all(np.allclose(own, values[0], rtol=1e-9, atol=0) for own in values)
+    return all(np.allclose(value, values[0], rtol=1e-9, atol=0) for value in values)
 
 
 def _differing(records: list[Record]) -> tuple[Array, Array]:
@@ -172,40 +172,40 @@ def _differing(records: list[Record]) -> tuple[Array, Array]:
     terms = records[0].terms
     listed, tested = np.zeros((2, len(terms.names)), dtype=bool)
     for k, (block, span) in enumerate(zip(terms.blocks, terms.spans, strict=True)):
-        blocks: list[Any] = [own.terms.blocks[k] for own in records]
+        blocks: list[Any] = [fit.terms.blocks[k] for fit in records]
         if isinstance(block, Powers):
             j = terms.transformed.tolist().index(span.start)
             pairs = zip(blocks, records, strict=True)
-            listed[span] = not _alike([(own.shift, fit.terms.exponents[j]) for own, fit in pairs])
-        elif isinstance(block, Products) and not _alike([own.origin for own in blocks]):
+            listed[span] = not _alike([(each.shift, fit.terms.exponents[j]) for each, fit in pairs])
+        elif isinstance(block, Products) and not _alike([each.origin for each in blocks]):
             # A main effect is that at the lowest value of the spline that it interacts with.
             listed |= [bool({*terms.inputs_of(j)} & {*block.inputs}) for j in range(len(listed))]
         elif isinstance(block, CurveProducts):
-            if not _alike([own.curves.knots[0] for own in blocks]):
+            if not _alike([each.curves.knots[0] for each in blocks]):
                 listed |= [terms.inputs_of(j)[0] in block.others for j in range(len(listed))]
-            tested[span] = not _alike([own.curves.heights for own in blocks])
+            tested[span] = not _alike([each.curves.heights for each in blocks])
     return listed, listed | tested
 
 
 def _tests(records: list[Record]) -> dict[str, _Test]:
     """The Wald tests of `term_tests`, by name."""
     first, found = records[0], {}
-    differing, df = _differing(records)[1], float(np.mean([complete_df(own) for own in records]))
+    differing, df = _differing(records)[1], float(np.mean([complete_df(fit) for fit in records]))
     knots = {
-        k: np.mean([cast(NonlinearTerms, own.terms.blocks[k]).knots for own in records], axis=0)
+        k: np.mean([cast(NonlinearTerms, fit.terms.blocks[k]).knots for fit in records], axis=0)
         for k, block in enumerate(first.terms.blocks)
         if isinstance(block, NonlinearTerms)
     }
-    common = [_common_parameters(own, knots) for own in records if own.link.identity]
-    for null in _hypotheses(first):
+    common = [_common_parameters(fit, knots) for fit in records if fit.link.identity]
+    for null in hypotheses(first):
         chosen, contrasts = null.chosen, null.contrasts
-        _, sizes, pvalues = np.array([term_test(own, chosen, contrasts) for own in records]).T
-        doubts = [_doubt(own, null, size, False) for own, size in zip(records, sizes, strict=True)]
-        active = np.array([own.terms.active[chosen] for own in records])
-        penalised = any(own.terms.precision[chosen].any() for own in records)
+        tests, faults = zip(*(wald_test(fit, chosen, contrasts) for fit in records), strict=True)
+        _, sizes, pvalues = np.array(tests).T
+        active = np.array([fit.terms.active[chosen] for fit in records])
+        penalised = any(fit.terms.precision[chosen].any() for fit in records)
         plain = contrasts is None and not np.isin(first.terms.owner[chosen], list(knots)).any()
-        if note := max(doubts).replace(": use method='lr'", ""):
-            row = [np.nan] * 4 + [note]
+        if any(faults):
+            row = [np.nan] * 4 + [max(faults)]
         elif (
             not common
             or penalised
@@ -217,8 +217,8 @@ def _tests(records: list[Record]) -> dict[str, _Test]:
             rows = np.eye(len(first.terms.names))[chosen]
             rows = rows if contrasts is None else contrasts @ rows
             parts = [
-                _tested(own, rows @ values, rows @ gradient, round(sizes[0]))
-                for own, (values, gradient) in zip(records, common, strict=True)
+                _tested(fit, rows @ values, rows @ gradient, round(sizes[0]))
+                for fit, (values, gradient) in zip(records, common, strict=True)
             ]
             estimates, covariances, limits = map(np.array, zip(*parts, strict=True))
             row = _row(combine_wald(estimates, covariances, min(df, limits.mean())), "D1")
@@ -251,13 +251,13 @@ def _common_parameters(record: Record, knots: dict[int, Array]) -> tuple[Array, 
         block, span = terms.blocks[k], terms.spans[k]
         assert isinstance(block, NonlinearTerms)
         basis = natural_spline(block.knots, block.heights, points)
-        own = list(range(span.start, span.stop))
+        places = list(range(span.start, span.stop))
         if (name := record.encoding.names[block.inputs[0]]) in terms.names:
-            own, basis = [terms.names.index(name), *own], np.column_stack([points, basis])
+            places, basis = [terms.names.index(name), *places], np.column_stack([points, basis])
         else:  # periods take the place of the linear term, so only the departure from a line counts
             chord = np.outer((points - points[0]) / np.ptp(points), basis[-1] - basis[0])
             basis = (basis - chord)[:-1]
-        change[np.ix_(own, own)] = basis[1:] - basis[0]
+        change[np.ix_(places, places)] = basis[1:] - basis[0]
     gradient = change @ np.pad(jacobian, ((0, 0), (0, len(estimate.theta) - len(record.theta))))
     return change @ values, gradient
 

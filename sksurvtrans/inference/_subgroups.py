@@ -1,6 +1,5 @@
 """The effect of one column within each subgroup, and the test of interaction."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._analysis.fitted import ANY_LIKELIHOOD, Fitted, restore_maximum
+from .._analysis.nesting import same_groups
 from .._analysis.wrappers import final_step
 from .._base.checks import check_probability, listing, warn
 from .._base.typing import Array
@@ -18,20 +18,17 @@ from .._data.columns import frame_columns, read_column
 from .._data.sample import Design, Scaling
 from .._data.table import columns_of, locate, with_value
 from .._data.targets.subjects import warn_of_guessed_subjects
-from .._fit import pipeline
 from .._likelihoods.estimate import wald_columns
 from .._predict.contrasts import contrast
 from .._record.record import Record
-from .._record.summary import term_test
+from .._record.summary import TermTest, term_test
 from .._results import captioned
-from ..exceptions import ConvergenceWarning, IdentifiabilityWarning, InputError, SurvivalWarning
-from ..terms._base import Block, Term
-from ..terms._build import read_terms
-from ..terms._frailty import frailty_among
+from ..exceptions import ConvergenceWarning, IdentifiabilityWarning, InputError
+from ..terms._base import Block
 from ..terms._interaction import Products
 from ._likelihood_ratio import ratio, unfit_for_ratio
 from ._standardized.functions import MOST_VALUES
-from ._terms import _Built
+from ._terms import refit
 
 
 def subgroup_effects(
@@ -84,13 +81,16 @@ def subgroup_effects(
     """
     fit = restore_maximum(model, X, y, sample_weight, cluster, ANY_LIKELIHOOD, "subgroup_effects")
     check_probability("confidence_level", confidence_level)
-    _require_coefficients(record := fit.record)
+    record = fit.record
+    _require_coefficients(record)
     treatment, subgroups = _read_treatment(fit, model, X, column), _read_subgroups(fit, X, by)
-    blocks = _other_blocks(record, treatment, [own.name for own in subgroups])
+    blocks = _other_blocks(record, treatment, [each.name for each in subgroups])
     warn_of_guessed_subjects(fit.sample.who)
     tables, tests = {}, {}
-    for own in subgroups:
-        tables[own.name], tests[own.name] = _analyse(fit, blocks, treatment, own, confidence_level)
+    for each in subgroups:
+        tables[each.name], tests[each.name] = _analyse(
+            fit, blocks, treatment, each, confidence_level
+        )
     table = pd.concat(tables, names=["column"])
     if len(treatment.comparisons) == 1:
         table = table.droplevel("comparison")
@@ -103,22 +103,19 @@ def subgroup_effects(
         )
     else:
         del table["note"]
-    name = record.ratio or "coefficient"
-    name = "subdistribution_hazard_ratio" if record.subdistribution else name
+    name = (
+        "subdistribution_hazard_ratio" if record.subdistribution else record.ratio or "coefficient"
+    )
+    errors = f"{100 * confidence_level:g}% intervals"
     if record.ratio is not None:
+        errors += "; se is that of the log ratio"
         with np.errstate(over="ignore"):
             table[["estimate", "low", "high"]] = np.exp(table[["estimate", "low", "high"]])
-    compared = ", ".join(treatment.comparisons)
-    table.attrs = {"estimate": name, "effect": f"{treatment.name}, {compared}"}
-    return captioned(
-        table,
-        [f"{name.replace('_', ' ').capitalize()} of {table.attrs['effect']}, by subgroup"],
-        [
-            f"{100 * confidence_level:g}% intervals"
-            + "; se is that of the log ratio" * (record.ratio is not None)
-            + f". Interaction is tested by {' or '.join(dict.fromkeys(tests.values()))}."
-        ],
-    )
+    effect = ", ".join([treatment.name, *treatment.comparisons])
+    table.attrs = {"estimate": name, "effect": effect}
+    heading = f"{name.replace('_', ' ').capitalize()} of {effect}, by subgroup"
+    tested_by = " or ".join(dict.fromkeys(tests.values()))
+    return captioned(table, [heading], [f"{errors}. Interaction is tested by {tested_by}."])
 
 
 class _Treatment(NamedTuple):
@@ -178,7 +175,7 @@ def _read_treatment(fit: Fitted, model: Any, X: Any, column: Any) -> _Treatment:
         readings.append(([words], (numbers - numbers.min())[:, None]))
     if not numeric or len(categories) <= MOST_VALUES:
         indicators = np.equal.outer(codes, np.arange(1, len(categories))).astype(float)
-        readings.append(([f"{own} vs {categories[0]}" for own in categories[1:]], indicators))
+        readings.append(([f"{other} vs {categories[0]}" for other in categories[1:]], indicators))
     rounding = 1e-6 * record.scaling.scale
     changed = (np.abs(moved) > rounding).any(axis=0)
     if not changed.any():
@@ -207,12 +204,13 @@ def _read_subgroups(fit: Fitted, X: Any, by: Any) -> list[_Subgroups]:
     found = []
     for name, labels in given:
         warn_if_misaligned(X=X, by=labels)
-        found.append(own := _categories(fit, str(name), labels))
-        numeric = read_column(labels, own.name, dates=True).labels is None
-        if numeric and len(own.categories) > MOST_VALUES:
+        found.append(_categories(fit, str(name), labels))
+        name, _, categories = found[-1]
+        numeric = read_column(labels, name, dates=True).labels is None
+        if numeric and len(categories) > MOST_VALUES:
             raise InputError(
-                f"Column {own.name!r} has {len(own.categories)} distinct numbers. Give its "
-                f"subgroups, as in by={{{own.name!r}: pandas.qcut(X[{own.name!r}], 3)}}. If the "
+                f"Column {name!r} has {len(categories)} distinct numbers. Give its "
+                f"subgroups, as in by={{{name!r}: pandas.qcut(X[{name!r}], 3)}}. If the "
                 'numbers are labels, convert them with .astype("category").'
             )
     return found
@@ -253,9 +251,11 @@ def _analyse(
     higher = (treatment.values > treatment.values.mean(axis=0))[event]
     arms = np.column_stack([higher, ~higher.any(axis=1)])
     others = np.arange(n_groups) != (member[event].T @ arms.astype(int)).min(axis=1).argmax()
-    main = member[:, others][:, : 0 if _has_frailty(fit, codes) else None]
+    main, frailty_group = member[:, others], fit.sample.frailty_group
+    if frailty_group is not None and same_groups(codes, frailty_group):
+        main = main[:, :0]  # the frailty is the subgroups' main effect
     products = (member[:, others, None] * treatment.values[:, None]).reshape(len(codes), -1)
-    large = _refit(fit, blocks, np.column_stack([main, products]))
+    large = _with_columns(fit, blocks, np.column_stack([main, products]))
 
     added = slice(len(large.encoding.names) - products.shape[1], None)
     moves = np.zeros((n_groups * n_effects, len(large.encoding.names)))
@@ -263,7 +263,7 @@ def _analyse(
     moves[:, added] = np.kron(np.eye(n_groups)[:, others], np.eye(n_effects))
     with np.errstate(all="ignore"):
         estimate, se, df = contrast(large, large.scaling.center + moves, large.scaling.center)
-    subjects, events = (np.repeat(own, n_effects) for own in _counts(fit, member))
+    subjects, events = (np.repeat(count, n_effects) for count in _counts(fit, member))
     infinite = _is_infinite(large, moves, se)
     notes = np.select(
         [events == 0, np.isnan(estimate), infinite], ["no events", "not estimable", "infinite"], ""
@@ -273,25 +273,28 @@ def _analyse(
     limits = wald_columns(estimate, se, confidence_level, df)
 
     chosen = np.flatnonzero(np.isin(large.terms.names, large.encoding.names[added]))
-    test: tuple[float, float, float] = term_test(large, chosen)
+    test = term_test(large, chosen)
     by_ratio = not unfit_for_ratio(large) and large.estimate.smoothing is None
     if not large.converged and not large.reported.infinite:
         warn(f"The fit with the subgroups of {subgroups.name!r} did not converge.",
              ConvergenceWarning)  # fmt: skip
     if by_ratio and large.terms.active[chosen].any():
-        test = ratio(_refit(fit, blocks, main), large)
+        test = ratio(_with_columns(fit, blocks, main), large)
     elif np.isin(notes, ["no events", "infinite"]).any():  # Wald's test then has no power
-        test = np.nan, test[1], np.nan
-    columns: dict[str, Any] = {"estimate": estimate}
-    columns |= {name: limits[name] for name in ("se", "low", "high")}
-    columns |= {"subjects": subjects, "events": events}
-    columns |= dict(zip(("statistic", "df", "interaction_pvalue"), test, strict=True))
+        test = TermTest(np.nan, test.df, np.nan)
+    columns = {
+        "estimate": estimate,
+        **{name: limits[name] for name in ("se", "low", "high")},
+        "subjects": subjects,
+        "events": events,
+        **dict(zip(("statistic", "df", "interaction_pvalue"), test, strict=True)),
+        "note": notes,
+    }
     index = pd.MultiIndex.from_product(
         [pd.Index(subgroups.categories, dtype=object), treatment.comparisons],
         names=["category", "comparison"],
     )
-    table = pd.DataFrame(columns | {"note": notes}, index)
-    return table, "the likelihood ratio" if by_ratio else "Wald's test"
+    return pd.DataFrame(columns, index), "the likelihood ratio" if by_ratio else "Wald's test"
 
 
 def _is_infinite(record: Record, moves: Array, se: Array) -> Array:
@@ -307,13 +310,6 @@ def _is_infinite(record: Record, moves: Array, se: Array) -> Array:
     return used.any(axis=1) & ~(se < 0.1 * least)
 
 
-def _has_frailty(fit: Fitted, codes: Array) -> bool:
-    """Whether the subgroups are the groups of a frailty, which is then their main effect."""
-    if (group := fit.sample.frailty_group) is None:
-        return False
-    return len(np.unique([codes, group], axis=1).T) == codes.max() + 1 == len(np.unique(group))
-
-
 def _counts(fit: Fitted, member: Array) -> tuple[Array, Array]:
     """The subjects and the events of each subgroup. A sampling weight does not repeat a row."""
     sample, weight = fit.sample, fit.sample.risk_sets.weight
@@ -326,9 +322,9 @@ def _counts(fit: Fitted, member: Array) -> tuple[Array, Array]:
     return np.array(subjects, dtype=int), ((weight * sample.risk_sets.event) @ member).astype(int)
 
 
-def _refit(fit: Fitted, blocks: list[Block], added: Array) -> Record:
+def _with_columns(fit: Fitted, blocks: list[Block], added: Array) -> Record:
     """The fit with more linear columns. Any that its terms or strata already span is left out."""
-    sample, record, old = fit.sample, fit.record, fit.sample.encoding
+    sample, old = fit.sample, fit.sample.encoding
     names = [f"\0subgroup {k}" for k in range(added.shape[1])]  # which no user's column has
     encoding = replace(
         old,
@@ -341,11 +337,5 @@ def _refit(fit: Fitted, blocks: list[Block], added: Array) -> Record:
     standard = np.array(raw, order="F")
     scaling = Scaling.standardize(standard, sample.risk_sets.weight)
     design = Design(standard, raw, slice(None))
-    frailty = frailty_among(read_terms(record.options["terms"]))
-    sample = replace(sample, encoding=encoding, scaling=scaling, design=design, frailty=frailty)
-    options = {name: record.options[name] for name in ("max_iter", "tol")}
-    robust = record.options["robust"] or record.estimate.robust
-    terms: list[Term] = [_Built(blocks)] if frailty is None else [_Built(blocks), frailty]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", SurvivalWarning)
-        return pipeline.fit(sample, terms, record.likelihood, alpha=0.0, robust=robust, **options)
+    sample = replace(sample, encoding=encoding, scaling=scaling, design=design)
+    return refit(fit.record, sample, blocks)
