@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.typing import Array
-from .._likelihoods.estimate import INFINITE
+from .._likelihoods.estimate import INFINITE, REDUNDANT
 from .._record.caption import is_ridged
 from .._record.record import Record
 from .._record.summary import TermTest, term_test
@@ -63,7 +63,7 @@ def why_untestable(record: Record, chosen: Array) -> str:
     terms = record.terms
     count = terms.active[chosen].sum()
     if not count:
-        return "redundant"
+        return REDUNDANT
     if np.isin(terms.transformed[terms.free], chosen).any():
         return "estimated exponent: use effect_test"
     if count == terms.active.sum() and record.shape_profile is not None:

@@ -4,9 +4,6 @@ import numpy as np
 
 from .._base.checks import listing
 from .._base.typing import Array
-from .._likelihoods.distributions.errors import Normal, OddsRate
-from .._likelihoods.parametric.likelihood import Parametric
-from .._likelihoods.parametric.shapes import GompertzShape, Shape
 from .._numerics.linalg import gram, group_sums, pseudo_inverse, unit_diagonal
 from .._record.record import Record
 from ..terms._additive import Additive
@@ -19,17 +16,13 @@ _ROUNDING = 1e-9  # of a column's variance
 def obstacle(smaller: Fitted, larger: Fitted) -> str:
     """Why a likelihood ratio of two fits to one set of rows is not chi-squared; or empty."""
     small, large = smaller.record, larger.record
+    if fault := small.likelihood.baseline_obstacle(large.likelihood):
+        return fault
     strata = [_as_given(fit, fit.sample.risk_sets.stratum) for fit in (smaller, larger)]
-    inner, outer = small.likelihood, large.likelihood
-    if isinstance(inner, Parametric) and isinstance(outer, Parametric):
+    if large.likelihood.is_parametric:  # each stratum only adds parameters
         if not _subdivides(strata[1], strata[0]):
             return "They are not nested: the larger does not have the smaller one's strata."
-        return _family_obstacle(inner, outer) or _terms_obstacle(smaller, larger)
-    if inner.is_parametric or outer.is_parametric:
-        return (
-            "Only one is parametric, and the other's baseline has a parameter for each event time, "
-            "so their likelihoods are of different things. To test a baseline, use check_model."
-        )
+        return _terms_obstacle(smaller, larger)
     if not same_groups(*strata):
         return "They have different strata, so their likelihoods are of different things."
     sets = larger.sample.risk_sets
@@ -47,39 +40,6 @@ def obstacle(smaller: Fitted, larger: Fitted) -> str:
     elif large.shape_profile is not None:
         return "Without a column r has no meaning, so the statistic is not chi-squared. Fix r."
     return _frailty_obstacle(smaller, larger) or _terms_obstacle(smaller, larger)
-
-
-def _family_obstacle(small: Parametric, large: Parametric) -> str:
-    inner, outer = small.baseline, large.baseline
-    if inner.penalty.any() or outer.penalty.any():
-        alike = len(small.known) == len(large.known) and inner.flat == outer.flat
-        if not (alike and inner.penalty.any() == outer.penalty.any() and _spans(inner, outer)):
-            return (
-                "With df='auto' the baseline is penalised, so both models need that same baseline. "
-                "To test a baseline, give df as a number or use check_model."
-            )
-    special = large.error is None and small.error in (OddsRate(0.0), Normal())
-    if not (special or small.error == large.error) or not _spans(outer, inner):
-        return (
-            f"They are not nested: the smaller ({small.family}) is no special case of the larger "
-            f"({large.family}), on their scales. Check their order. Splines are nested only if the "
-            "larger has all the smaller one's knots. Compare other models by aic_."
-        )
-    return ""
-
-
-def _spans(outer: Shape, inner: Shape) -> bool:
-    """Whether one shape has every baseline of another, and not only on a boundary as a cure."""
-    if inner.flat != outer.flat:
-        return False
-    if len(inner.penalty) == 1:  # the exponential's
-        return True
-    if isinstance(inner, GompertzShape) or isinstance(outer, GompertzShape):
-        return type(inner) is type(outer)
-    if inner.is_linear:
-        return len(outer.penalty) > 1
-    shared = np.abs(np.subtract.outer(inner.knots, outer.knots)) < 1e-9
-    return bool(shared.any(axis=1).all() and (shared[-1, -1] or not inner.flat))
 
 
 def has_frailty(record: Record) -> bool:

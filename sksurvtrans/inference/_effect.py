@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._numerics.linalg import pseudo_inverse, square_root
 from .._numerics.newton import Solution
 from .._numerics.resampling import resample, run_tasks, simulated_pvalue
 from .._results import HypothesisResult
+from .._risk_sets.sets import RiskSets
 from ..exceptions import ConvergenceWarning, InputError
 from ..terms._additive import Additive
 from ..terms._periods import extended, select
@@ -27,6 +29,7 @@ from ..terms._power import Shapes, by_column
 from ..terms._priors import Prior, read_prior
 
 _LARGEST_PRODUCT = 41**2
+_N_SOBOL = 1024  # the points that stand for a larger product of grids
 # The share of the events' squared scores in the variance; the rest is the information. A third is
 # derived, not tuned: it matches the likelihood ratio's skewness term (docs/methods/box-cox.md).
 _SHARE_OF_EVENTS = {"score": 1 / 3, "wald": 1 / 3, "lr": 0.0}
@@ -114,9 +117,8 @@ def effect_test(
     -------
     EffectTestResult
     """
-    fit = restore_maximum(
-        model, X, y, sample_weight, cluster, POWERS._replace(independent=True), "effect_test"
-    )
+    need = POWERS._replace(independent=True)
+    fit = restore_maximum(model, X, y, sample_weight, cluster, need, "effect_test")
     check_choice("statistic", statistic, ("score", "wald", "lr"))
     check_choice("combine", combine, ("exp", "sup"))
     check_choice("method", method, ("auto", "multiplier"))
@@ -166,10 +168,8 @@ def effect_test(
         process, converged = np.array(values).T
         process = process / inflation
         if statistic == "lr" and units is None and method == "auto":
-            factors = np.array(
-                [_bartlett(nuisance.likelihood, column) for column in grid.columns.T]
-            )
-            stretch = np.sqrt(factors[grid.points].mean(axis=1))
+            factors = [_bartlett(nuisance.likelihood, column) for column in grid.columns.T]
+            stretch = np.sqrt(np.take(factors, grid.points).mean(axis=1))
             summary = replace(summary, whiten=whiten * stretch[:, None, None])
         if not converged.all():
             warn(
@@ -179,7 +179,7 @@ def effect_test(
             )
     observed = float(summary.combine(process[None])[0])
     null_distribution, _ = resample(
-        replace(summary, root=square_root(covariance)).draw,
+        partial(summary.draw, square_root(covariance)),
         n_resamples,
         floats_each=4 * grid.points.size,
         n_jobs=n_jobs,
@@ -237,37 +237,35 @@ class _Grid:
             j: block.prior if item is None else read_prior(item, "prior")
             for (j, block), item in zip(blocks.items(), given, strict=True)
         }
-        nodes = [_nodes(priors[j], n_grid) if j in priors else (np.full(1, np.nan), np.ones(1))
-                 for j in tested]  # fmt: skip
-        sizes = [len(exponents) for exponents, _ in nodes]
+        nodes, masses = zip(*(_nodes(priors.get(j), n_grid) for j in tested), strict=True)
+        sizes = list(map(len, nodes))
         require_memory(3 * sum(sizes) * len(design.standard), "This grid", "Lower n_grid")
         parts = [
             Shapes.of([blocks[j]], design).at(exponents)[0]
             if j in priors
             else design.standard.T[terms.inputs_of(j)]
-            for j, (exponents, _) in zip(tested, nodes, strict=True)
+            for j, exponents in zip(tested, nodes, strict=True)
         ]
         self.columns = (np.vstack(parts) if len(parts) > 1 else parts[0]).T
         if math.prod(sizes) <= max(_LARGEST_PRODUCT, n_grid):
             picks = np.indices(sizes).reshape(len(sizes), -1)
-            self.weights = np.prod([mass[k] for (_, mass), k in zip(nodes, picks, strict=True)], 0)
+            self.weights = np.prod([mass[k] for mass, k in zip(masses, picks, strict=True)], axis=0)
         else:
-            shares = qmc.Sobol(len(sizes), scramble=False).random(1024).T + 0.5 / 1024
-            picks = np.array(
-                [
-                    np.cumsum(mass).searchsorted(u)
-                    for (_, mass), u in zip(nodes, shares, strict=True)
-                ]
-            )
-            self.weights = np.full(1024, 1 / 1024)
+            shares = qmc.Sobol(len(sizes), scramble=False).random(_N_SOBOL).T + 0.5 / _N_SOBOL
+            pairs = zip(masses, shares, strict=True)
+            picks = np.array([np.cumsum(mass).searchsorted(share) for mass, share in pairs])
+            self.weights = np.full(_N_SOBOL, 1 / _N_SOBOL)
         self.points = picks.T + np.cumsum([0, *sizes[:-1]])
-        self.exponents = np.concatenate([exponents for exponents, _ in nodes])[self.points]
+        self.exponents = np.concatenate(nodes)[self.points]
 
 
-def _nodes(prior: Prior, n_grid: int) -> tuple[Array, Array]:
-    """Equally spaced exponents, each with the prior's mass that is nearest to it."""
-    if prior.fixed:
-        return np.array([prior.low]), np.ones(1)
+def _nodes(prior: Prior | None, n_grid: int) -> tuple[Array, Array]:
+    """Equally spaced exponents, each with the prior's mass that is nearest to it.
+
+    A column that is not transformed has no prior, and NaN for its one exponent.
+    """
+    if prior is None or prior.fixed:
+        return np.array([np.nan if prior is None else prior.low]), np.ones(1)
     exponents = np.linspace(*prior.span(), n_grid)
     return exponents, np.diff(prior.cdf((exponents[1:] + exponents[:-1]) / 2), prepend=0, append=1)
 
@@ -334,7 +332,6 @@ class _Summary:
     whiten: Array
     weights: Array
     c: float | None
-    root: Array | None = None
 
     def process(self, scores: Array) -> Array:
         standard = np.matmul(scores[:, self.points].transpose(1, 0, 2), self.whiten)
@@ -351,10 +348,9 @@ class _Summary:
         shifted = np.exp(rate * (process - top[:, None])) @ self.weights
         return constant + rate * top + np.log(np.maximum(shifted, 1e-300))
 
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
+    def draw(self, root: Array, rng: np.random.Generator, size: int) -> Array:
         """Given the data the multiplied score is normal, so a draw costs nothing in n."""
-        assert self.root is not None
-        return self.combine(self.process(rng.standard_normal((size, len(self.root))) @ self.root))
+        return self.combine(self.process(rng.standard_normal((size, len(root))) @ root))
 
 
 @dataclass(frozen=True)
@@ -364,7 +360,7 @@ class _Refit:
     null: Additive
     theta: Array
     value: float
-    risk_sets: Any
+    risk_sets: RiskSets
     statistic: str
 
     @np.errstate(all="ignore")

@@ -75,9 +75,11 @@ def link_test(
         )
     if not fit.record.terms.active.any():
         raise InputError("There is no link to test: no column has a coefficient in this fit.")
-    observed, n_knots = (link := link_of(fit.record)).likelihood_ratio
+    link = link_of(fit.record)
+    likelihood_ratio, n_knots = link.likelihood_ratio
+    observed = link.wald if wald else likelihood_ratio
     name = f"{'Wald' if wald else 'Likelihood-ratio'} test of a linear link"
-    if wald and np.isnan(observed := link.wald):
+    if wald and np.isnan(observed):
         raise InputError(
             "This fit has no Wald statistic. If release 0.1.0 stored it, fit it again."
         )
@@ -158,11 +160,10 @@ class CoxSimulation:
 
     @classmethod
     def fitted_to(cls, sets: RiskSets, terms: Additive, subjects: Array) -> "CoxSimulation":
-        marks = (
-            terms.matrix if terms.offset is None else np.column_stack([terms.matrix, terms.offset])
-        )
-        sets, rows = _whole_subjects(sets, marks, subjects)
-        point = _shrunken_fit(sets, terms := terms.take(rows))
+        offset = [] if terms.offset is None else [terms.offset]
+        sets, rows = _whole_subjects(sets, np.column_stack([terms.matrix, *offset]), subjects)
+        terms = terms.take(rows)
+        point = _shrunken_fit(sets, terms)
         entry = np.full(len(sets), -1.0) if sets.entry is None else sets.entry
         dying = _Hazard.of(sets, point.likelihood.hazard_shares()[0], sets.stratum, entry)
         reverse = RiskSets(sets.time, ~sets.event, entry=sets.entry, stratum=sets.stratum)
@@ -178,9 +179,8 @@ class CoxSimulation:
         end = np.where(leaves, np.append(self.leaving.sets.event_times, 0.0)[time_index], last)
         end = np.where(sets.event, end, sets.time)
 
-        time_index, dies = self.dying.reached(
-            sets.stratum, np.log(rng.exponential(size=n)) - self.eta
-        )
+        log_amount = np.log(rng.exponential(size=n)) - self.eta
+        time_index, dies = self.dying.reached(sets.stratum, log_amount)
         time_index = np.minimum(time_index, sets.n_event_times - 1)
         dies &= sets.event_times[time_index] <= end
         # A time that was not tied in the data should not become so: such deaths are spread over
@@ -189,9 +189,8 @@ class CoxSimulation:
         gap = np.diff(marks, prepend=0.0)[np.searchsorted(marks, sets.event_times[time_index])]
         step = np.exp(np.minimum(self.eta + self._log_steps[time_index], 50.0))
         into = -np.log1p(rng.random(n) * np.expm1(-step)) / np.maximum(step, 1e-300)
-        time = sets.event_times[time_index] - 0.5 * gap * (1 - into) * (
-            sets.n_tied[time_index] == 1
-        )
+        untied = sets.n_tied[time_index] == 1
+        time = sets.event_times[time_index] - 0.5 * gap * (1 - into) * untied
         stratum = sets.stratum if sets.stratum[-1] else None
         return RiskSets(
             np.where(dies, time, end), dies, entry=sets.entry, stratum=stratum, ties=sets.ties
@@ -221,12 +220,13 @@ def _shrunken_fit(sets: RiskSets, terms: Additive) -> PartialPoint:
     bootstrap from the unshrunken fit would reject too often.
     """
     objective, fit = partial_objective(sets, terms), _cox_fit(sets, terms)
-    coef, count = np.arange(len(fit.theta)) < len(terms.factor), len(fit.theta)
-    statistic = 2 * (fit.point.likelihood.value - objective(fit.theta * ~coef).value)
-    return objective(fit.theta * (1 - coef * count / max(statistic, count)))
+    is_coef, count = np.arange(len(fit.theta)) < len(terms.factor), len(fit.theta)
+    statistic = 2 * (fit.point.likelihood.value - objective(fit.theta * ~is_coef).value)
+    return objective(fit.theta * (1 - is_coef * count / max(statistic, count)))
 
 
 def _whole_subjects(sets: RiskSets, columns: Array, subjects: Array) -> tuple[RiskSets, Array]:
+    """Risk sets with a row for each subject and unit of weight, and the last row of each."""
     if (sets.weight != np.round(sets.weight)).any():
         raise InputError(
             "The bootstrap needs whole numbers for sample_weight, as it simulates each copy of a "
@@ -266,7 +266,8 @@ class _Bootstrap:
         if not sets.n_event_times:
             return np.nan
         terms = self.simulation.terms.take(sets.order)
-        if not (cox := _cox_fit(sets, terms)).converged:
+        cox = _cox_fit(sets, terms)
+        if not cox.converged:
             return np.nan
         terms = terms.rebound(cox.theta)
         found = self.search.run(self.search.surface(sets, terms, sets.weight), cox.theta)

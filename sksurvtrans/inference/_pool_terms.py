@@ -14,7 +14,7 @@ from scipy import special
 
 from .._analysis.hypotheses import hypotheses, wald_test
 from .._base.typing import Array
-from .._likelihoods.estimate import INFINITE, wald_columns
+from .._likelihoods.estimate import INFINITE, REDUNDANT, wald_columns
 from .._links.spline.link import SplineLink
 from .._numerics.linalg import pseudo_inverse
 from .._numerics.rubin import FTest, combine, combine_chi_squared, combine_wald
@@ -88,11 +88,13 @@ def pooled_summary(records: list[Record], confidence_level: float) -> pd.DataFra
 
     coef, se = stacked("coef"), stacked("se")
     df = np.mean([_complete_df_by_row(fit, index) for fit in records], axis=0)
-    notes = pd.Series([_shared_note(tables, name) for name in index], index, dtype=object)
+    marks = np.array([table.get("note", [""] * len(index)) for table in tables], dtype=object)
+    notes = np.array([_shared_note(list(row)) for row in marks.T], dtype=object)
     differing = index.isin(np.array(first.terms.names)[_differing(records)[0]])
     differing &= ~np.isnan(coef[0])
     notes[differing] = "its meaning differs between the fits"
-    lost = differing | notes.str.contains(f"{INFINITE}|redundant in").to_numpy(dtype=bool)
+    redundant = marks == REDUNDANT
+    lost = differing | (marks == INFINITE).any(axis=0) | (redundant != redundant[0]).any(axis=0)
     coef[:, lost] = np.nan
     bounded = index.isin(_bounded(first))  # whose intervals are not Wald's
     se[:, bounded], notes[bounded] = np.nan, "the mean of the estimates"
@@ -106,7 +108,7 @@ def pooled_summary(records: list[Record], confidence_level: float) -> pd.DataFra
     )
     table["pvalue"] = np.where(tested, wald["pvalue"], np.nan)
     table["df"], table["fmi"] = np.where(found.se > 0, [found.df, found.fmi], np.nan)
-    for ratio in [name for name in tables[0] if name.endswith("_ratio")]:
+    for ratio in [name for name in (first.ratio, "time_ratio") if name in tables[0]]:
         with np.errstate(all="ignore"):
             log, limits = estimate, wald
             if ratio == "time_ratio":  # whose interval has the coefficient's critical value
@@ -117,7 +119,7 @@ def pooled_summary(records: list[Record], confidence_level: float) -> pd.DataFra
             lacking = np.isnan(stacked(ratio)[0]) | np.isnan(estimate)
             for end, values in {"": log, "_low": limits["low"], "_high": limits["high"]}.items():
                 table[ratio + end] = np.where(lacking, np.nan, np.exp(values))
-    table["note"] = notes
+    table["note"] = pd.Series(notes, index, dtype=object)
     if (whole := np.isnan(stacked("coef")).all(axis=0)).any():
         tests, pvalues, sizes = _tests(records), stacked("pvalue"), stacked("df")
         table.insert(table.shape[1] - 1, "statistic", np.nan)
@@ -145,11 +147,11 @@ def _complete_df_by_row(record: Record, index: pd.Index) -> Array:
     return np.fmin(df.reindex(index).to_numpy(), complete_df(record))
 
 
-def _shared_note(tables: list[pd.DataFrame], name: str) -> str:
-    notes = [table.at[name, "note"] if "note" in table else "" for table in tables]
+def _shared_note(notes: list[str]) -> str:
+    """From one parameter's note in each fit."""
     if len(set(notes)) == 1:
         return str(notes[0])
-    note = next((grave for grave in (INFINITE, "redundant") if grave in notes), max(notes))
+    note = next((grave for grave in (INFINITE, REDUNDANT) if grave in notes), max(notes))
     return f"{note} in {notes.count(note)} of the fits"
 
 
@@ -157,8 +159,7 @@ def _bounded(record: Record) -> list[str]:
     """The variance of a frailty, and an estimated ``r``."""
     names = [] if record.frailties is None else [frailty_label(record)]
     if record.shape_profile is not None:
-        place = record.n_coef + len(record.terms.transformed) + (record.likelihood.shape or 0)
-        names.append(record.reported.names[place])
+        names.append(record.reported.names[record.reported_shape])
     return names
 
 

@@ -14,6 +14,7 @@ from .._base.typing import Array
 from .._likelihoods.estimate import wald_columns
 from .._links.spline.fitting import link_of
 from .._numerics.linalg import blocks
+from .._predict.curves import grouped
 from .._predict.row_curves import curves_of
 from .._record.record import Record
 from .._results import Report, Table
@@ -106,22 +107,20 @@ def average_effects(
     inner, turns = link.inner(terms, theta), link.turns(terms)
     index = additive.inner(inner)
     splines = link.derivatives(index.eta, 1)
-    slopes, curvatures = (
-        link.coef(theta) @ splines,
-        link.coef(theta) @ link.derivatives(index.eta, 2),
-    )
+    slopes = link.coef(theta) @ splines
+    curvatures = link.coef(theta) @ link.derivatives(index.eta, 2)
 
     # The effects are the coefficients times one mean: of the link's slope, times a factor by row.
     found = None if smooth is None else smooth.slopes(record, rows, share * slopes)
     factor = 1.0 if found is None else found.first
     slope, variance = rows.mean(slopes * factor)
-    pull = np.append(
+    on_theta = np.append(
         (share * factor * curvatures) @ index.jacobian() @ turns, splines @ (share * factor)
     )
     shared = np.zeros(len(theta))  # the covariance of the baseline error with the parameters
     if found is not None:
-        pull += (share * slopes * found.second) @ prediction.jacobian()
-        pull += found.on_baseline @ record.steps.gradient
+        on_theta += (share * slopes * found.second) @ prediction.jacobian()
+        on_theta += found.on_baseline @ record.steps.gradient
         variance += (
             fit.by_unit(fit.point.baseline_influence(found.on_baseline[:, None])) ** 2
         ).sum()
@@ -134,7 +133,7 @@ def average_effects(
 
     variance += float(record.allowance(mean_slope)) ** 2
     coef, jacobian = terms.coefficients(inner)
-    gradient = np.outer(coef, pull)
+    gradient = np.outer(coef, on_theta)
     gradient[:, : turns.shape[1]] += slope * jacobian @ turns
     total = (
         record.estimate.variances(gradient) + variance * coef**2 + 2 * coef * (gradient @ shared)
@@ -201,26 +200,20 @@ def column_contrast(
         each = other.predict(end).eta - other.predict(start).eta
         return np.append(each, rows.share @ each)
 
-    gap = np.zeros(len(ratios) + 1) + record.allowance(each_and_mean)
-    se = np.sqrt(record.estimate.variances(gradient) + gap[:-1] ** 2)
+    bias = np.zeros(len(ratios) + 1) + record.allowance(each_and_mean)
+    se = np.sqrt(record.estimate.variances(gradient) + bias[:-1] ** 2)
     by_row = wald_columns(ratios, se, confidence_level, record.estimate.df(gradient))
-    subjects = pd.DataFrame(
-        {
-            "index": record.link.index(record.terms, record.design(start), record.theta),
-            "log_hazard_ratio": ratios,
-        }
-        | {name: by_row[name] for name in ("se", "low", "high")},
-        index=rows.positions,
-    )
+    index = record.link.index(record.terms, record.design(start), record.theta)
+    subjects = pd.DataFrame({"index": index, "log_hazard_ratio": ratios} | by_row, rows.positions)
     average, variance = rows.mean(ratios)
-    variance += gap[-1] ** 2
+    variance += bias[-1] ** 2
     gradient = rows.share[None] @ gradient
     se = np.sqrt(record.estimate.variances(gradient) + variance)
     overall = wald_columns(np.array([average]), se, confidence_level, record.estimate.df(gradient))
     return ColumnContrast(
         column=encoding.names[j],
         values=(before, after),
-        subjects=Table(subjects.sort_index()),
+        subjects=Table(subjects.drop(columns=["z", "pvalue"]).sort_index()),
         average=average,
         **{name: float(overall[name][0]) for name in ("se", "low", "high", "pvalue")},
     )
@@ -251,7 +244,8 @@ class AveragedRows:
         if population is None:
             raw, stratum = np.asarray(sample.design.given()), sample.risk_sets.stratum
             return cls(raw, stratum, sample.subject_weight, sample.rows, fit.units)
-        encoded = encoding.matrix(table := fit.record.read(final_step(model, population)[1]))
+        table = fit.record.read(final_step(model, population)[1])
+        encoded = encoding.matrix(table)
         return cls(encoded, encoding.stratum(table), np.ones(len(encoded)), np.arange(len(encoded)))
 
     @property
@@ -298,9 +292,8 @@ class SmoothQuantile:
         first, second = np.zeros((2, len(wanted)))
         on_baseline = np.zeros(len(baseline.time))
         stratum = np.zeros(len(wanted), dtype=np.intp) if rows.stratum is None else rows.stratum
-        order = np.argsort(stratum, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
-            time_indices = baseline.indices_of(stratum[members[0]])
+        for label, members in grouped(stratum):
+            time_indices = baseline.indices_of(label)
             spans = np.diff(
                 np.minimum(baseline.time[time_indices], self.horizon), append=self.horizon
             )
@@ -310,7 +303,8 @@ class SmoothQuantile:
             total = np.bincount(group, spans)
             centres = np.bincount(group, spans * scaled) / np.maximum(total, 1e-300)
             for part in blocks(len(members), len(centres)):
-                z = wanted[some := members[part], None] - centres
+                some = members[part]
+                z = wanted[some, None] - centres
                 kernel = np.exp(-(z**2) / 2) / (-np.sqrt(2 * np.pi) * width)
                 first[some] = kernel @ total
                 kernel *= z / width

@@ -15,7 +15,7 @@ from .._base.typing import Array
 from .._data.sample import Design, Sample, Scaling
 from .._estimators.base import record_of
 from .._fit import pipeline
-from .._likelihoods.estimate import INFINITE
+from .._likelihoods.estimate import INFINITE, REDUNDANT
 from .._record.caption import frailty_label
 from .._record.record import Record
 from .._record.summary import TermTest
@@ -116,7 +116,7 @@ def _ratio_row(fit: Fitted, null: Null, y: Any, sample_weight: Any) -> tuple[Ter
             smaller = record_of(fit.estimator(terms=[_Built(kept)]).fit(fit.X, y, sample_weight))
     test = ratio(smaller, record)
     if not test.df:
-        return _NO_TEST._replace(df=0), "redundant"
+        return _NO_TEST._replace(df=0), REDUNDANT
     if unfit_for_ratio(smaller):
         return _NO_TEST._replace(df=test.df), "the fit without it has no regular maximum"
     return test, ""

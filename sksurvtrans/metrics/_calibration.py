@@ -13,7 +13,6 @@ from .._numerics.log_log import log_log_limits
 from .._results import Table
 from .._risk_sets.censoring import CensoringWeights, up_to
 from .._risk_sets.product_limit import weighted_quantiles
-from .._risk_sets.subjects import Subjects
 from ..exceptions import InputError, UndefinedScoreWarning
 from ._held_out import HeldOut, read_risk
 from ._horizon import AtHorizon
@@ -48,15 +47,18 @@ def calibration_table(
     DataFrame
         A row per bin: the weighted number ``n`` of subjects, the mean ``predicted`` survival, and
         Kaplan and Meier's ``observed`` with its log-minus-log interval ``low`` to ``high``. These
-        are NaN for a bin whose follow-up ends before the horizon. For a cause, these are its
-        incidence and not survival. ``attrs["subjects"]`` lists the bins' unweighted numbers.
+        are NaN for a bin whose follow-up ends before the horizon, and the interval is NaN for one
+        within a single cluster. For a cause, these are its incidence and not survival.
+        ``attrs["subjects"]`` lists the bins' unweighted numbers.
     """
     held = HeldOut(model, X, y, sample_weight, cause=cause, cluster=cluster, pooled=True)
     horizon = check_number("horizon", horizon, 0)
     z = special.ndtri(0.5 + check_probability("confidence_level", confidence_level) / 2)
     predicted = held.chances(np.array([horizon]))[1][:, 0]
     subjects = held.subjects(predicted)
-    weight = subjects.weight
+    weight, units = subjects.weight, held.units(subjects)
+    # Without clusters, a weight counts independent subjects.
+    copies = np.bincount(units, weight) if cluster is None else np.ones(units.max() + 1)
     shares = np.arange(1, check_integer("n_bins", n_bins)) / n_bins
     bins = np.searchsorted(weighted_quantiles(predicted, weight, shares), predicted)
     rows, counts = [], []
@@ -66,10 +68,11 @@ def calibration_table(
         observed, ends = 1 - weights.risk(horizon), np.full(2, np.nan)
         if horizon > up_to(weights.end):
             observed = np.nan
-        if 0 < observed < 1:
-            case = weights.sets.event & (weights.sets.time <= up_to(horizon))
-            sorted_members = members[weights.sets.order]
-            se = _deviation(held, subjects, sorted_members, weights.influence(case, horizon))
+        if 0 < observed < 1 and np.ptp(units[members]):  # one cluster shows no variance
+            sets = weights.sets
+            influence = weights.influence(sets.event & (sets.time <= up_to(horizon)), horizon)
+            totals = np.bincount(units[members[sets.order]], sets.weight * influence, len(copies))
+            se = np.sqrt((totals**2 / copies).sum())
             ends = np.array(log_log_limits(np.array(observed), np.array(se), z))
         counts.append(len(np.unique(subjects.labels[members])))
         mean = np.average(predicted[members], weights=weight[members])
@@ -193,16 +196,6 @@ def net_benefit(
     )
     data.label(table)
     return table
-
-
-def _deviation(held: HeldOut, subjects: Subjects, rows: Array, influence: Array) -> float:
-    """The standard error from some rows' influences. Without clusters, weights count subjects."""
-    totals = held.risk_sets.weight[rows] * influence
-    if held.cluster is not None:
-        return float(np.linalg.norm(np.bincount(held.cluster[rows], totals)))
-    copies = np.bincount(subjects.labels, subjects.weight)
-    totals = np.bincount(subjects.labels[rows], totals, len(copies))
-    return float(np.sqrt((totals**2 / copies).sum()))
 
 
 def _among(held: HeldOut, rows: Array) -> CensoringWeights:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.wrappers import final_step, predicts_time
-from .._base.checks import listing
+from .._base.checks import listing, warn
 from .._base.config import require_memory
 from .._base.typing import Array
 from .._data.arguments import check_length, read_groups, read_weights, warn_if_misaligned
@@ -23,9 +23,11 @@ from .._data.text import category_key
 from .._estimators.base import SurvivalModel, record_of
 from .._numerics.linalg import blocks
 from .._risk_sets.concordance import Ranks
+from .._risk_sets.product_limit import weighted_quantiles
+from .._risk_sets.sets import RiskSets
 from .._risk_sets.subjects import Subjects, rank_rows
 from .._risk_sets.times import reach
-from ..exceptions import InputError, InputTypeError
+from ..exceptions import InputError, InputTypeError, UndefinedScoreWarning
 
 
 class HeldOut:
@@ -88,8 +90,10 @@ class HeldOut:
         sets, options = self.risk_sets, {}
         if self.competing is not None:
             predict = getattr(self.estimator, "predict", None)
-            options = {"cause": self.cause} if predict and _takes(predict, "cause") else {}
-            if time < np.inf or not (options or (predict and hasattr(self.estimator, "cause_"))):
+            if predict and _takes(predict, "cause"):
+                options = {"cause": self.cause}
+            ranks_cause = predict and (options or hasattr(self.estimator, "cause_"))
+            if time < np.inf or not ranks_cause:
                 at = np.array([min(time, sets.event_times.max(initial=0.0))])
                 return _logs(self._rising(at)[sets.order, 0])
         values = read_risk(self.estimator.predict(self.X, **options), "The prediction")[sets.order]
@@ -103,6 +107,15 @@ class HeldOut:
         warn_of_guessed_subjects(found)
         return found
 
+    def units(self, subjects: Subjects) -> Array:
+        """Number what is taken as independent: the clusters, or else the subjects."""
+        units = subjects.labels
+        if self.cluster is not None:
+            units = np.unique(self.cluster, return_inverse=True)[1]
+        if not units.any():
+            raise InputError("cluster has only one label. A cluster covariance needs many.")
+        return units
+
     def rankings(self, times: Array) -> Iterator[Ranks]:
         """At each time, the rows ranked by their chance of the event by then."""
         if self._given is not None and self.has_columns:
@@ -114,11 +127,11 @@ class HeldOut:
         last = None
         for part in blocks(len(times), len(self.rows), 2**24):
             for curve in self._rising(times[part]).T:
-                level = _logs(curve)
-                if last is None or np.ptp(level - last) > 1e-12:  # else the curves are parallel
+                logs = _logs(curve)
+                if last is None or np.ptp(logs - last) > 1e-12:  # else the curves are parallel
                     # Before the fit's first event, the curves rank nothing.
-                    ranks = Ranks(level[self.risk_sets.order] if curve.any() else self.risk())
-                    last = level
+                    ranks = Ranks(logs[self.risk_sets.order] if curve.any() else self.risk())
+                    last = logs
                 yield ranks
 
     def chances(self, times: Array) -> tuple[Array, Array]:
@@ -156,6 +169,27 @@ class HeldOut:
         return risks
 
 
+def default_times(sets: RiskSets) -> Array:
+    """Fifty times between the 10% and 90% points of the event times; none if there is no event."""
+    if not sets.n_event_times:
+        return np.zeros(0)
+    low, high = weighted_quantiles(sets.event_times, sets.deaths, np.array([0.1, 0.9]))
+    return np.unique(np.linspace(low, high, 50))
+
+
+def time_average(scores: Array, times: Array) -> float:
+    """By the trapezoid rule."""
+    return float(np.trapezoid(scores, times) / np.ptp(times) if len(times) > 1 else scores[0])
+
+
+def undefined_score(reason: str) -> float:
+    warn(
+        f"{reason}, so the score is NaN. Use larger or event-stratified folds.",
+        UndefinedScoreWarning,
+    )
+    return np.nan
+
+
 def is_array(model: Any) -> bool:
     """Whether predictions were passed in place of a model."""
     return isinstance(model, list | tuple) or hasattr(type(model), "__array__")
@@ -177,9 +211,9 @@ def _logs(values: Array) -> Array:
 
 
 def _read_outcomes(estimator: Any, y: Any, cause: Any, intervals: bool) -> Outcomes:
-    own, known = getattr(estimator, "cause_", None), getattr(estimator, "causes_", None)
+    fitted_for, known = getattr(estimator, "cause_", None), getattr(estimator, "causes_", None)
     named = cause is not None or getattr(estimator, "cause", None) is not None
-    cause = own if cause is None and (is_competing(y) or has_several(known)) else cause
+    cause = fitted_for if cause is None and (is_competing(y) or has_several(known)) else cause
     outcomes = read_cause(y, cause, known, intervals=intervals, named=named)
     if outcomes.competing is None or estimator is None:
         return outcomes
@@ -190,9 +224,9 @@ def _read_outcomes(estimator: Any, y: Any, cause: Any, intervals: bool) -> Outco
             "survival would overstate a cause's risk. Fit CauseSpecific or FineGray, or pass an "
             "array of risks in the model's place."
         )
-    if own is not None and category_key(own) != category_key(outcomes.cause):
+    if fitted_for is not None and category_key(fitted_for) != category_key(outcomes.cause):
         raise InputError(
-            f"This {name} was fitted for cause {listing([own])}, so it cannot be scored for "
+            f"This {name} was fitted for cause {listing([fitted_for])}, so it cannot be scored for "
             f"{listing([outcomes.cause])}. Give both the same cause=."
         )
     return outcomes

@@ -50,25 +50,16 @@ class AtHorizon:
         return np.log(-np.where(self.risk < 0.5, np.log1p(-low), np.log(high)))
 
     @cached_property
-    def who(self) -> Subjects:
+    def subjects(self) -> Subjects:
         return self.held.subjects(self.ranking)
-
-    @property
-    def subjects(self) -> Array:
-        return self.who.labels
 
     @cached_property
     def units(self) -> Array:
-        """What is taken as independent."""
-        cluster = self.held.cluster
-        units = self.subjects if cluster is None else np.unique(cluster, return_inverse=True)[1]
-        if not units.any():
-            raise InputError("cluster has only one label. A cluster covariance needs many.")
-        return units
+        return self.held.units(self.subjects)
 
     @property
     def n_units(self) -> float:
-        return self.units.max() + 1 if self.robust else self._subject_weight.sum()
+        return self.units.max() + 1 if self.robust else self.subjects.weight.sum()
 
     @cached_property
     def repeats(self) -> bool:
@@ -80,7 +71,7 @@ class AtHorizon:
         """Each row's share of the population, for what does not involve the outcome."""
         if self._delayed:
             return self.mass
-        return self._subject_weight / self._subject_weight.sum()
+        return self.subjects.weight / self.subjects.weight.sum()
 
     def mean(self, values: Array) -> tuple[float, Array]:
         """The population's mean of something known for every row, and its influence."""
@@ -91,7 +82,7 @@ class AtHorizon:
 
     def quantiles(self, values: Array, shares: Array) -> Array:
         """The population's, interpolated as NumPy and R do."""
-        count = self._subject_weight.sum() if self.repeats else self.subjects.max() + 1
+        count = self.subjects.weight.sum() if self.repeats else self.subjects.count
         whole, part = np.divmod((count - 1) * shares, 1)
         low, high = (
             weighted_quantiles(values, self.share, np.minimum((whole + k) / count, 1))
@@ -107,7 +98,7 @@ class AtHorizon:
         """Of the estimates whose influences are the columns."""
         totals = group_sums(scale_rows(influence, self.sets.weight), self.units)
         if not self.robust:
-            totals = scale_rows(totals, np.bincount(self.units, self._subject_weight) ** -0.5)
+            totals = scale_rows(totals, np.bincount(self.units, self.subjects.weight) ** -0.5)
         return totals.T @ totals
 
     def deviation(self, influence: Array) -> float:
@@ -134,29 +125,25 @@ class AtHorizon:
         except InputError:  # risks were given, or another library's model takes what is no table
             table = InputTable(pd.DataFrame({"predicted risk": self.ranking}))
             rows = np.arange(len(sets))
-        last = np.zeros(self.who.count)
-        np.maximum.at(last, self.subjects, sets.time)
+        last = np.zeros(self.subjects.count)
+        np.maximum.at(last, self.subjects.labels, sets.time)
         warn_of_dependent_censoring(
             table,
             rows,
             sets,
-            ~ended & (sets.time == last[self.subjects]),
+            ~ended & (sets.time == last[self.subjects.labels]),
             ended,
             until=self.horizon,
             advice="Validate within groups of such a column, or at an earlier horizon.",
             cluster=self.units,
         )
 
-    @property
-    def _subject_weight(self) -> Array:
-        return self.who.weight
-
     @cached_property
     def _delayed(self) -> bool:
         """Whether some subjects enter late, and so are survivors of a larger population."""
         entry = self.sets.entry
         return entry is not None and bool(
-            (entry <= max(entry.min(), 0)).sum() <= self.subjects.max()
+            (entry <= max(entry.min(), 0)).sum() < self.subjects.count
         )
 
     def _check_horizon(self) -> None:

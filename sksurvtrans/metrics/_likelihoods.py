@@ -57,26 +57,23 @@ def interval_gain(estimator: Any, sets: IntervalSets, eta: Array) -> float:
     """
     record = record_of(estimator) if isinstance(estimator, SurvivalModel) else None
     distribution = OddsRate(0.0) if record is None else record.distribution
-    if not isinstance(distribution, OddsRate) or (
-        record is not None and record.terms.periods is not None
-    ):
+    time_varying = record is not None and record.terms.periods is not None
+    if time_varying or not isinstance(distribution, OddsRate):
         raise InputError(
             "The likelihood of interval-censored rows covers only odds-rate errors, and no effects "
             "that change with time. Use concordance_scorer or, for a parametric model, "
             "log_likelihood_scorer."
         )
     require_grouped_entry(sets.lower, sets.upper, sets.entry)
-    fitted, null = (
-        best_baseline(sets, distribution, eta),
-        best_baseline(sets, OddsRate(0.0), 0 * eta),
-    )
+    fitted = best_baseline(sets, distribution, eta)
     if not fitted.converged:
         warn("The log risks are too extreme for a likelihood, so it is NaN.", UndefinedScoreWarning)
         return np.nan
-    return fitted.point.value - null.point.value
+    return fitted.point.value - best_baseline(sets, OddsRate(0.0), np.zeros(len(eta))).point.value
 
 
 def _transformation_likelihood(record: Record, sets: RiskSets, eta: Array) -> float:
+    """The partial likelihood of the hazards ``lambda(eta + H(t))``, with the fit's own ``H``."""
     baseline, ends = record.on(sets.event_times).steps, Ends.of(sets)
     last = search_within(
         baseline.stratum, baseline.time, sets.event_time_stratum, reach(sets.event_times)
@@ -91,5 +88,8 @@ def _transformation_likelihood(record: Record, sets: RiskSets, eta: Array) -> fl
             "mk,mk->k", table, kernel.hazards(log_baseline, time_indices)[1][:, 1:]
         )
     rows, time_index = sets.event_rows, sets.event_time_index
-    own = np.maximum(record.distribution.hazards(eta[rows] + log_baseline[time_index])[1], 1e-300)
-    return sets.event_weight @ np.log(own / np.maximum(total[time_index], own * sets.event_weight))
+    hazard = np.maximum(
+        record.distribution.hazards(eta[rows] + log_baseline[time_index])[1], 1e-300
+    )
+    at_risk = np.maximum(total[time_index], hazard * sets.event_weight)
+    return sets.event_weight @ np.log(hazard / at_risk)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import CURVES_AND_RESIDUALS, restore
+from .._analysis.fitted import CURVES, restore
 from .._base.checks import warn
 from .._base.typing import Array
 from .._data.arguments import read_groups, read_times, warn_if_misaligned
@@ -78,15 +78,8 @@ def explained_variation(
     ndarray of shape (n_times,)
         0 before the first event; NaN, with a warning, once the Kaplan-Meier curve is 0.
     """
-    fit = restore(
-        model,
-        X,
-        y,
-        sample_weight,
-        cluster,
-        CURVES_AND_RESIDUALS._replace(independent=True, smooth=True),
-        "explained_variation",
-    )
+    need = CURVES._replace(independent=True)
+    fit = restore(model, X, y, sample_weight, cluster, need, "explained_variation")
     sets, times = fit.sample.risk_sets, read_times(times)
     if fit.sample.intervals is not None:
         raise InputError(

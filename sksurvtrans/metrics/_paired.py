@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .._analysis.wrappers import final_step
 from .._base.checks import check_probability, is_number, listing
@@ -68,33 +69,30 @@ def compare_predictions(
     named = _named(models)
     if isinstance(X, Mapping) and set(X) != set(named):
         raise InputError(f"A dict for X must have the keys {listing(named)}; got {listing(X)}.")
-    data, found = {}, {}
+    data, estimates, influences = {}, {}, {}
     for name, model in named.items():
         rows = X[name] if isinstance(X, Mapping) else X
         held = HeldOut(model, rows, y, sample_weight, cause=cause, cluster=cluster, pooled=True)
         data[name] = AtHorizon(held, horizon, robust)
         accuracy = Accuracy(data[name], concordance)
-        found[name] = accuracy.estimates, accuracy.influences()
-    if (
-        len({category_key(own.held.cause) for own in data.values() if own.held.cause is not None})
-        > 1
-    ):
+        estimates[name], influences[name] = accuracy.estimates, accuracy.influences()
+    causes = [each.held.cause for each in data.values() if each.held.cause is not None]
+    if len(set(map(category_key, causes))) > 1:
         raise InputError("The models' risks would be scored for different causes. Give cause=.")
     # Unless y names its subjects, each model's risks suggest which rows are one. The model that
     # tells most rows apart has them best.
-    cohort = max(data.values(), key=lambda own: own.who.count)
+    cohort = max(data.values(), key=lambda each: each.subjects.count)
     cohort.warn_of_fractional_weights()
-    for name, own in data.items():
-        own.check_censoring()
-        (value, *_), (influence, *_) = found[name]
-        upper = wald_columns(np.array([value]), np.array([own.deviation(influence)]), 0.95)["high"]
-        warn_if_reversed(own.held, upper[0])
+    for name, each in data.items():
+        each.check_censoring()
+        margin = special.ndtri(0.975) * each.deviation(influences[name][0])
+        warn_if_reversed(each.held, estimates[name][0] + margin)
     tables = {}
-    for first, second in combinations(named, 2):
-        estimate, influences = (b - a for a, b in zip(found[first], found[second], strict=True))
-        se = np.array([cohort.deviation(own) for own in influences])
+    for old, new in combinations(named, 2):
+        estimate = estimates[new] - estimates[old]
+        se = np.array([cohort.deviation(row) for row in influences[new] - influences[old]])
         columns = {"estimate": estimate} | wald_columns(estimate, se, confidence_level)
-        tables[f"{second} - {first}"] = pd.DataFrame(columns, Accuracy.NAMES).drop(columns="z")
+        tables[f"{new} - {old}"] = pd.DataFrame(columns, Accuracy.NAMES).drop(columns="z")
     table = pd.concat(tables, names=["comparison", "measure"])
     return captioned_validation(table, "Paired comparison", cohort, concordance, confidence_level)
 

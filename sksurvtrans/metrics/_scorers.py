@@ -13,21 +13,18 @@ from .._analysis.wrappers import predicts_time
 from .._base.checks import check_number, warn
 from .._base.typing import Array
 from .._data.arguments import read_times
-from .._data.targets.cause import read_cause
+from .._data.targets.cause import read_any_outcomes, read_cause
 from .._data.targets.competing import read_competing_target
-from .._data.targets.fields import is_multistate
-from .._data.targets.multistate import read_multistate_target
 from .._data.targets.single import read_target
 from .._likelihoods.partial.likelihoods import partial_likelihood
 from .._risk_sets.censoring import BorrowedWeights, CensoringWeights, up_to
 from .._risk_sets.concordance import concordance
-from .._risk_sets.product_limit import weighted_quantiles
 from .._risk_sets.sets import RiskSets
 from .._risk_sets.times import reach
 from ..exceptions import AssumptionWarning, InputError, InputTypeError, UndefinedScoreWarning
-from ._held_out import HeldOut
+from ._held_out import HeldOut, default_times, time_average, undefined_score
 from ._likelihoods import held_out_likelihood, interval_gain, log_densities
-from ._states import default_state_times, has_states, state_brier_score
+from ._states import has_states, state_brier_score
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,22 +84,6 @@ class Scorer:
 
     def _score(self, held: HeldOut) -> float:
         raise NotImplementedError
-
-
-def _undefined(reason: str) -> float:
-    warn(
-        f"{reason}, so the score is NaN. Use larger or event-stratified folds.",
-        UndefinedScoreWarning,
-    )
-    return np.nan
-
-
-def _event_quantiles(sets: RiskSets, shares: Array) -> Array:
-    return (
-        weighted_quantiles(sets.event_times, sets.deaths, shares)
-        if sets.n_event_times
-        else shares[:0]
-    )
 
 
 def _weights(held: HeldOut, y_train: Any, until: float) -> CensoringWeights:
@@ -177,13 +158,14 @@ class IpcwConcordanceScorer(Scorer):
         tau = np.inf if self.tau is None else check_number("tau", self.tau, 0)
         weights = _weights(held, self.y_train, tau)
         if weights.gap < tau:
-            return _undefined("The weights stop short")
+            return undefined_score("The weights stop short")
         factor = weights.of_events * (reach(sets.time) < tau)
         return concordance(sets, held.risk(tau), factor, held.competing)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _OverTimes(Scorer):
+    _takes_states: ClassVar[bool] = False
     times: ArrayLike | None = None
     y_train: Any = None
 
@@ -192,7 +174,8 @@ class _OverTimes(Scorer):
             raise InputError("times must have at least one time.")
 
     def _for_all_folds(self, y: Any) -> Scorer:
-        times = self._grid(read_cause(y, self.cause).target.risk_sets())
+        read = read_any_outcomes if self._takes_states else read_cause
+        times = self._grid(read(y, self.cause).target.risk_sets())
         return replace(self, times=times) if len(times) else self
 
     def _times(self, held: HeldOut) -> Array:
@@ -204,10 +187,7 @@ class _OverTimes(Scorer):
         return grid
 
     def _grid(self, sets: RiskSets) -> Array:
-        if self.times is not None:
-            return np.unique(read_times(self.times))
-        ends = _event_quantiles(sets, np.array([0.1, 0.9]))
-        return np.unique(np.linspace(ends[0], ends[1], 50)) if len(ends) else ends
+        return default_times(sets) if self.times is None else np.unique(read_times(self.times))
 
 
 class IntegratedBrierScorer(_OverTimes):
@@ -228,6 +208,7 @@ class IntegratedBrierScorer(_OverTimes):
     """
 
     name = "integrated_brier_scorer"
+    _takes_states = True
 
     def __call__(self, *arguments: Any, sample_weight: Any = None, **options: Any) -> Any:
         if len(arguments) != 3 or options or not has_states(arguments[0], arguments[2]):
@@ -237,24 +218,19 @@ class IntegratedBrierScorer(_OverTimes):
         model, X, y = arguments
         return -state_brier_score(model, X, y, sample_weight, self.times)
 
-    def _for_all_folds(self, y: Any) -> Scorer:
-        if not is_multistate(y):
-            return super()._for_all_folds(y)
-        times = default_state_times(read_multistate_target(y))
-        return replace(self, times=times) if self.times is None and len(times) else self
-
     def _score(self, held: HeldOut) -> float:
         sets = held.risk_sets
-        if not len(grid := self._times(held)):
-            return _undefined("There is no event from which to choose times=")
+        grid = self._times(held)
+        if not len(grid):
+            return undefined_score("There is no event from which to choose times=")
         weights = _weights(held, self.y_train, grid[-1])
         times, brier = np.minimum(grid, weights.end), np.empty(len(grid))
         for k, (time, risk) in enumerate(zip(times, held.chances(times)[0].T, strict=True)):
             if not weights.covers(time):
-                return _undefined(f"No row is under observation at time {time:g}")
+                return undefined_score(f"No row is under observation at time {time:g}")
             case = sets.event & (sets.time <= up_to(time))
             brier[k] = sets.weight @ (weights.at(time) * (case - risk) ** 2)
-        return -(np.trapezoid(brier, grid) / np.ptp(grid) if len(grid) > 1 else brier[0])
+        return -time_average(brier, grid)
 
 
 class DynamicAucScorer(_OverTimes):
@@ -283,7 +259,7 @@ class DynamicAucScorer(_OverTimes):
                 areas.append(np.average(ranks.share_below(controls, cases), weights=mass[cases]))
                 rise.append(weights.risk(time))
         if not areas:
-            return _undefined("No time has both an earlier event and a row still followed")
+            return undefined_score("No time has both an earlier event and a row still followed")
         return np.diff(rise) @ areas / rise[-1]
 
 
@@ -313,7 +289,7 @@ class PartialLikelihoodScorer(Scorer):
             raise InputTypeError(f"{self.name} needs a model, and not an array of risks.")
         sets, estimator, eta = held.risk_sets, held.estimator, held.risk()
         if not sets.n_event_times:
-            return _undefined("There is no event")
+            return undefined_score("There is no event")
         if predicts_time(estimator):
             raise InputTypeError(
                 f"{self.name} needs relative risks, but {type(estimator).__name__} predicts a "

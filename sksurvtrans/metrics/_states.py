@@ -15,24 +15,14 @@ from .._data.table import count_rows, take_rows
 from .._data.targets.fields import is_multistate
 from .._data.targets.multistate import MultiStateTarget, read_multistate_target
 from .._data.text import category_key
-from .._risk_sets.product_limit import weighted_quantiles
 from .._risk_sets.times import last_tied, reach
-from ..exceptions import AssumptionWarning, InputError, InputTypeError, UndefinedScoreWarning
+from ..exceptions import AssumptionWarning, InputError, InputTypeError
+from ._held_out import default_times, time_average, undefined_score
 
 
 def has_states(model: Any, y: Any) -> bool:
     """Whether a score must be one over states."""
     return is_multistate(y) or is_multistate_model(model)
-
-
-def default_state_times(target: MultiStateTarget, weight: Array | None = None) -> Array:
-    """Fifty times between the 10% and 90% points of the times of the moves."""
-    moved = target.any_move.event
-    if not moved.any():
-        return np.zeros(0)
-    mass = np.ones(moved.sum()) if weight is None else weight[moved]
-    low, high = weighted_quantiles(target.any_move.time[moved], mass, np.array([0.1, 0.9]))
-    return np.unique(np.linspace(low, high, 50))
 
 
 def state_brier_score(
@@ -56,27 +46,30 @@ def state_brier_score(
     weight = np.ones(len(target)) if weight is None else weight
     kept = np.flatnonzero(weight)
     target, weight = target[kept], weight[kept]
-    grid = default_state_times(target, weight) if times is None else np.unique(read_times(times))
+    if times is None:
+        times = default_times(target.any_move.risk_sets(weight))
+    grid = np.unique(read_times(times))
     absorbing = _absorbing_states(estimator, target)
     rows = np.flatnonzero(~absorbing[target.state])
     if not len(grid) or not len(rows):
-        return _undefined("There is no move between states")
-    spells = _Spells(target[rows], weight[rows], absorbing)
+        return undefined_score("There is no move between states")
+    spells = _ObservedSpells(target[rows], weight[rows], absorbing)
     require_memory(5 * len(spells.first) * len(grid), "This score", "Ask for fewer with times=")
     until = np.minimum(grid, spells.end)
     observed, mass = (np.array(part).T for part in zip(*map(spells.at, until), strict=True))
-    if not (total := mass.sum(axis=0)).all():
-        return _undefined(f"No subject is under observation at time {until[total.argmin()]:g}")
+    total = mass.sum(axis=0)
+    if not total.all():
+        return undefined_score(f"No subject is under observation at time {until[total.argmin()]:g}")
     first = rows[spells.first]
     columns, starts = take_rows(X, kept[first]), target.state[first]
     errors = _squared_errors(
         estimator, columns, target.states, starts, spells.since, until, observed
     )
     brier = (mass * errors).sum(axis=0) / total
-    return float(np.trapezoid(brier, grid) / np.ptp(grid) if len(grid) > 1 else brier[0])
+    return time_average(brier, grid)
 
 
-class _Spells:
+class _ObservedSpells:
     """The unbroken stretches for which subjects are followed.
 
     ``first`` is the first row of each, and ``since`` its start. ``end`` is the last time at which
@@ -96,7 +89,11 @@ class _Spells:
         self.first = order[self._opening]
         self.since, self._stop = entry[self.first], time[self._closing]
         self._absorbed = absorbing[self._rows.to[self._closing]]
-        self._censoring_times, self._log_uncensored = self._censoring_curve()
+        self._censoring_times = np.unique(self._stop[~self._absorbed])
+        # How many of those times each spell missed by its late start.
+        self._entered = np.searchsorted(self._censoring_times, self.since, side="right")
+        self._entered[self.since == 0] = 0
+        self._log_uncensored = self._censoring_curve()
         last = self._stop.max()
         self.end = np.inf if self._absorbed[self._stop == last].all() else float(last)
 
@@ -114,30 +111,24 @@ class _Spells:
             np.searchsorted(self._censoring_times, self._stop, side="left"),
             np.searchsorted(self._censoring_times, limit, side="right"),
         )
-        entered = np.searchsorted(self._censoring_times, self.since, side="right") * (
-            self.since > 0
-        )
-        inverse = np.exp(self._log_uncensored[entered] - self._log_uncensored[passed])
+        inverse = np.exp(self._log_uncensored[self._entered] - self._log_uncensored[passed])
         known &= (self.since < time) | (self.since == 0)
         return np.where(over, rows.to[row], rows.state[row]), known * inverse * self._weight[row]
 
-    def _censoring_curve(self) -> tuple[Array, Array]:
-        """The censoring times, and the log of their Kaplan-Meier curve from before the first on.
+    def _censoring_curve(self) -> Array:
+        """The log of the Kaplan-Meier curve of censoring, from before its first time on.
 
         At a tie, absorptions come first. Where everybody is censored the curve is held, as only
         those who enter later depend on it.
         """
         weight, censored = self._weight[self._closing], ~self._absorbed
-        times, position = np.unique(self._stop[censored], return_inverse=True)
-        leaving = np.bincount(position, weight[censored], len(times))
-        first = np.searchsorted(times, self.since, side="right") * (self.since > 0)
+        times = self._censoring_times
         after = np.searchsorted(times, self._stop, side="left")
-        changes = (np.bincount(ends, weight, len(times) + 1) for ends in (first, after))
+        leaving = np.bincount(after[censored], weight[censored], len(times))
+        changes = (np.bincount(ends, weight, len(times) + 1) for ends in (self._entered, after))
         staying = np.cumsum(np.subtract(*changes))[:-1]
-        held = staying <= 1e-12 * weight.sum()
-        return times, np.append(
-            0.0, -np.cumsum(np.log1p(leaving / np.where(held, np.inf, staying)))
-        )
+        staying[staying <= 1e-12 * weight.sum()] = np.inf
+        return np.append(0.0, -np.cumsum(np.log1p(leaving / staying)))
 
 
 def _absorbing_states(estimator: Any, target: MultiStateTarget) -> Array:
@@ -187,8 +178,3 @@ def _squared_errors(
             chance = estimator.predict_state_probability(columns, times, state=state, **given)
             errors[rows] += chance * (chance - 2 * (observed[rows] == position.get(key, -1)))
     return errors
-
-
-def _undefined(reason: str) -> float:
-    warn(f"{reason}, so the score is NaN. Use larger folds.", UndefinedScoreWarning)
-    return np.nan

@@ -89,17 +89,8 @@ def bootstrap_validate(
     unit = np.full(n, -1)
     unit[data.held.rows] = data.units
     cause = data.held.cause  # by its label, as a sample may lack the first
-    job = _Replicate(
-        aimed_at(estimator, cause),
-        X,
-        y,
-        weight,
-        unit,
-        data.repeats,
-        data.horizon,
-        cause,
-        concordance,
-    )
+    estimator = aimed_at(estimator, cause)
+    job = _Replicate(estimator, X, y, weight, unit, data.repeats, data.horizon, cause, concordance)
     results = run_tasks(
         job.run,
         [(seed,) for seed in seeds],
@@ -141,8 +132,8 @@ class _Replicate:
         with recorded_warnings():
             try:
                 model = fit_clone(self.estimator, X, y, weight, self.unit[rows])
-                own = self._measure(model, X, y, weight)
-                return own - self._measure(model, self.X, self.y, self.weight)
+                apparent = self._measure(model, X, y, weight)
+                return apparent - self._measure(model, self.X, self.y, self.weight)
             except Exception as error:  # any model may fail on an unlucky sample
                 return describe(error)
 
@@ -155,7 +146,8 @@ class _Replicate:
         if self.weight is not None and self.repeats:
             size[unit] = self.weight[rows]
             # Weights that change along a subject's rows are no count of subjects.
-            if not (counted := bool((size[unit] == self.weight[rows]).all())):
+            counted = bool((size[unit] == self.weight[rows]).all())
+            if not counted:
                 size[:] = 1.0
         times = rng.multinomial(int(size.sum()), size / size.sum())[unit]
         if counted:

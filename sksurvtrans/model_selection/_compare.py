@@ -137,8 +137,7 @@ def compare_models(
     heading = f"Cross-validation on {len(splits)} folds of {n:,} rows; higher scores are better"
     note = (
         f"diff is the gain over {table.index[0]}, with its {100 * confidence_level:g}% "
-        "interval. Errors and "
-        "intervals allow for the overlap of the folds (Nadeau and Bengio)."
+        "interval. Errors and intervals allow for the overlap of the folds (Nadeau and Bengio)."
     )
     return captioned(table, [heading], [note])
 
@@ -248,9 +247,9 @@ def _tabulate(
     for model, folds in by_model.items():
         row: dict[str, Any] = {}
         for name in names:
-            own, first = np.array(scores[name][model]), next(iter(scores[name].values()))
-            row[f"{name}_mean"], row[f"{name}_se"], _ = _corrected_mean(own, overlap)
-            gap, se, df = _corrected_mean(own - first, overlap)
+            values, first = np.array(scores[name][model]), next(iter(scores[name].values()))
+            row[f"{name}_mean"], row[f"{name}_se"], _ = _corrected_mean(values, overlap)
+            gap, se, df = _corrected_mean(values - first, overlap)
             margin = stats.t.ppf(0.5 + confidence_level / 2, max(df, 1)) * se
             row |= {
                 f"{name}_diff": gap,

@@ -121,7 +121,8 @@ class TwoSamples:
         # continuity correction.
         first = 1e-6 if self.starts_as_hazards else 0.5 / np.maximum(self.at_risk, 1.0)
         before = np.where(before > 1e-12, before, first)
-        log, slope = self.distribution.log_hazard(x := self.distribution.inverse(before))
+        x = self.distribution.inverse(before)
+        log, slope = self.distribution.log_hazard(x)
         return np.exp(log - x), (slope - 1) * np.exp(-log)
 
     @property

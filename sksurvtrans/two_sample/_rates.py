@@ -58,12 +58,10 @@ class ProportionalRates(Report):
 
 
 def model_name(distribution: ErrorDistribution) -> str:
+    if isinstance(distribution, Normal):
+        return "proportional probit rates"
     if not isinstance(distribution, OddsRate):
-        return (
-            "proportional probit rates"
-            if isinstance(distribution, Normal)
-            else "proportional rates"
-        )
+        return "proportional rates"
     named = {0.0: "proportional hazards", 1.0: "proportional odds"}
     return named.get(distribution.r, f"proportional odds-rates (r = {distribution.r:g})")
 

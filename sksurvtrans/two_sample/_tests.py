@@ -126,7 +126,8 @@ def smooth_test(
     fit = PooledScore(samples, rates.beta) if corrected and not samples.starts_as_hazards else rates
     functions = _basis_functions(basis, _time_scale(time_transform, samples), dimension)
     # Less their means under the information, which takes the estimated ratio out: equation (8).
-    if not (slope := fit.slope * fit.settled).any():
+    slope = fit.slope * fit.settled
+    if not slope.any():
         raise InputError(_TOO_FEW)
     centred = (functions - (functions @ slope / slope.sum())[:, None]) * fit.settled
     score, size = centred @ fit.score, np.full(dimension, fit.information.sum())
@@ -174,7 +175,8 @@ def _nested_tests(score: Array, covariances: list[Array], size: Array) -> Array:
 def _time_scale(transform: Any, samples: TwoSamples) -> Array:
     if transform is None:
         reached = 1 - samples.pooled_survival
-        return reached[:-1] / max(reached[-1 - samples.ends_in_event], 1e-300)
+        before_end = reached[-2] if samples.ends_in_event else reached[-1]
+        return reached[:-1] / max(before_end, 1e-300)
     if callable(transform):
         with np.errstate(all="ignore"):
             values = np.asarray(transform(samples.time.copy()), dtype=float)
@@ -323,8 +325,8 @@ def gill_schumacher_test(
 
 def _weight_factor(weight: Any, samples: TwoSamples) -> Array:
     if not callable(weight):
-        check_choice("weights", weight, ("log-rank", "prentice"))
-        return samples.pooled_survival[:-1] ** (weight == "prentice")
+        is_prentice = check_choice("weights", weight, ("log-rank", "prentice")) == "prentice"
+        return samples.pooled_survival[:-1] if is_prentice else np.ones(len(samples.time))
     values = np.asarray(weight(samples.time.copy()), dtype=float)
     if values.shape != samples.time.shape or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError("A function in weights must return a number of at least 0 for each time.")

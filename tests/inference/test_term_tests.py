@@ -13,6 +13,8 @@ from sksurvtrans import (
     TransformationModel,
     make_target,
 )
+from sksurvtrans._analysis.variables import run_tests, variables_of
+from sksurvtrans._estimators.base import record_of
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.inference import likelihood_ratio_test, term_tests
 from sksurvtrans.terms import Interaction, Offset, Power, Spline, Varying
@@ -153,3 +155,14 @@ def test_other_data_and_a_dropped_exponent():
         compare(cox(), cox(Power("a")), ["a"])
     with pytest.raises(InputError, match="smaller model, needs the data"):
         likelihood_ratio_test(CoxPH().fit(X[1:][["a"]], Y[1:]), CoxPH().fit(X, Y), X, Y)
+
+
+def test_a_variable_has_no_pvalue_where_term_tests_has_none():
+    rows = X[["s"]].astype("category")
+    for alpha in (0.0, 5.0):
+        model = CoxPH(alpha=alpha).fit(rows, Y)
+        variables = variables_of(record_of(model))
+        run_tests(record_of(model), variables, 0.05)
+        expected = term_tests(model, rows, Y, method="wald").loc["s", "pvalue"]
+        assert np.isnan(expected) == (alpha > 0)
+        assert_allclose(variables[0].pvalue, expected)

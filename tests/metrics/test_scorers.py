@@ -268,3 +268,21 @@ def test_skops_stores_scorers_and_folds():
     loaded = skops.loads(data, trusted=skops.get_untrusted_types(data=data))
     for name, scorer in scoring.items():
         assert loaded.scoring[name](loaded, X, y) == scorer(search, X, y)
+
+
+def test_explained_variation_with_exact_ties():
+    """Without ties, the exact partial likelihood is Cox's."""
+    exact, cox = (CoxPH(ties=ties).fit(*UNTIED) for ties in ("exact", "breslow"))
+    found = explained_variation(exact, *UNTIED, TIMES)
+    assert_allclose(found, explained_variation(cox, *UNTIED, TIMES), rtol=1e-6)
+
+
+def test_a_bin_within_one_cluster_has_no_interval():
+    risk = np.linspace(0.1, 0.9, len(y))
+    cluster = np.where(risk > 0.5, -1, np.arange(len(y)))
+    table = calibration_table(risk, None, y, 1.0, n_bins=2, cluster=cluster)
+    assert table["observed"].notna().all()
+    assert table.loc[0, ["low", "high"]].isna().all()
+    assert table.loc[1, "low"] < table.loc[1, "observed"] < table.loc[1, "high"]
+    with pytest.raises(InputError, match="only one label"):
+        calibration_table(risk, None, y, 1.0, cluster=np.zeros(len(y)))

@@ -1,20 +1,20 @@
 """The distribution of the empirical likelihood ratio in a small or heavy-tailed sample."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.typing import Array
+from ..._base.typing import Array, Seed
 from ..._likelihoods.distributions.errors import ErrorDistribution
-from ..._likelihoods.transformation.equations import Equations, Solved
+from ..._likelihoods.transformation.equations import Equations
 from ..._numerics.linalg import gram, group_sums, scale_rows
 from ..._numerics.resampling import resample
 from ..._risk_sets.sets import RiskSets
 from ..._risk_sets.subjects import rank_rows, signature
 from ...exceptions import InputError
 from ...terms._predictor import Prediction
-from .ratio import Ratio, log_ratio
+from .ratio import Ratio, efficient_contrast, log_ratio
 
 # A result is marked as doubtful if Bartlett's factor exceeds 1 by more than this. It is a rule of
 # thumb. The factor's estimate from the sample moments tends to be too small.
@@ -23,13 +23,13 @@ _DOUBTFUL_EXCESS = 0.02
 _MANY = 5000
 
 
-def efficient_scores(scores: Array, solved: Solved, chosen: Array) -> Array:
-    """The efficient scores of the chosen coefficients, with the others as nuisance parameters."""
-    if not len(others := np.setdiff1d(np.arange(scores.shape[1]), chosen)):
-        return scores[:, chosen]
-    slopes = solved.sensitivity
-    taken = slopes[np.ix_(chosen, others)] @ np.linalg.pinv(slopes[np.ix_(others, others)])
-    return scores[:, chosen] - scores[:, others] @ taken.T
+class Simulation(NamedTuple):
+    """The user's options for the bootstrap."""
+
+    n_resamples: int
+    n_jobs: int | None
+    random_state: Seed
+    progress: bool | None
 
 
 def needs_bootstrap(ratio: Ratio, subsets: list[Array]) -> list[bool]:
@@ -43,7 +43,7 @@ def needs_bootstrap(ratio: Ratio, subsets: list[Array]) -> list[bool]:
     assert solved is not None
     scores, share, found = ratio.by_unit(solved.row_scores), weight / weight.sum(), []
     for chosen in subsets:
-        efficient = efficient_scores(scores, solved, chosen)
+        efficient = scores @ efficient_contrast(solved, chosen).T
         values, vectors = np.linalg.eigh(gram(efficient, share))
         efficient = efficient @ (vectors / np.sqrt(np.maximum(values, 1e-300)))
         third = sum(
@@ -54,7 +54,9 @@ def needs_bootstrap(ratio: Ratio, subsets: list[Array]) -> list[bool]:
     return found
 
 
-def bootstrap_ratios(ratio: Ratio, subsets: list[Array], **options: Any) -> tuple[Array, int]:
+def bootstrap_ratios(
+    ratio: Ratio, subsets: list[Array], simulation: Simulation
+) -> tuple[Array, int]:
     """A row per resample and a column per subset of the coefficients; and the failures' number."""
     if np.abs(ratio.weight - np.round(ratio.weight)).max() > 1e-6:
         raise InputError(
@@ -65,18 +67,18 @@ def bootstrap_ratios(ratio: Ratio, subsets: list[Array], **options: Any) -> tupl
     assert solved is not None
     # Units are numbered by their scores, so that the draws do not depend on the data's form.
     kind = rank_rows(signature(ratio.by_unit(solved.row_scores)), tolerance=1e-8)
-    equations, rows = ratio.equations, (solved.prediction.eta, solved.columns)
     job = _Resampler(
-        equations.risk_sets,
-        equations.distribution,
-        *rows,
+        ratio.equations.risk_sets,
+        ratio.equations.distribution,
+        solved.prediction.eta,
+        solved.columns,
         ratio.unit,
         ratio.inner,
         ratio.weight,
         kind,
         subsets,
     )
-    return resample(job.draw, floats_each=None, description="Bootstrap", **options)
+    return resample(job.draw, floats_each=None, description="Bootstrap", **simulation._asdict())
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,6 @@ class _Resampler:
         scores = group_sums(parts, self.unit[rows], len(drawn))[drawn]
         weight = (self.weight * times_drawn)[drawn]
         return [
-            log_ratio(efficient_scores(scores, solved, chosen), weight)[0]
+            log_ratio(scores @ efficient_contrast(solved, chosen).T, weight)[0]
             for chosen in self.subsets
         ]

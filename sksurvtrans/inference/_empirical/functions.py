@@ -17,7 +17,7 @@ from ..._results import Table
 from ..._results.tables import captioned
 from ...exceptions import InputError
 from .._empirical_results import CAUTION, EmpiricalLikelihoodRegion, EmpiricalLikelihoodResult
-from .bootstrap import bootstrap_ratios, needs_bootstrap
+from .bootstrap import Simulation, bootstrap_ratios, needs_bootstrap
 from .lu_liang import lu_liang
 from .ratio import Ratio
 
@@ -61,7 +61,7 @@ def empirical_likelihood_test(
     """
     check_choice("method", method, ("chi2", "bootstrap", "lu-liang", "wald"))
     fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_test")
-    positions, chosen, scale = _choose(fit, columns)
+    positions, chosen, scale, names = _choose(fit, columns)
     values = np.asarray(value)
     if columns is None and values.shape == fit.record.coef.shape:
         values = values[positions]
@@ -71,11 +71,11 @@ def empirical_likelihood_test(
         or not np.isfinite(values).all()
     ):
         raise InputError(
-            f"value must be a finite number, or one for each of "
-            f"{listing(_names(fit)[positions], 20)}; got {value!r}."
+            f"value must be a finite number, or one for each of {listing(names, 20)}; "
+            f"got {value!r}."
         )
     values, df = values * scale, len(chosen)
-    subject = f"test of the coefficients of {', '.join(_names(fit)[positions])}"
+    subject = f"test of the coefficients of {', '.join(names)}"
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
         if method == "lu-liang":
@@ -88,14 +88,8 @@ def empirical_likelihood_test(
         else:
             statistic = ratio.profile(chosen, values)[0]
         if method == "bootstrap":
-            null, n_failed = bootstrap_ratios(
-                ratio,
-                [chosen],
-                n_resamples=n_resamples,
-                n_jobs=n_jobs,
-                random_state=random_state,
-                progress=progress,
-            )
+            simulation = Simulation(n_resamples, n_jobs, random_state, progress)
+            null, n_failed = bootstrap_ratios(ratio, [chosen], simulation)
             return EmpiricalLikelihoodResult(
                 name=f"Bootstrap empirical likelihood {subject}",
                 statistic=float(statistic) + 0.0,
@@ -150,17 +144,12 @@ def empirical_likelihood_interval(
     """
     fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_interval")
     confidence_level = check_probability("confidence_level", confidence_level)
-    options = {
-        "n_resamples": n_resamples,
-        "n_jobs": n_jobs,
-        "random_state": random_state,
-        "progress": progress,
-    }
-    positions, chosen, scale = _choose(fit, columns)
+    simulation = Simulation(n_resamples, n_jobs, random_state, progress)
+    _, chosen, scale, names = _choose(fit, columns)
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
         cutoffs, unreliable = _cutoffs(
-            ratio, list(chosen[:, None]), confidence_level, method, options
+            ratio, list(chosen[:, None]), confidence_level, method, simulation
         )
         margins = np.sqrt(special.chdtri(1, 1 - confidence_level) * ratio.covariance.diagonal())
         ends = [
@@ -170,7 +159,6 @@ def empirical_likelihood_interval(
             ]
             for j, cutoff in zip(chosen, cutoffs, strict=True)
         ]
-    names = list(_names(fit)[positions])
     table = Table(np.array(ends) / scale[:, None], index=names, columns=["low", "high"])
     table.attrs["doubtful"] = flagged = list(compress(names, unreliable))
     return captioned(table, [], [f"For {listing(flagged)} {CAUTION}." if flagged else ""])
@@ -213,21 +201,15 @@ def empirical_likelihood_region(
     """
     fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_region")
     confidence_level = check_probability("confidence_level", confidence_level)
-    positions, chosen, scale = _choose(fit, columns)
-    names = _names(fit)[positions]
+    positions, chosen, scale, names = _choose(fit, columns)
     if len(chosen) != 2:
         raise InputError(f"columns must name two coefficients; got {listing(names)}.")
     angles = np.linspace(0, 2 * np.pi, check_integer("n_points", n_points, 3), endpoint=False)
-    options = {
-        "n_resamples": n_resamples,
-        "n_jobs": n_jobs,
-        "random_state": random_state,
-        "progress": progress,
-    }
+    simulation = Simulation(n_resamples, n_jobs, random_state, progress)
     boundary, length = [], 1.0
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
-        (cutoff,), (unreliable,) = _cutoffs(ratio, [chosen], confidence_level, method, options)
+        (cutoff,), (unreliable,) = _cutoffs(ratio, [chosen], confidence_level, method, simulation)
         ellipse = square_root(
             special.chdtri(2, 1 - confidence_level) * ratio.covariance[np.ix_(chosen, chosen)]
         )
@@ -244,19 +226,16 @@ def empirical_likelihood_region(
 
 
 def _cutoffs(
-    ratio: Ratio,
-    subsets: list[Array],
-    confidence_level: float,
-    method: str,
-    options: dict[str, Any],
+    ratio: Ratio, subsets: list[Array], confidence_level: float, method: str, simulation: Simulation
 ) -> tuple[list[float], list[bool]]:
     """For each subset of the coefficients: the ratio's cutoff, and whether that is doubtful."""
     if check_choice("method", method, ("chi2", "bootstrap")) == "chi2":
         cutoffs = [special.chdtri(len(chosen), 1 - confidence_level) for chosen in subsets]
         return cutoffs, needs_bootstrap(ratio, subsets)
-    null = np.sort(bootstrap_ratios(ratio, subsets, **options)[0], axis=0)
+    null = np.sort(bootstrap_ratios(ratio, subsets, simulation)[0], axis=0)
     # The value past which the bootstrap test's p-value is at most 1 - confidence_level.
-    if (rank := int(np.ceil(confidence_level * (len(null) + 1) - 1e-9))) > len(null):
+    rank = int(np.ceil(confidence_level * (len(null) + 1) - 1e-9))
+    if rank > len(null):
         raise InputError(
             f"This confidence_level needs n_resamples of at least "
             f"{confidence_level / (1 - confidence_level):.0f}."
@@ -280,35 +259,31 @@ def _restore(model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any, funct
     return fit
 
 
-def _names(fit: Fitted) -> Array:
-    return np.array(fit.record.terms.names, dtype=object)
-
-
-def _choose(fit: Fitted, columns: Any) -> tuple[Array, Array, Array]:
-    """Some coefficients' places in ``coef_`` and among the active ones, and their scales."""
+def _choose(fit: Fitted, columns: Any) -> tuple[Array, Array, Array, list[str]]:
+    """Some coefficients' places in ``coef_`` and among the active ones, their scales and names."""
     terms, encoding = fit.record.terms, fit.sample.encoding
+    names, labels = np.array(terms.names, dtype=object), np.array(terms.labels, dtype=object)
+
+    def locate(item: Any) -> Array:
+        if isinstance(item, str) and item in terms.labels:
+            return np.flatnonzero(labels == item)
+        if isinstance(item, str) and item in terms.names:
+            return np.flatnonzero(names == item)
+        source = encoding.source[encoding.locate([item], "columns")[0]]
+        return np.flatnonzero(labels == encoding.input_names[source])
+
     # The size of a coefficient whose exponent is estimated has no meaning by itself.
-    testable = terms.active & ~np.isin(np.arange(len(terms.names)), terms.transformed[terms.free])
+    testable = terms.active & ~np.isin(np.arange(len(names)), terms.transformed[terms.free])
     positions = np.flatnonzero(testable)
     if columns is not None:
-        labels = np.array(terms.labels, dtype=object)
-        named: list[Any] = []
-        for item in columns if np.iterable(columns) and not isinstance(columns, str) else [columns]:
-            if isinstance(item, str) and item in terms.labels:
-                named += list(np.flatnonzero(labels == item))
-            elif isinstance(item, str) and item in terms.names:
-                named.append(terms.names.index(item))
-            else:
-                found = encoding.locate([item], "columns")
-                named += list(
-                    np.flatnonzero(labels == encoding.input_names[encoding.source[found[0]]])
-                )
-        if len(set(named)) < len(named):
-            raise InputError(f"columns names a column twice: {columns!r}.")
-        positions = np.array(named, dtype=int)
+        items = columns if np.iterable(columns) and not isinstance(columns, str) else [columns]
+        positions = np.array([j for item in items for j in locate(item)], dtype=int)
+    if len(set(positions)) < len(positions):
+        raise InputError(f"columns names a column twice: {columns!r}.")
     if not len(positions) or not testable[positions].all():
         raise InputError(
             f"columns must name estimated coefficients, without an estimated exponent, from "
-            f"{listing(_names(fit)[testable], 20) or 'none'}; got {columns!r}."
+            f"{listing(names[testable], 20) or 'none'}; got {columns!r}."
         )
-    return positions, np.cumsum(terms.active)[positions] - 1, 1 / terms.factor[positions]
+    among_active = np.cumsum(terms.active)[positions] - 1
+    return positions, among_active, 1 / terms.factor[positions], list(names[positions])

@@ -10,7 +10,7 @@ from ..._numerics.limit_distributions import weighted_chi_squared_sf
 from ..._numerics.linalg import pseudo_inverse, scale_rows, square_root
 from ..._numerics.newton import maximize
 from ...exceptions import InputError
-from .ratio import Ratio, log_ratio
+from .ratio import Ratio, efficient_contrast, log_ratio
 
 
 def lu_liang(
@@ -33,14 +33,11 @@ def lu_liang(
     ).point.solved
     if solved is None:
         return np.inf, 0.0
-    terms, sensitivity = fit.record.terms, solved.sensitivity
+    terms = fit.record.terms
     columns = solved.columns[:, chosen] + (terms.center * terms.factor)[positions]
     scores = ratio.by_unit(scale_rows(columns, solved.martingale))
     statistic = log_ratio(scores, ratio.weight)[0]
-    contrast = np.eye(len(theta))[chosen]
-    contrast[:, others] = -sensitivity[np.ix_(chosen, others)] @ np.linalg.pinv(
-        sensitivity[np.ix_(others, others)]
-    )
+    contrast = efficient_contrast(solved, chosen)
     if fit.units is None:
         plain = (columns.T * (fit.sample.risk_sets.weight * solved.expected)) @ columns
         variance = solved.variance

@@ -48,6 +48,19 @@ def log_ratio(scores: Array, weight: Array) -> tuple[float, Array, _Dual]:
     return max(2 * found.point.value, 0.0) if inside else np.inf, found.theta, found.point
 
 
+def efficient_contrast(solved: Solved, chosen: Array) -> Array:
+    """The matrix that gives the chosen coefficients' efficient scores from all the scores.
+
+    The other coefficients are nuisance parameters.
+    """
+    slopes = solved.sensitivity
+    contrast, others = np.eye(len(slopes))[chosen], np.setdiff1d(np.arange(len(slopes)), chosen)
+    contrast[:, others] = -slopes[np.ix_(chosen, others)] @ np.linalg.pinv(
+        slopes[np.ix_(others, others)]
+    )
+    return contrast
+
+
 class Ratio:
     """The statistic of Yu, Sun and Zheng (2011) as a function of the standardised coefficients.
 
@@ -94,18 +107,16 @@ class Ratio:
         self, chosen: Array, values: Array, near: Array | None = None
     ) -> tuple[float, Array]:
         """The smallest statistic over the other coefficients, and all the coefficients there."""
-        found = self._minimize(chosen, self.nearest(chosen, values, near))
-        if np.isinf(found[0]) and len(chosen) < len(self.estimate):
+        statistic, theta = self._minimize(chosen, self.nearest(chosen, values, near))
+        if np.isinf(statistic) and len(chosen) < len(self.estimate):
             # The start was outside the hull. Follow the profile out from the estimate.
             theta, origin = self.estimate, self.estimate[chosen]
             for share in np.linspace(0, 1, 9)[1:]:
                 target = origin + share * (values - origin)
-                statistic, theta = found = self._minimize(
-                    chosen, self.nearest(chosen, target, theta)
-                )
+                statistic, theta = self._minimize(chosen, self.nearest(chosen, target, theta))
                 if np.isinf(statistic):
                     break
-        return found
+        return statistic, theta
 
     def reach(self, chosen: Array, direction: Array, cutoff: float, guess: float = 1.0) -> float:
         """The multiple of ``direction`` from the estimate at which the cutoff is reached."""

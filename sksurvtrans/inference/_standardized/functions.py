@@ -22,7 +22,6 @@ from ..._predict.curve_warnings import (
     warn_of_horizon,
     warn_of_missing_follow_up,
 )
-from ..._record.caption import frailty_label
 from ..._record.record import Record
 from ..._results import Table
 from ...exceptions import AssumptionWarning, InputError
@@ -83,8 +82,8 @@ def standardized_survival(
     """
     function, grid = "standardized_survival", read_times(times)
     fit = restore_maximum(model, X, y, sample_weight, cluster, CURVES, function)
-    question = column, values, SurvivalAt(grid), confidence_level
-    columns, labels = _standardize(fit, model, X, *question, function)
+    curve = SurvivalAt(grid)
+    columns, labels = _standardize(fit, model, X, column, values, curve, confidence_level, function)
     distinct, position = np.unique(grid, return_inverse=True)
     codes = [np.repeat(range(len(labels)), len(grid)), np.tile(position, len(labels))]
     return Table(columns, pd.MultiIndex([labels, distinct], codes, names=[labels.name, "time"]))
@@ -153,7 +152,8 @@ def _standardize(
     record.require_errors()
     names, given = columns_of(X)
     (j,) = locate([column], names, "column")
-    if record.frailties is not None and frailty_label(record) == f"frailty({names[j]})":
+    frailty = record.encoding.frailty
+    if frailty is not None and record.encoding.input_names[frailty] == names[j]:
         raise InputError(f"{names[j]!r} has a Frailty, which these curves average out.")
     settings = _read_values(values, given[j], names[j], fit.sample.rows)
     require_memory(
@@ -234,7 +234,8 @@ def _read_values(values: Any, given: Any, name: str, rows: Array) -> list[Any]:
         read = unified(read_with_gaps(given, f"Column {name!r}"))
         codes, labels = read.factorize()
         known = rows if read.missing is None else rows[~read.missing[rows]]
-        if not (found := [labels[code] for code in np.unique(codes[known])]):
+        found = [labels[code] for code in np.unique(codes[known])]
+        if not found:
             raise InputError(f"Column {name!r} has only missing values. Choose some with values=.")
         if read.labels is None and len(found) > MOST_VALUES:
             raise InputError(
