@@ -22,7 +22,7 @@ def obstacle(smaller: Fitted, larger: Fitted) -> str:
     if large.likelihood.is_parametric:  # each stratum only adds parameters
         if not _subdivides(strata[1], strata[0]):
             return "They are not nested: the larger does not have the smaller one's strata."
-        return _terms_obstacle(smaller, larger)
+        return _frailty_obstacle(smaller, larger) or _terms_obstacle(smaller, larger)
     if not same_groups(*strata):
         return "They have different strata, so their likelihoods are of different things."
     sets = larger.sample.risk_sets

@@ -311,8 +311,9 @@ class LogLikelihoodScorer(Scorer):
 
     It judges the whole distribution, so it can choose between families, scales and ``df``. It takes
     every kind of censoring, and delayed entry. On the data of a fit it is ``log_likelihood_`` over
-    the number of subjects, or over their weights' sum. It depends on the unit of time, but the
-    difference between two models does not.
+    the number of subjects, or over their weights' sum. Under a frailty it is not, as each row is
+    scored by its own prediction: with its group's fitted effect, or as one of the population. The
+    score depends on the unit of time, but the difference between two models does not.
     """
 
     name = "log_likelihood_scorer"
