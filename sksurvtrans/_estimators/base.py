@@ -5,7 +5,7 @@ from collections.abc import MutableSequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -43,8 +43,8 @@ class SurvivalModel(CurveReader, RegressorMixin, BaseEstimator):
 
     A subclass checks its options in `_check_options`, and says what it fits in `_terms` and
     `_likelihood`; one with a link of its own writes `_fit` instead. It may publish more of the
-    record in `_attributes`. All else comes from the record, so ``set_params`` cannot
-    change a fit.
+    record in `_attributes`. All else comes from the record, so ``set_params`` cannot change a fit.
+    The options ``ties`` and ``alpha`` are used if it has them.
     """
 
     terms: Any
@@ -82,19 +82,22 @@ class SurvivalModel(CurveReader, RegressorMixin, BaseEstimator):
         """
         self._check_options()
         table = InputTable(X, gaps=self._takes_gaps)
-        options = {
-            name: _detached(getattr(self, name)) for name in _defaults(cast(Any, type(self)))
-        }
+        options = {name: _detached(getattr(self, name)) for name in self._option_defaults()}
         sample = self._read_sample(table, y, sample_weight, cluster)
         with np.errstate(all="ignore"), counting_steps(None, f"Fitting {type(self).__name__}"):
             record = self._fit(sample, self.robust or cluster is not None)
         warn_of_doubtful_units(sample, record.estimate)
-        owned: dict[str, Any] = {
-            "named": table.has_names,
-            "owner": type(self).__name__,
-            "options": options,
-        }
-        self._hold(replace(record, follow_up=FollowUp.of(sample.risk_sets), **owned))
+        record = replace(
+            record,
+            follow_up=FollowUp.of(sample.risk_sets),
+            named=table.has_names,
+            owner=type(self).__name__,
+            options=options,
+        )
+        published = _detached(self._attributes(record))
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self.__dict__.update(published, _record=record)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -160,7 +163,7 @@ class SurvivalModel(CurveReader, RegressorMixin, BaseEstimator):
 
     @cached_property
     def covariance_(self) -> Array:
-        """Of the parameters. With more of them than rows, it is built only when it is read."""
+        """The parameters' covariance. With more of them than rows, it is built when first read."""
         record = record_of(self)
         return reported_covariance(record.estimate, record.reported)
 
@@ -171,9 +174,20 @@ class SurvivalModel(CurveReader, RegressorMixin, BaseEstimator):
         check_number("tol", self.tol, 0, strict=True)
 
     def _read_sample(self, table: InputTable, y: Any, weight: Any, cluster: Any) -> Sample:
-        ties, frailty = getattr(self, "ties", "breslow"), frailty_among(read_terms(self.terms))
-        labels = {"strata": self.strata, "frailty": frailty}
-        return read_sample(table, y, weight, cluster, ties=ties, **labels)
+        return read_sample(
+            table,
+            y,
+            weight,
+            cluster,
+            ties=getattr(self, "ties", "breslow"),
+            strata=self.strata,
+            frailty=frailty_among(read_terms(self.terms)),
+            intervals=self._takes_intervals,
+        )
+
+    @property
+    def _takes_intervals(self) -> bool:
+        return False
 
     @property
     def _takes_gaps(self) -> bool:
@@ -186,9 +200,10 @@ class SurvivalModel(CurveReader, RegressorMixin, BaseEstimator):
         return partial_likelihood_of(sample)
 
     def _fit(self, sample: Sample, robust: Robust) -> Record:
-        choices = self._terms(sample), self._likelihood(sample, robust)
-        options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol}
-        return fit(sample, *choices, alpha=getattr(self, "alpha", 0.0), robust=robust, **options)
+        terms, likelihood = self._terms(sample), self._likelihood(sample, robust)
+        return fit(
+            sample, terms, likelihood, getattr(self, "alpha", 0.0), robust, self.max_iter, self.tol
+        )
 
     def _attributes(self, record: Record) -> dict[str, Any]:
         """scikit-learn's fitted attributes. The estimator publishes copies of them."""
@@ -214,17 +229,16 @@ class SurvivalModel(CurveReader, RegressorMixin, BaseEstimator):
             found |= record.frailties.attributes(record.encoding)
         if record.criteria is not None:
             found |= {f"{name}_": value for name, value in vars(record.criteria).items()}
-        return (
-            found | exponent_attributes(record)
-            if terms.transformable and record.link.by_term
-            else found
-        )
+        if terms.transformable and record.link.by_term:
+            found |= exponent_attributes(record)
+        return found
 
-    def _hold(self, record: Record) -> None:
-        published = _detached(self._attributes(record))
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-        self.__dict__.update(published, _record=record)
+    @classmethod
+    @cache
+    def _option_defaults(cls) -> dict[str, Any]:
+        """The default of each option. ``get_params`` would read the signature on every call."""
+        options = sorted(inspect.signature(cls).parameters.items())
+        return {name: each.default for name, each in options if each.kind != each.VAR_KEYWORD}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -238,7 +252,7 @@ class SurvivalModel(CurveReader, RegressorMixin, BaseEstimator):
         return plain_state({k: v for k, v in vars(self).items() if k not in derived})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        options = _defaults(cast(Any, type(self))).items()
+        options = self._option_defaults().items()
         defaults = {name: value for name, value in options if value is not inspect.Parameter.empty}
         self.__dict__.update(restored_state(state, type(self).__name__, defaults))
         if self.__sklearn_is_fitted__():
@@ -261,27 +275,22 @@ def _detached(value: Any) -> Any:
 
     Other objects, such as functions and SciPy's distributions, keep their identity.
     """
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if value is None or isinstance(value, str | int | float):
+        return value
     if isinstance(value, dict):
         return {key: _detached(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(_detached, value))
-    if isinstance(value, np.ndarray):
-        return value.copy()
     return deepcopy(value) if isinstance(value, MutableSequence | set | pd.Series) else value
 
 
-@cache
-def _defaults(estimator: Any) -> dict[str, Any]:
-    """Of the options that ``get_params`` lists, which reads the signature anew on every call."""
-    options = sorted(inspect.signature(estimator).parameters.items())
-    return {name: own.default for name, own in options if own.kind != own.VAR_KEYWORD}
-
-
 def exponent_attributes(record: Record) -> dict[str, Array]:
-    terms, own = record.terms, record.n_coef + np.arange(len(record.terms.transformable))
+    terms = record.terms
     return {
         "lambda_": terms.exponents,
-        "lambda_se_": record.se[own],
+        "lambda_se_": record.se[record.n_coef :][: len(terms.transformable)],
         "lambda_names_": np.array([block.label for block in terms.transformable], dtype=object),
         "shift_": np.array([getattr(block, "shift", 0.0) for block in terms.transformable]),
     }

@@ -107,7 +107,7 @@ class FineGray(SurvivalModel):
         -------
         ndarray of shape (n_rows, n_times)
         """
-        self._require_own(cause)
+        self._require_cause(cause)
         times = read_times(times)
         hazard = replace(self._curves(X, until=times.max(initial=0.0)), survival=False).at(times)
         return np.negative(np.expm1(np.negative(hazard, out=hazard), out=hazard), out=hazard)
@@ -131,7 +131,7 @@ class FineGray(SurvivalModel):
         Interval
             ``low`` and ``high``, each of shape (n_rows, n_times).
         """
-        self._require_own(cause)
+        self._require_cause(cause)
         free = self._limits(X, confidence_level, None).at(read_times(times), None)
         return Interval(1 - free.high, 1 - free.low)
 
@@ -157,7 +157,7 @@ class FineGray(SurvivalModel):
                 "A FineGray does not know the time without any event. For the time lost to its "
                 f"cause, pass cause={record.cause!r}; for both, fit CauseSpecific."
             )
-        self._require_own(cause)
+        self._require_cause(cause)
         curves = self._curves(X, until=horizon)
         warn_of_horizon(record, curves.stratum, horizon)
         return horizon - curves.restricted_mean(horizon)
@@ -177,13 +177,9 @@ class FineGray(SurvivalModel):
         """
         record = record_of(self)
         table = record.read(X)
+        named = record.options["cause"] is not None
         outcomes, weight, kept = read_scored(
-            table,
-            y,
-            sample_weight,
-            record.cause,
-            record.causes,
-            named=record.options["cause"] is not None,
+            table, y, sample_weight, record.cause, record.causes, named=named
         )
         risk = risk_score(record, table, kept)
         stratum = record.encoding.stratum(table, kept, fitted_only=False)
@@ -191,14 +187,16 @@ class FineGray(SurvivalModel):
 
     def __getattr__(self, name: str) -> Any:
         """Say why it lacks the other estimators' predictions."""
-        reason = Subdistribution.refuses[Feature.SURVIVAL_CURVES] * (name in vars(CurvePredictions))
-        raise AttributeError(f"'FineGray' object has no attribute {name!r}. {reason}".strip())
+        message = f"'FineGray' object has no attribute {name!r}."
+        if name in vars(CurvePredictions):
+            message += f" {Subdistribution.refuses[Feature.SURVIVAL_CURVES]}"
+        raise AttributeError(message)
 
     def _check_options(self) -> None:
         super()._check_options()
         check_choice("ties", self.ties, ("breslow", "efron"))
 
-    def _require_own(self, cause: Any) -> None:
+    def _require_cause(self, cause: Any) -> None:
         record = record_of(self)
         if cause is not None and record.causes[locate_cause(cause, record.causes)] != record.cause:
             raise InputError(
@@ -211,7 +209,7 @@ class FineGray(SurvivalModel):
 
     def _fit(self, sample: Sample, robust: Robust) -> Record:
         if not robust:
-            warn_of_fractional_weights(sample.risk_sets.weight, "Fit with robust=True.")
+            warn_of_fractional_weights(sample.risk_sets.weight)
         return super()._fit(sample, robust or True)
 
     def _attributes(self, record: Record) -> dict[str, Any]:

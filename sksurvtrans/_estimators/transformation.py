@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice
 from .._base.typing import Robust
-from .._data.sample import Sample, read_sample
-from .._data.table import InputTable
+from .._data.sample import Sample
 from .._data.targets.intervals import require_grouped_entry
 from .._likelihoods.base import Likelihood
 from .._likelihoods.distributions.errors import OddsRate, error_distribution
@@ -16,8 +14,6 @@ from .._likelihoods.transformation.likelihoods import EstimatingEquations, Inter
 from .._predict.predictions import CurvePredictions
 from .._record.record import Record
 from ..exceptions import InputError
-from ..terms._build import read_terms
-from ..terms._frailty import frailty_among
 from .base import SurvivalModel
 
 
@@ -107,36 +103,36 @@ class TransformationModel(CurvePredictions, SurvivalModel):
             raise InputError("r='auto' needs error='odds-rate'; no other error has an r.")
         if not isinstance(self.r, str):
             error_distribution("odds-rate", self.r)
-        elif check_choice("r (unless a number)", self.r, ("auto",)) and self.method != "npmle":
+            return
+        check_choice("r (unless a number)", self.r, ("auto",))
+        if self.method != "npmle":
             raise InputError("r='auto' needs a likelihood: use method='npmle'.")
 
-    def _read_sample(self, table: InputTable, y: Any, weight: Any, cluster: Any) -> Sample:
-        data, intervals = (table, y, weight, cluster), self.method == "npmle"
-        labels = {"strata": self.strata, "frailty": frailty_among(read_terms(self.terms))}
-        return read_sample(*data, ties="breslow", intervals=intervals, **labels)
+    @property
+    def _takes_intervals(self) -> bool:
+        return self.method == "npmle"
 
     def _likelihood(self, sample: Sample, robust: Robust) -> Likelihood:
-        if (sets := sample.intervals) is not None:
-            require_grouped_entry(sets.lower, sets.upper, sets.entry)
-        if sets is not None and not sets.n_event_times:
+        error = None if self.r == "auto" else error_distribution(self.error, float(self.r))
+        if error is not None and self.method != "npmle":
+            return EstimatingEquations(error)
+        if (sets := sample.intervals) is None:
+            return Npmle(error)
+        require_grouped_entry(sets.lower, sets.upper, sets.entry)
+        if not sets.n_event_times:
             raise InputError(
                 "No row is known to outlive the interval of another's event, at least within its "
                 "stratum, so y says nothing about who fails first."
             )
-        error = None if isinstance(self.r, str) else error_distribution(self.error, self.r)
-        if error is not None and self.method != "npmle":
-            return EstimatingEquations(error)
-        if sample.intervals is None:
-            return Npmle(error)
         if not isinstance(error, OddsRate | None):
             raise InputError("Interval-censored and grouped times need error='odds-rate'.")
         return IntervalNpmle(error)
 
     def _attributes(self, record: Record) -> dict[str, Any]:
         found = super()._attributes(record)
-        if (r := getattr(record.distribution, "r", None)) is not None:
-            found["r_"] = r
+        if isinstance(record.distribution, OddsRate):
+            found["r_"] = record.distribution.r
         if record.shape_profile is not None:
-            found["r_se_"] = float(np.sqrt(record.covariance[-1, -1]))
+            found["r_se_"] = float(record.se[record.reported_shape])
             found["r_interval_"] = record.shape_profile.interval(0.95)
         return found

@@ -34,6 +34,7 @@ def best_maximum(
     if runaway_coefficients(objective, best).any():
         return best
     pairs = _related_pairs(objective.terms, best)
+    # The pairs take turns until each has been scanned, in vain, at the best maximum so far.
     settled = turn = 0
     while settled < len(pairs) and turn < 10 * len(pairs) and np.isfinite(best.point.value):
         settled, turn = settled + 1, turn + 1
@@ -46,6 +47,7 @@ def best_maximum(
 
 
 def climb(objective: Objective[P], start: Array, *, max_iter: int, tol: float) -> Solution[P]:
+    """To the nearest maximum, or until the value shows that there is no finite one."""
     return objective.maximize(start, max_iter=max_iter, tol=tol, enough=_separation(objective))
 
 
@@ -77,19 +79,19 @@ def fit_at_exponents(
     return np.insert(found.theta, p, exponents)
 
 
-def _related_pairs(problem: Additive, solution: Solution[Any]) -> list[list[int]]:
+def _related_pairs(terms: Additive, solution: Solution[Any]) -> list[list[int]]:
     """Pair off the exponents for joint scans, the most correlated columns first.
 
     Correlated columns can exchange their shapes, which a scan of one exponent would not find.
     """
-    varying = problem.transformed
-    left = [j for j, prior in enumerate(problem.priors) if not prior.fixed]
+    powers = terms.transformed
+    left = [j for j, prior in enumerate(terms.priors) if not prior.fixed]
     if len(left) <= 2 or not np.isfinite(solution.point.value):
         return [left] if left else []
-    information = solution.point.expected_information[np.ix_(varying, varying)]
+    information = solution.point.expected_information[np.ix_(powers, powers)]
     likeness, pairs = np.abs(unit_diagonal(information)[0]), []
     for flat in np.argsort(-likeness, axis=None, kind="stable"):
-        first, second = divmod(int(flat), len(varying))
+        first, second = divmod(int(flat), len(powers))
         if first < second and first in left and second in left:
             pairs.append([first, second])
             left = [j for j in left if j not in (first, second)]
@@ -106,10 +108,10 @@ def _other_maxima(
     objective: Objective[P], solution: Solution[P], pair: list[int]
 ) -> Iterator[Array]:
     """Exponents at the peaks of the approximate profile likelihood of one or two of them."""
-    problem = objective.terms
-    exponents = solution.theta[len(problem.factor) :][: len(problem.priors)]
-    n_rows = problem.columns.shape[0]
-    grids = [np.union1d(_grid(problem.priors[j], n_rows), exponents[j]) for j in pair]
+    terms = objective.terms
+    exponents = solution.theta[len(terms.factor) :][: len(terms.priors)]
+    n_rows = terms.columns.shape[0]
+    grids = [np.union1d(_grid(terms.priors[j], n_rows), exponents[j]) for j in pair]
     profile = _approximate_profile(objective, solution, pair, grids)
     here = [np.searchsorted(grid, exponents[j]) for j, grid in zip(pair, grids, strict=True)]
     is_peak = profile == ndimage.maximum_filter(profile, size=3, mode="nearest")
@@ -126,14 +128,14 @@ def _approximate_profile(
 ) -> Array:
     """The profile, up to a constant, of the likelihood's quadratic expansion in ``eta``.
 
-    That is a least-squares problem, so one information matrix serves the whole grid.
+    That is a least-squares terms, so one information matrix serves the whole grid.
     """
-    problem, point = objective.terms, solution.point
-    p, q = len(problem.factor), len(problem.priors)
+    terms, point = objective.terms, solution.point
+    p, q = len(terms.factor), len(terms.priors)
     sizes = [len(grid) for grid in grids]
-    ridge, rows = [problem.ridge(problem.factors(solution.theta[p : p + q]))], []
+    ridge, rows = [terms.ridge(terms.factors(solution.theta[p : p + q]))], []
     for j, grid in zip(pair, grids, strict=True):
-        shapes, ridge_weight = problem.shapes[[j]], problem.alpha[problem.transformed[j]]
+        shapes, ridge_weight = terms.shapes[[j]], terms.alpha[terms.transformed[j]]
         rows.append(shapes.at(grid)[0])
         ridge.append(
             ridge_weight * shapes.factors(grid) ** 2 if ridge_weight else np.zeros(len(grid))
@@ -145,20 +147,21 @@ def _approximate_profile(
     target += information[:, :p] @ solution.theta[:p]
     information += np.diag(np.concatenate(ridge))
 
-    kept = np.setdiff1d(np.arange(p), problem.transformed[pair])
+    # Profile out the other coefficients. Each candidate column then gains half its squared score
+    # over its information, and the second of a pair gains the same given the first.
+    kept = np.setdiff1d(np.arange(p), terms.transformed[pair])
     projection = information[p:, kept] @ pseudo_inverse(information[np.ix_(kept, kept)])
     target = target[p:] - projection @ target[kept]
     floor = 1e-9 * information.diagonal()[p:] + 1e-300
     information = information[p:, p:] - projection @ information[kept, p:]
     variance, first = np.maximum(information.diagonal(), floor), slice(sizes[0])
     profile = 0.5 * target[first] ** 2 / variance[first]
-    profile += problem.priors[pair[0]].log_density(grids[0])
+    profile += terms.priors[pair[0]].log_density(grids[0])
     if len(pair) == 2:
         second = slice(sizes[0], None)
         slope = information[first, second] / variance[first, None]
         rest = np.maximum(variance[second] - slope * information[first, second], floor[second])
-        profile = (
-            profile[:, None] + 0.5 * (target[second] - slope * target[first, None]) ** 2 / rest
-        )
-        profile += problem.priors[pair[1]].log_density(grids[1])
+        score = target[second] - slope * target[first, None]
+        profile = profile[:, None] + 0.5 * score**2 / rest
+        profile += terms.priors[pair[1]].log_density(grids[1])
     return np.nan_to_num(profile, nan=-np.inf)

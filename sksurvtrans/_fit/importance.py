@@ -39,13 +39,10 @@ def importances(terms: TermSum, coef: Array, encoding: Encoding, sample: Sample 
                 squares += part**2
                 mean += np.bincount(columns, part, size)
             variance += np.bincount(columns, squares, size)
+        elif sample is None:
+            variance[np.unique(source[block.inputs])] += block_coef @ block_coef
         else:
-            spread = (
-                block_coef @ block_coef
-                if sample is None
-                else _variance(terms, k, block_coef, sample)
-            )
-            variance[np.unique(source[block.inputs])] += spread
+            variance[np.unique(source[block.inputs])] += _variance(terms, k, block_coef, sample)
     return with_strata(np.sqrt(np.maximum(variance - mean**2, 0.0)), encoding)
 
 
@@ -57,7 +54,7 @@ def with_strata(values: Array, encoding: Encoding) -> Array:
 
 
 def _covariance(terms: TermSum, k: int, sample: Sample) -> Array:
-    """Of the working columns of the block ``k``."""
+    """The covariance of the working columns of block ``k``."""
     block, share = terms.blocks[k], sample.subject_weight / sample.subject_weight.sum()
     if isinstance(block, Powers):
         exponent = terms.exponents[[terms.transformable.index(block)]]
@@ -69,6 +66,7 @@ def _covariance(terms: TermSum, k: int, sample: Sample) -> Array:
 
 
 def _variance(terms: TermSum, k: int, coef: Array, sample: Sample) -> float:
+    """The variance of block ``k``'s part of the sum, averaged over the events' times."""
     block = terms.blocks[k]
     width = len(terms.scalings[k].scale)
     covariance = np.eye(width) if block.orthonormal else _covariance(terms, k, sample)

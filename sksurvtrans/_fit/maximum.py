@@ -11,6 +11,7 @@ The steps are the same for every likelihood:
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ from .exponents import best_maximum, climb, runaway_coefficients
 from .screening import Aliases, aliases_of, estimable_columns
 from .smoothing import choose_smoothing, first_precision
 
-_SEPARATED = 10  # further steps, once a coefficient is known to be infinite
+_STEPS_IF_SEPARATED = 10  # further steps, once a coefficient is known to be infinite
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,10 @@ class Start(NamedTuple):
 
     @classmethod
     def at(cls, fit: Maximum) -> "Start":
-        coef, active, theta = np.zeros(len(fit.terms.names)), fit.terms.active, fit.solution.theta
-        coef[active] = theta[: active.sum()]
-        return cls(fit.terms, coef, theta[active.sum() + fit.terms.free.sum() :], fit.aliases)
+        terms, theta = fit.terms, fit.solution.theta
+        coef, p = np.zeros(len(terms.names)), terms.active.sum()
+        coef[terms.active] = theta[:p]
+        return cls(terms, coef, theta[p + terms.free.sum() :], fit.aliases)
 
 
 def fit_terms(
@@ -80,7 +82,7 @@ def fit_terms(
     earlier: Start | None = None,
     rough: bool = False,
 ) -> Maximum:
-    """By default the likelihood is the partial one.
+    """Maximise a likelihood, which by default is the partial one, by the steps above.
 
     ``inflation`` is the factor by which sampling weights overstate the information. An ``earlier``
     fit has screened and started the coefficients that it has; the others must have priors. A
@@ -92,30 +94,34 @@ def fit_terms(
     require_memory(3 * len(sets) * p + 6 * p * p, f"A fit with {p:,} coefficients", remedy)
     if earlier is not None:
         terms, coef = _resumed(terms, earlier)
-    if smooth := terms.penalty_weights.any() or any(own.penalty for own in likelihood.parameters):
+    smooth = terms.penalty_weights.any() or any(each.penalty for each in likelihood.parameters)
+    if smooth:
         terms = replace(terms, precision=first_precision(terms, sets.total_deaths, inflation))
     own = likelihood.start(sample) if earlier is None else earlier.own
-    pilots_own = own if pilot is likelihood else pilot.start(sample)
+    is_pilot = pilot is likelihood
+    pilots_own = own if is_pilot else pilot.start(sample)
+
     first = pilot.objective(sample, terms.bind(sample.design))
     if earlier is None:
         terms, first, aliases, null, guess = _screened(sample, terms, first, pilots_own)
         coef = np.zeros(terms.active.sum())
     else:
         aliases, null, guess = earlier.aliases, [], None
-    objective = first if pilot is likelihood else likelihood.objective(sample, first.terms)
+    objective = first if is_pilot else likelihood.objective(sample, first.terms)
 
-    no_effect, profile, smoothing = None, None, None
+    no_effect = smoothing = None
     if smooth and not first.terms.priors:
-        point = null.pop() if null and objective is first else objective(np.append(coef, own))
+        point = null.pop() if null and is_pilot else objective(np.append(coef, own))
     else:
-        limits = (max_iter, tol) if objective is first else (100, 1e-9)
+        limits = (max_iter, tol) if is_pilot else (100, 1e-9)
         start, exponents = np.append(coef, pilots_own), terms.exponents[terms.free]
         solution, runaway, no_effect = _pilot_fit(first, start, exponents, null, guess, *limits)
-        if objective is not first:
+        if not is_pilot:
             solution = _continued(likelihood, objective, solution, own, runaway, max_iter, tol)
             if not runaway.any() and np.isfinite(solution.point.value) and likelihood.is_maximised:
                 runaway = runaway_coefficients(objective, solution)
         point = solution.point
+
     if smooth:
         objective, solution, smoothing = choose_smoothing(
             terms, objective, point, inflation=inflation, max_iter=max_iter, tol=tol, rough=rough
@@ -125,11 +131,12 @@ def fit_terms(
         terms, no_effect = replace(terms, precision=precision), None
         runaway = runaway_coefficients(objective, solution)
         runaway &= ~(terms.pooled | terms.ridged)[terms.active]  # those priors are proper
-    steps = min(max_iter, _SEPARATED) if runaway.any() else max_iter
+
+    separating = list(compress(compress(terms.names, terms.active), runaway))
+    steps = min(max_iter, _STEPS_IF_SEPARATED) if separating else max_iter
     solution, profile = likelihood.polish(objective, solution, steps, tol)
-    separating = np.array(terms.names, dtype=object)[terms.active][runaway].tolist()
-    found = terms.at(solution.theta), solution, separating
-    return Maximum(likelihood, *found, smoothing, no_effect, aliases, profile)
+    terms = terms.at(solution.theta)
+    return Maximum(likelihood, terms, solution, separating, smoothing, no_effect, aliases, profile)
 
 
 def _pilot_fit(
@@ -143,20 +150,21 @@ def _pilot_fit(
 ) -> tuple[Solution[Any], Array, tuple[float, int] | None]:
     """The maximum, the coefficients that run to infinity, and the test that none has an effect.
 
-    The exponents are first held where they start.
+    The exponents are first held where they start. ``known`` and ``guess`` are the solver's.
     """
     linear = objective.held()
     known = known or [linear(start)]
-    at_start, no_effect = known[0].log_likelihood, None
+    at_start = known[0].log_likelihood
     solution = linear.maximize(start, max_iter=max_iter, tol=tol, known=known, guess=guess)
     runaway = runaway_coefficients(linear, solution)
-    plain = linear.penalty is None and not linear.parameters and not start.any()
-    if plain and (solution.converged or runaway.any()):
+    started_at_null = linear.penalty is None and not linear.parameters and not start.any()
+    no_effect = None
+    if started_at_null and (solution.converged or runaway.any()):
         no_effect = 2 * max(solution.point.log_likelihood - at_start, 0.0), len(start)
     if len(exponents):
         start = np.insert(solution.theta, len(runaway), exponents)
         if runaway.any():  # there is no maximum to search for
-            solution = climb(objective, start, max_iter=min(max_iter, _SEPARATED), tol=tol)
+            solution = climb(objective, start, max_iter=min(max_iter, _STEPS_IF_SEPARATED), tol=tol)
         else:
             solution = best_maximum(objective, start, max_iter=max_iter, tol=tol)
             runaway = runaway_coefficients(objective, solution)
@@ -172,20 +180,22 @@ def _continued(
     max_iter: int,
     tol: float,
 ) -> Solution[Any]:
-    """From the pilot's maximum if it has one, and else from coefficients of 0."""
+    """Solve a likelihood from its pilot's maximum, or from 0 if the pilot has none."""
     p = len(runaway)
     start = np.append(pilot.theta[: p + len(objective.terms.priors)], own)
     if pilot.converged and not runaway.any() and start[:p].any():
         metric = pseudo_inverse(pilot.point.expected_information[:p, :p])
     else:
         start[:p], metric = 0.0, np.eye(p) / objective.risk_sets.total_deaths
-    max_iter = min(max_iter, _SEPARATED + 2) if runaway.any() else max_iter
+    max_iter = min(max_iter, _STEPS_IF_SEPARATED + 2) if runaway.any() else max_iter
     return likelihood.solve(objective, start, metric, max_iter, tol)
 
 
 def _resumed(terms: TermSum, earlier: Start) -> tuple[TermSum, Array]:
     """The terms with what an earlier fit found, and their active coefficients."""
-    old, place = earlier.terms, {name: j for j, name in enumerate(earlier.terms.names)}
+    old = earlier.terms
+    place = {name: j for j, name in enumerate(old.names)}
+    # A new coefficient has the place -1, and so gets the value that is appended.
     found = np.array([place.get(name, -1) for name in terms.names], dtype=int)
     active, precision = np.append(old.active, True)[found], np.append(old.precision, 0.0)[found]
     terms = replace(terms, active=active, precision=precision, exponents=old.exponents)
@@ -197,7 +207,8 @@ def _screened(
 ) -> tuple[TermSum, Objective[Any], Aliases, list[Point], Array | None]:
     """Keep the columns that can take a coefficient.
 
-    Also returns, where they are of use, the likelihood at 0 and a guess of its information.
+    Also returns a list with the point at 0, if no column was dropped, and in a large fit a guess of
+    the information there. The solver empties that list, so that the point's arrays are freed.
     """
     linear = objective.held()
     p, ridge = len(linear.terms.factor), linear.terms.ridge(linear.terms.factor)
@@ -206,7 +217,7 @@ def _screened(
         raise InputError("A term's values are not finite at its start. Check its family.")
     cheap = null.cheap_information() if linear.is_large(p) else None
     information = null.screening_information() if cheap is None else cheap
-    names = np.array(terms.names, dtype=object)[terms.active].tolist()
+    names = list(compress(terms.names, terms.active))
     n_events = sample.risk_sets.total_deaths
     kept = estimable_columns(information, n_events, names, ridge, terms.pooled[terms.active])
     guess = None if cheap is None else (cheap + np.diag(ridge))[kept][:, kept]

@@ -11,7 +11,7 @@ from .._base.typing import Array, Robust
 from .._data.sample import Sample
 from .._likelihoods.base import Likelihood
 from .._likelihoods.features import Feature, Offering
-from .._record.record import Record
+from .._record.record import Record, has_ridge
 from ..exceptions import InputError
 from ..terms._auto import auto_among
 from ..terms._base import Term
@@ -30,34 +30,33 @@ def fit(
     sample: Sample,
     terms: list[Term],
     likelihood: Likelihood,
-    *,
     alpha: Any,
     robust: Robust,
     max_iter: int,
     tol: float,
 ) -> Record:
-    """Under the identity link. What the likelihood does not offer is refused first."""
-    if chosen := isinstance(alpha, str):
+    """Fit a model under the identity link. What the likelihood does not offer is refused first."""
+    chosen = isinstance(alpha, str)  # the ridge is to be chosen by marginal likelihood
+    if chosen:
         check_choice("alpha (unless a number)", alpha, ("auto",))
-    require_offered(likelihood, terms, robust, chosen or bool(np.any(np.asarray(alpha) != 0)))
+    require_offered(likelihood, terms, robust, has_ridge(alpha))
     sample = with_interacting_strata(sample, terms)
     if terms or chosen:  # priors and knots must not depend on how a subject's rows are cut
         sample = sample.centred_on_subjects()
-    finish = partial(fit_blocks, sample, likelihood=likelihood, robust=robust, max_iter=max_iter)
-    if (auto := auto_among(terms)) is None:
+    finish = partial(_fit_blocks, sample, likelihood=likelihood, robust=robust, max_iter=max_iter)
+
+    auto = auto_among(terms)
+    if auto is None:
         total = ridged_terms(terms, sample, 1.0 if chosen else alpha, robust, likelihood.refusal_of)
         return finish(with_chosen_ridge(total, sample) if chosen else total, tol=tol)
     if not chosen:
         alpha = check_number("alpha (with Auto(), which decides on the coefficients)", alpha, 0)
-    others, inflation = (
-        [t for t in terms if t is not auto],
-        sample.weight_inflation if robust else 1,
-    )
-    options: dict[str, Any] = {"alpha": alpha, "inflation": inflation, "max_iter": max_iter}
-    return Choice(sample, others, likelihood, finish, **options).fit(auto, tol)
+    others = [term for term in terms if term is not auto]
+    inflation = sample.weight_inflation if robust else 1.0
+    return Choice(sample, others, likelihood, finish, alpha, inflation, max_iter).fit(auto, tol)
 
 
-def fit_blocks(
+def _fit_blocks(
     sample: Sample,
     terms: TermSum,
     likelihood: Likelihood,
@@ -68,17 +67,22 @@ def fit_blocks(
     earlier: Start | None = None,
 ) -> Record:
     """The same for terms that are already built."""
-    if wide := Reduction.of(terms, sample):
-        terms = wide.terms
+    wide = Reduction.of(terms, sample)
     require_frailty_fits(sample, robust=bool(robust), wide=wide is not None)
-    smooth = terms.penalty_weights.any() or any(own.penalty for own in likelihood.parameters)
-    inflation = sample.weight_inflation if robust and smooth else 1.0
-    limits: dict[str, Any] = {"max_iter": max_iter, "tol": tol}
-    found = fit_terms(sample, terms, likelihood, inflation=inflation, earlier=earlier, **limits)
-    frail = None if sample.frailty is None else fit_frailty(sample, found, **limits)
-    record = conclude(sample, found if frail is None else frail.maximum, robust)
-    record = record if frail is None else with_frailties(record, frail, sample)
-    return wide.expanded(record, sample) if wide else record
+    found = fit_terms(
+        sample,
+        terms if wide is None else wide.terms,
+        likelihood,
+        max_iter=max_iter,
+        tol=tol,
+        inflation=sample.weight_inflation if robust else 1.0,
+        earlier=earlier,
+    )
+    if sample.frailty is not None:
+        frail = fit_frailty(sample, found, max_iter=max_iter, tol=tol)
+        return with_frailties(conclude(sample, frail.maximum, robust), frail, sample)
+    record = conclude(sample, found, robust)
+    return record if wide is None else wide.expanded(record, sample)
 
 
 def require_offered(offering: Offering, terms: list[Term], robust: Robust, ridge: bool) -> None:
@@ -98,7 +102,7 @@ def ridged_terms(
     terms: list[Term], sample: Sample, alpha: Any, robust: Robust, refusal: Refusal
 ) -> TermSum:
     """The sum of the terms at the start of a fit, with a ridge on its coefficients."""
-    ridge = bool((np.asarray(alpha) != 0).any())
+    ridge = has_ridge(alpha)
     inflation = sample.weight_inflation if robust and terms else 1.0
     blocks = build_blocks(terms, sample, ridge=ridge, refusal=refusal, inflation=inflation)
     plain = TermSum.of(blocks, sample)

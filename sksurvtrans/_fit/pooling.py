@@ -7,7 +7,6 @@ variance (Tipping and Faul, 2003), and so a grid gives its posterior. The block 
 variance that leaves it the posterior mean of its effective degrees of freedom.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +19,8 @@ from .._base.typing import Array
 LOG_SCALES = np.linspace(-6.0, 6.0, 41)
 """Logs of a standard deviation over the typical one."""
 
+# The two priors on that grid. A pool's log scale is standard normal, which was chosen together with
+# the typical values in `auto.blocks`. The log of a half-Cauchy variable has a density like sech(x).
 _POOL_LOG_PRIOR = -(LOG_SCALES**2) / 2
 _GIVEN_POOL = 1 / np.cosh(2 * (LOG_SCALES - LOG_SCALES[:, None]))
 _GIVEN_POOL /= _GIVEN_POOL.sum(axis=1, keepdims=True)
@@ -41,7 +42,7 @@ class _Cavity(NamedTuple):
     score: Array
 
     def posterior(self, log_scales: Array) -> tuple[Array, Array]:
-        """Means and variances, by block, axis and level."""
+        """Means and variances, by block, axis and log scale."""
         variance = 1 / (self.information[..., None] + np.exp(-2 * log_scales))
         return self.score[..., None] * variance, variance
 
@@ -63,19 +64,19 @@ class Pools:
 
     def log_scales(self, precision: Array) -> Array:
         """The inverse of `precision`."""
-        log_scale, own = np.zeros(len(self.pool)), self.block >= 0
-        log_scale[self.block[own]] = np.log(self.typical[own] / precision[own]) / 2
+        log_scale, pooled = np.zeros(len(self.pool)), self.block >= 0
+        log_scale[self.block[pooled]] = np.log(self.typical[pooled] / precision[pooled]) / 2
         return log_scale
 
     def averaged(self, information: Array, target: Array, log_scale: Array) -> Array:
-        """Better levels than these."""
-        for _ in range(_SWEEPS if len(log_scale) else 0):
-            if (inverse := _inverse(information + np.diag(self.precision(log_scale)))) is None:
+        """Move each block's log scale towards the one that gives it its posterior mean df."""
+        for _ in range(_SWEEPS):
+            if (inverse := self._inverse(information, log_scale)) is None:
                 break
-            mass, df = self._weigh(list(self._cavities(inverse, target, log_scale)))
+            mass, df = self._weigh(self._cavities(inverse, target, log_scale))
             wanted = (mass * df).sum(axis=1)
             matched = [
-                np.interp(mean, own, LOG_SCALES) for mean, own in zip(wanted, df, strict=True)
+                np.interp(mean, row, LOG_SCALES) for mean, row in zip(wanted, df, strict=True)
             ]
             log_scale = log_scale + _DAMPING * (matched - log_scale)
         return log_scale
@@ -83,11 +84,10 @@ class Pools:
     def smoothing_correction(self, information: Array, target: Array, log_scale: Array) -> Array:
         """What the spread of the variances adds to the coefficients' mean squared error."""
         total = np.zeros_like(information)
-        if not len(log_scale):
+        if (inverse := self._inverse(information, log_scale)) is None:
             return total
-        if (inverse := _inverse(information + np.diag(self.precision(log_scale)))) is None:
-            return total
-        mass = self._weigh(cavities := list(self._cavities(inverse, target, log_scale)))[0]
+        cavities = self._cavities(inverse, target, log_scale)
+        mass, _ = self._weigh(cavities)
         for cavity in cavities:
             means, variances = cavity.posterior(LOG_SCALES)
             mean, variance = cavity.posterior(log_scale[cavity.blocks, None, None])
@@ -102,29 +102,31 @@ class Pools:
     def _by_size(self) -> list[tuple[Array, Array]]:
         """Blocks of one size, with a row of coefficients for each."""
         members = [np.flatnonzero(self.block == k) for k in range(len(self.pool))]
-        sizes = np.array([len(own) for own in members])
+        sizes = np.array([len(places) for places in members])
         alike = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
         return [(blocks, np.array([members[k] for k in blocks])) for blocks in alike]
 
-    def _cavities(self, inverse: Array, target: Array, log_scale: Array) -> Iterator[_Cavity]:
-        theta = inverse @ target
+    def _cavities(self, inverse: Array, target: Array, log_scale: Array) -> list[_Cavity]:
+        theta, cavities = inverse @ target, []
         for blocks, places in self._by_size:
             root = np.sqrt(self.typical[places])
-            own = inverse[places[..., None], places[:, None]] * root[..., None] * root[:, None]
-            variance, axes = np.linalg.eigh(own)
+            covariance = inverse[places[..., None], places[:, None]]
+            variance, axes = np.linalg.eigh(covariance * root[..., None] * root[:, None])
             variance = np.maximum(variance, 1e-15 * variance[:, -1:])
             information = np.maximum(1 / variance - np.exp(-2 * log_scale[blocks, None]), 1e-9)
             score = np.einsum("bj,bjk->bk", theta[places] * root, axes) / variance
-            yield _Cavity(blocks, places, axes, information, score)
+            cavities.append(_Cavity(blocks, places, axes, information, score))
+        return cavities
 
     def _weigh(self, cavities: list[_Cavity]) -> tuple[Array, Array]:
-        """By block and level, the posterior mass and the effective degrees of freedom."""
+        """By block and log scale, the posterior mass and the effective degrees of freedom."""
         evidence, df = np.empty((2, len(self.pool), len(LOG_SCALES)))
         for cavity in cavities:
             means, variances = cavity.posterior(LOG_SCALES)
             twice = means * cavity.score[..., None] + np.log(variances) - 2 * LOG_SCALES
             evidence[cavity.blocks] = twice.sum(axis=1) / 2
             df[cavity.blocks] = (variances * cavity.information[..., None]).sum(axis=1)
+        # Each block's evidence is weighed by a prior that the pool's other blocks have informed.
         mass = np.exp(evidence - evidence.max(axis=1, keepdims=True))
         by_pool = mass @ _GIVEN_POOL.T
         members = np.eye(self.pool.max() + 1)[self.pool]
@@ -133,10 +135,12 @@ class Pools:
         mass *= (pool[self.pool] / by_pool) @ _GIVEN_POOL
         return mass / mass.sum(axis=1, keepdims=True), df
 
-
-def _inverse(matrix: Array) -> Array | None:
-    factor, failed = lapack.dpotrf(matrix)
-    if failed or not np.isfinite(factor.diagonal()).all():
-        return None
-    upper = lapack.dpotri(factor)[0]
-    return upper + np.triu(upper, 1).T
+    def _inverse(self, information: Array, log_scale: Array) -> Array | None:
+        """The posterior covariance; None if there is none, or no block is in a pool."""
+        if not len(log_scale):
+            return None
+        factor, failed = lapack.dpotrf(information + np.diag(self.precision(log_scale)))
+        if failed or not np.isfinite(factor.diagonal()).all():
+            return None
+        upper = lapack.dpotri(factor)[0]
+        return upper + np.triu(upper, 1).T

@@ -23,8 +23,6 @@ from ..exceptions import (
 Aliases: TypeAlias = dict[str, dict[str, float]]
 # A standardised column with less information than this for each event is constant but for rounding.
 _FLOOR = 1e-11
-RIDGE_REMEDY = "Set alpha > 0 for a ridge penalty, or merge rare levels."
-NO_RIDGE_REMEDY = "Merge rare levels, drop the column, or use CoxPH with alpha > 0."
 
 
 def estimable_columns(
@@ -49,7 +47,8 @@ def estimable_columns(
 
 def aliases_of(information: Array, names: list[str], active: Array) -> Aliases:
     """For each column that was left out, the combination of the others that it equals."""
-    inverse, kept = pseudo_inverse(information[np.ix_(active, active)]), np.flatnonzero(active)
+    kept = np.flatnonzero(active)
+    inverse = pseudo_inverse(information[np.ix_(kept, kept)])
     return {
         names[j]: {
             names[k]: float(slope)
@@ -114,18 +113,24 @@ def runaway_parameters(
 
     large = np.abs(theta) * ranges > 8
     alone = np.array([large[j] and keeps_rising(np.arange(p) == j) for j in range(p)], dtype=bool)
+    if alone.any() and solution.point.value > -1e-3:
+        # One column explains all the events. The other coefficients are then undetermined and
+        # wander too, but are not reported.
+        return alone
     if alone.any() or moving.any() or not large.any():
-        # If one column explains all the events, the other coefficients are undetermined and wander
-        # too. Only that column is then reported.
-        return alone if alone.any() and solution.point.value > -1e-3 else alone | moving
+        return alone | moving
+    # Several columns may separate the events together.
     return large & keeps_rising(np.ones(p, dtype=bool))
 
 
-def report_convergence(solution: Solution, separating: list[str], remedy: str) -> None:
+def report_convergence(solution: Solution, separating: list[str], takes_ridge: bool) -> None:
     """Warn of whatever kept the search from a finite maximum."""
     if not np.isfinite(solution.point.value):
         raise InputError("The model cannot be evaluated on these data, even at its starting point.")
     if separating:
+        remedy = "Merge rare levels, drop the column, or use CoxPH with alpha > 0."
+        if takes_ridge:
+            remedy = "Set alpha > 0 for a ridge penalty, or merge rare levels."
         warn(
             f"The column(s) {listing(separating, 20)} separate the events from the other rows: "
             "the fit keeps improving as their coefficients grow, so those, their standard errors "
@@ -140,7 +145,7 @@ def report_convergence(solution: Solution, separating: list[str], remedy: str) -
         )
 
 
-def warn_of_fractional_weights(weight: Array, remedy: str) -> None:
+def warn_of_fractional_weights(weight: Array, remedy: str = "Fit with robust=True.") -> None:
     if (weight != 1).any() and np.abs(weight / np.maximum(np.rint(weight), 1.0) - 1).max() > 1e-6:
         warn(
             "sample_weight has values that are not whole numbers, but the standard errors and "
@@ -157,7 +162,7 @@ def warn_of_doubtful_units(sample: Sample, estimate: Estimate) -> None:
     which makes the sandwich singular.
     """
     if not estimate.robust:
-        warn_of_fractional_weights(sample.risk_sets.weight, "Fit with robust=True.")
+        warn_of_fractional_weights(sample.risk_sets.weight)
         return
     count, n_parameters = sample.units.max() + 1, len(estimate.theta)
     if estimate.smoothing is not None:  # count the effective degrees of freedom

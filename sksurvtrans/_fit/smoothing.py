@@ -17,7 +17,7 @@ from .pooling import Pools
 
 _MOST_ROUNDS = 30
 _SETTLED = 1e-4  # the squared length of a round's move, in standard errors
-_POOLS_SETTLED = 0.1  # an average over variances is no sharp optimum, and there are many
+_POOLS_SETTLED = 0.1  # the same for pools, whose averaged variances are no sharp optimum
 # These three only decide how much work is saved: the exact information has the last word.
 MANY_EVENTS = 10_000  # from here on, a search over pools starts with a rough information
 _MOST_CHEAP_ROUNDS = 10
@@ -25,7 +25,7 @@ _STALE = 0.2  # the relative error in foreseeing a step's effect at which that m
 
 
 def first_precision(terms: TermSum, n_events: float, inflation: float) -> Array:
-    """By coefficient, where the search starts. One in a pool keeps any precision that it has."""
+    """The prior precisions at which the search starts. A pooled coefficient keeps any it has."""
     pooled = np.where(terms.precision > 0, terms.precision, inflation * terms.penalty_weights)
     return np.where(terms.pooled, pooled, _priors_of(terms, n_events).shape)
 
@@ -151,9 +151,9 @@ class _Search(Generic[P]):
         model = _quadratic(solution.point, self._unsmoothed, self._priors, self._inflation)
         correction, unseen = self._pools.smoothing_correction(*self._for_pools(model)), 0.0
         if len(self._log_smoothing):
-            more, shares = self._for_priors(model).smoothing_correction(self._log_smoothing)
+            more, by_block = self._for_priors(model).smoothing_correction(self._log_smoothing)
             correction += more
-            unseen = float(shares[-1] * (self._n_ridged > 0))
+            unseen = float(by_block[-1]) if self._n_ridged else 0.0
         precision = self._inflation * self._precision()
         return self.objective, solution, Smoothing(precision, self._inflation, correction, unseen)
 
@@ -204,8 +204,12 @@ class _Search(Generic[P]):
 
 
 def _priors_of(terms: TermSum, n_events: float, own: Array | None = None) -> Priors:
-    """For all coefficients; or, given the penalties on a likelihood's ``own`` parameters, for all
-    the parameters of a fit. Those own ones are one block, and a chosen ridge is the last."""
+    """The priors whose variances are chosen by marginal likelihood.
+
+    They are laid out over all the coefficients or, given the penalties on the likelihood's ``own``
+    parameters, over the parameters of the fit. The terms' blocks come first, then one block for the
+    likelihood's parameters, and last one for a chosen ridge.
+    """
     n_blocks = len(terms.blocks)
     owner = np.where(terms.pooled, -1, np.where(terms.ridged, n_blocks + 1, terms.owner))
     block, penalty, used = _numbered(terms, owner, own)
@@ -214,6 +218,7 @@ def _priors_of(terms: TermSum, n_events: float, own: Array | None = None) -> Pri
 
 
 def _pools_of(terms: TermSum, n_own: int) -> Pools:
+    """The priors whose variances are averaged over, laid out over the parameters of the fit."""
     owner = np.where(terms.pooled, terms.owner, -1)
     block, penalty, used = _numbered(terms, owner, np.zeros(n_own))
     pools = np.array([terms.blocks[k].pool for k in used], dtype=str)
@@ -221,8 +226,10 @@ def _pools_of(terms: TermSum, n_own: int) -> Pools:
 
 
 def _numbered(terms: TermSum, owner: Array, own: Array | None) -> tuple[Array, Array, Array]:
-    """Each parameter's block of priors, numbered from 0 (or else -1), and its relative penalty;
-    and the blocks' numbers among the terms'."""
+    """Number from 0 the ``owner`` blocks that have a penalty.
+
+    Returns each parameter's new number or -1, its relative penalty, and the blocks' old numbers.
+    """
     penalty = terms.penalty_weights
     if own is not None:
         exponents = np.zeros(terms.free.sum(), dtype=int)
@@ -238,7 +245,8 @@ def _quadratic(point: P, unsmoothed: Objective[P], priors: Priors, inflation: fl
     """The expansion at a point, under every penalty but the priors'."""
     theta, plain = point.theta, point.under(unsmoothed.penalty)
     information = (point.expected_information + plain.penalty_information) / inflation
-    # A parameter's bounds say about as much as a unit of information; on one, it is held.
+    # The expansion knows no bounds. So an exponent or another bounded parameter gets a unit of
+    # information in their place, and one that is on a bound gets so much that it stays there.
     steadying = np.full(len(theta), 1e-9)
     if unsmoothed.bounds is not None:
         low, high = unsmoothed.bounds

@@ -16,7 +16,7 @@ from .._base.deferred import resolved
 from .._base.typing import Array
 from .._data.sample import Design, Sample, Scaling
 from .._likelihoods.baseline.steps import Baseline
-from .._likelihoods.estimate import Estimate, Reported
+from .._likelihoods.estimate import REDUNDANT, Estimate, Reported
 from .._likelihoods.partial.cox import PartialLikelihood
 from .._numerics.factored import Factored
 from .._record.record import Record
@@ -28,12 +28,14 @@ from .reporting import written_constant
 from .screening import informative_columns, warn_of_idle_columns
 
 _FEWEST_COLUMNS = 300  # up to this, whole matrices cost nothing
-_ALL_BUT_FREE = 1e-4  # of the median ridge: such a term would drown the others' singular values
+# A term with under this share of the median ridge would swamp the others' singular values, and so
+# is fitted by itself.
+_ALL_BUT_FREE = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Components(Block):
-    """Columns for the rows of one fit alone."""
+    """The singular vectors, as columns that exist for the rows of one fit alone."""
 
     values: Array
     listed = True
@@ -79,10 +81,12 @@ class Reduction:
         if ridged.sum() <= max(n, _FEWEST_COLUMNS):
             return None
         null = PartialLikelihood(sample.risk_sets, np.zeros(n))
-        columns, idle = _working_columns(whole, column, ridged, sample), ridged.copy()
+        columns = _working_columns(whole, column, ridged, sample)
+        idle = ridged.copy()
         idle[ridged] = ~informative_columns(null, columns.T)
         place = np.cumsum(ridged) - 1
-        if not (ridged := ridged & ~idle).any():
+        ridged &= ~idle
+        if not ridged.any():
             return None
         merged = np.flatnonzero(ridged & (ridge > _ALL_BUT_FREE * np.median(ridge[ridged])))
         kept = np.setdiff1d(np.flatnonzero(~idle), merged)
@@ -101,15 +105,12 @@ class Reduction:
             inputs=column[merged[:1]].tolist(),
             names=[f"(component {k + 1} of the ridge)" for k in range(len(ridge_weight))],
             penalty_weights=ridge_weight if chosen else None,
-            pool=RIDGE * chosen,
+            pool=RIDGE if chosen else "",
             values=values,
         )
         terms = TermSum.of([*_blocks_for(whole, kept), components], sample)
-        terms = replace(
-            terms,
-            periods=whole.periods,
-            alpha=np.append(whole.alpha[kept], ridge_weight * (not chosen)),
-        )
+        alpha = np.append(whole.alpha[kept], 0 * ridge_weight if chosen else ridge_weight)
+        terms = replace(terms, periods=whole.periods, alpha=alpha)
         whole = replace(whole, active=whole.active & ~idle)
         return cls(whole, terms, kept, merged, loadings, ridge[merged], ridge_weight)
 
@@ -118,22 +119,21 @@ class Reduction:
         whole, fitted, n_kept = self.whole, record.terms, len(self.kept)
         varies = whole.active | whole.fixed
         warn_of_idle_columns(whole.names, varies, varies)
-        chosen = fitted.precision[-1] / self.ridge_weight[-1]
+        chosen = fitted.precision[-1] / self.ridge_weight[-1]  # the common factor; 0 if none
         active, precision = whole.active.copy(), np.zeros(len(whole.names))
         active[self.kept], precision[self.kept] = fitted.active[:n_kept], fitted.precision[:n_kept]
         precision[self.merged] = chosen * self.ridge
         terms = replace(whole, active=active, precision=precision, exponents=fitted.exponents)
-        change = _Change(
-            self, fitted, terms, chosen or 1.0, len(record.estimate.theta) - fitted.active.sum()
-        )
+        n_others = len(record.estimate.theta) - fitted.active.sum()
+        change = _Change(self, fitted, terms, chosen or 1.0, n_others)
         estimate, baseline = change.estimate(record.estimate), record.baseline
         reported = change.reported(record.reported, estimate.theta)
         if isinstance(baseline, Baseline):
             cross = None if baseline.cross is None else baseline.cross @ change.basis.T
             baseline = replace(baseline, gradient=change.gradient(baseline.gradient), cross=cross)
         else:  # its reported parameters allow for the origins of the other columns alone
-            own = reported.names[len(terms.names) + len(terms.transformable) :]
-            notes = dict.fromkeys(own, "at the means of the ridged columns") | reported.notes
+            names = reported.names[len(terms.names) + len(terms.transformable) :]
+            notes = dict.fromkeys(names, "at the means of the ridged columns") | reported.notes
             reported = replace(reported, notes=notes)
         return replace(
             record,
@@ -151,8 +151,8 @@ def _working_columns(terms: TermSum, column: Array, chosen: Array, sample: Sampl
     """A row for each ``chosen`` linear term, whose encoded column is its entry in ``column``."""
     rows, place = sample.design.standard.T[column[chosen]], np.cumsum(chosen) - 1
     for block, span, scaling in zip(terms.blocks, terms.spans, terms.scalings, strict=True):
-        if isinstance(block, MainEffect) and (own := chosen[span]).any():
-            rows[place[span][own]] = block.standard(sample.design, scaling).T[own]
+        if isinstance(block, MainEffect) and chosen[span].any():
+            rows[place[span][chosen[span]]] = block.standard(sample.design, scaling).T[chosen[span]]
     return rows
 
 
@@ -161,12 +161,12 @@ def _blocks_for(terms: TermSum, kept: Array) -> list[Block]:
     since the categories of a factor have one ridge."""
     blocks: list[Block] = []
     for k in np.unique(terms.owner[kept]):
-        block, own = terms.blocks[k], kept[terms.owner[kept] == k] - terms.spans[k].start
-        if len(own) == len(block.names):
+        block, places = terms.blocks[k], kept[terms.owner[kept] == k] - terms.spans[k].start
+        if len(places) == len(block.names):
             blocks.append(block)
             continue
         assert isinstance(block, LinearTerms)
-        for one in (slice(j, j + 1) for j in own):
+        for one in (slice(j, j + 1) for j in places):
             parts: dict[str, Any] = {"inputs": block.inputs[one], "names": block.names[one]}
             penalty_weights = None if block.penalty_weights is None else block.penalty_weights[one]
             blocks.append(
@@ -190,50 +190,47 @@ class _Change:
     """From the reduced parameters to the whole ones: ``basis @ theta``.
 
     After the coefficients come ``n_others``: the exponents and the likelihood's own parameters.
+    ``size`` is the common factor on the ridge.
     """
 
     def __init__(
         self, reduction: Reduction, fitted: TermSum, terms: TermSum, size: float, n_others: int
     ) -> None:
         self._reduction, self._terms = reduction, terms
-        n_kept, exponents = len(reduction.kept), np.arange(n_others)
-        own, used = fitted.active[:n_kept], fitted.active[n_kept:]
-        place = np.cumsum(terms.active) - 1
-        # Each parameter's place among the reduced ones and among the whole ones.
-        self._old = np.append(np.arange(own.sum()), fitted.active.sum() + exponents)
-        self._new = np.append(place[reduction.kept[own]], terms.active.sum() + exponents)
-        self._components, self._lines = (
-            slice(own.sum(), fitted.active.sum()),
-            place[reduction.merged],
-        )
-        self._ridge, self._ridge_weight = (
-            size * reduction.ridge,
-            size * reduction.ridge_weight[used],
-        )
+        kept, used = np.split(fitted.active, [len(reduction.kept)])
+        place, others = np.cumsum(terms.active) - 1, np.arange(n_others)
+        # The places of the unchanged parameters, among the reduced ones and among the whole ones.
+        self._old = np.append(np.arange(kept.sum()), fitted.active.sum() + others)
+        self._new = np.append(place[reduction.kept[kept]], terms.active.sum() + others)
+        # Those of the components, and of the linear terms that they stand for.
+        self._components = slice(kept.sum(), fitted.active.sum())
+        self._lines = place[reduction.merged]
+        self._ridge = size * reduction.ridge
+        self._ridge_weight = size * reduction.ridge_weight[used]
         self.basis = np.zeros((len(self._new) + len(self._lines), len(self._old) + used.sum()))
         self.basis[self._new, self._old] = 1.0
         self.basis[self._lines, self._components] = reduction.loadings[:, used]
 
     def estimate(self, old: Estimate) -> Estimate:
-        free, smoothing = np.ones(len(self.basis), dtype=bool), old.smoothing
+        terms, smoothing = self._terms, old.smoothing
+        free = np.ones(len(self.basis), dtype=bool)
         free[self._new] = old.free[self._old]
-        prior = float(not old.robust)  # a sandwich has a prior's variance only if that was chosen
+        # The multiple of the prior's variance that the covariance has where there are no data. A
+        # sandwich has none, unless the ridge was chosen.
+        prior = 0.0 if old.robust else 1.0
         if smoothing is not None:
-            terms = self._terms
             if old.robust and terms.ridged.any():
                 prior = smoothing.inflation
-            prior += (more := smoothing.unseen * smoothing.inflation)
+            unseen = smoothing.unseen * smoothing.inflation
+            prior += unseen
+            others = smoothing.precision[self._components.stop :]
             smoothing = replace(
                 smoothing,
-                precision=np.append(
-                    terms.precision[terms.active], smoothing.precision[self._components.stop :]
-                ),
-                smoothing_correction=self._covariance(smoothing.smoothing_correction, more),
+                precision=np.append(terms.precision[terms.active], others),
+                smoothing_correction=self._covariance(smoothing.smoothing_correction, unseen),
             )
-        bread, covariance = (
-            self._covariance(old.bread, 1.0),
-            self._covariance(old.covariance, prior),
-        )
+        bread = self._covariance(old.bread, 1.0)
+        covariance = self._covariance(old.covariance, prior)
         if (jackknife := resolved(old.jackknife)) is not None:
             gain, largest = self._covariance(jackknife.gain, 0.0), jackknife.largest @ self.basis.T
             jackknife = replace(jackknife, gain=gain, largest=largest)
@@ -241,7 +238,7 @@ class _Change:
         return Estimate(theta, free, bread, covariance, old.robust, smoothing, jackknife)
 
     def gradient(self, old: Array) -> Array:
-        """Of functions of the log risks of the fit, a row each."""
+        """The gradients, a row each, of functions that depend on the fit's log risks alone."""
         scaled = old.copy()
         scaled[:, self._components] /= self._ridge_weight
         result = scaled @ self.basis.T
@@ -251,30 +248,23 @@ class _Change:
 
     def reported(self, old: Reported, theta: Array) -> Reported:
         terms, kept, merged = self._terms, self._reduction.kept, self._reduction.merged
-        n_coef, exponents = (
-            len(terms.names),
-            np.arange(len(old.names) - len(self._reduction.terms.names)),
-        )
-        before = np.append(np.arange(len(kept)), len(self._reduction.terms.names) + exponents)
-        after = np.append(kept, n_coef + exponents)
-        values, without_error = (
-            np.zeros(n_coef + len(exponents)),
-            np.pad(~terms.active, (0, len(exponents))),
-        )
+        n_coef, n_reduced = len(terms.names), len(self._reduction.terms.names)
+        others = np.arange(len(old.names) - n_reduced)
+        before = np.append(np.arange(len(kept)), n_reduced + others)
+        after = np.append(kept, n_coef + others)
+        values = np.zeros(n_coef + len(others))
+        without_error = np.pad(~terms.active, (0, len(others)))
         values[after], without_error[after] = old.values[before], old.without_error[before]
         scales = _unmixing(terms)[merged][:, merged].tocoo()
         values[merged] = scales @ theta[self._lines]
-        own = sparse.coo_array(old.jacobian[np.ix_(before, self._old)])
-        places = (
-            np.append(after[own.row], merged[scales.row]),
-            np.append(self._new[own.col], self._lines[scales.col]),
-        )
-        entries = np.append(own.data, scales.data)
-        jacobian: Any = Factored((len(values), len(theta)), entries, places)
+        unchanged = sparse.coo_array(old.jacobian[np.ix_(before, self._old)])
+        rows = np.append(after[unchanged.row], merged[scales.row])
+        columns = np.append(self._new[unchanged.col], self._lines[scales.col])
+        entries = np.append(unchanged.data, scales.data)
+        jacobian: Any = Factored((len(values), len(theta)), entries, (rows, columns))
         idle = np.flatnonzero(~self._reduction.whole.active & ~terms.fixed)
-        notes = {terms.names[j]: "redundant" for j in idle} | old.notes
-        names = [*terms.names, *old.names[len(old.names) - len(exponents) :]]
-        return Reported(names, values, jacobian, without_error, notes)
+        notes = {terms.names[j]: REDUNDANT for j in idle} | old.notes
+        return Reported(terms.names + old.names[n_reduced:], values, jacobian, without_error, notes)
 
     def _covariance(self, old: Array, prior: float) -> Any:
         """With ``prior`` times the prior's variance in the directions that the fit did not see."""

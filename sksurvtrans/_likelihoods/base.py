@@ -42,6 +42,7 @@ class Likelihood(Offering):
     # was at risk, and is counted among the parameters. Any other is a step function.
     is_parametric: ClassVar[bool] = False
     is_maximised: ClassVar[bool] = True  # false if equations are solved, and there is no value
+    takes_intervals: ClassVar[bool] = False  # whether y may be interval-censored
 
     def on(self, sample: Sample) -> Callable[[Prediction, Array, Any], Point]:
         """The function that evaluates it on these data: see `Objective`."""
@@ -49,7 +50,7 @@ class Likelihood(Offering):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Its own. They follow the predictor's in a fit's ``theta``."""
+        """The likelihood's own parameters. They follow the predictor's in a fit's ``theta``."""
         return ()
 
     @property
@@ -79,7 +80,7 @@ class Likelihood(Offering):
         return "normal errors" if isinstance(distribution, Normal) else "the given errors"
 
     def method(self, ties: str) -> str:
-        """How it is fitted, for the same."""
+        """How the model is fitted, for the heading of a table."""
         return self.title
 
     @property
@@ -93,7 +94,8 @@ class Likelihood(Offering):
         self, data: tuple[Any, ...], options: dict[str, Any], fitted: tuple[Encoding, Scaling]
     ) -> Sample:
         """Read ``(table, y, sample_weight, cluster)`` as a fit with these options read its own."""
-        return read_sample(*data, ties=options.get("ties", "breslow"), fitted=fitted)
+        ties = options.get("ties", "breslow")
+        return read_sample(*data, ties=ties, fitted=fitted, intervals=self.takes_intervals)
 
     @property
     def pilot(self) -> "Likelihood":
@@ -109,14 +111,15 @@ class Likelihood(Offering):
     def polish(
         self, objective: Objective[Any], solution: Solution[Any], max_iter: int, tol: float
     ) -> tuple[Solution[Any], ParameterProfile | None]:
-        """A last word on the maximum, and the profile likelihood of its `shape` if it has one."""
+        """Look for a higher maximum. Also returns any profile likelihood of its `shape`."""
         return solution, None
 
     def report(self, reported: Reported, terms: TermSum, solution: Solution[Any]) -> Reported:
         """Append its own parameters to the predictor's, as users see them."""
-        if not (count := len(self.parameters)):
+        count = len(self.parameters)
+        if not count:
             return reported
-        names, held = [own.name for own in self.parameters], ~solution.free[-count:]
+        names, held = [parameter.name for parameter in self.parameters], ~solution.free[-count:]
         jacobian = np.pad(reported.jacobian, (0, count))
         jacobian[-count:, -count:] = np.eye(count)
         return Reported(

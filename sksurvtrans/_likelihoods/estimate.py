@@ -69,8 +69,9 @@ class Criteria:
 
     @classmethod
     def of(cls, value: float, n_parameters: float, sample: Sample) -> "Criteria":
-        prices = 2.0, np.log(sample.subject_weight.sum())
-        return cls(float(value), *(float(price * n_parameters - 2 * value) for price in prices))
+        aic = 2 * n_parameters - 2 * value
+        bic = np.log(sample.subject_weight.sum()) * n_parameters - 2 * value
+        return cls(float(value), float(aic), float(bic))
 
     @property
     def n_parameters(self) -> float:
@@ -99,7 +100,7 @@ class Estimate:
         return bool(np.isfinite(np.asarray(known)).all())
 
     def variances(self, gradient: Array) -> Array:
-        """Of functions of the parameters, by the delta method: a row of ``gradient`` each."""
+        """The delta-method variances of functions of the parameters, a row of ``gradient`` each."""
         return np.maximum(carried_variances(gradient, self.covariance), 0.0)
 
     @property
@@ -117,9 +118,8 @@ class Estimate:
         """A parameter's variance over the plain sandwich's, which is 1 without a jackknife."""
         if (jackknife := self.included_jackknife) is None:
             return 1.0
-        variance, gain = (
-            matrix[parameter, parameter] for matrix in (self.covariance, jackknife.gain)
-        )
+        variance = self.covariance[parameter, parameter]
+        gain = jackknife.gain[parameter, parameter]
         return float(variance / (variance - gain)) if variance > gain else 1.0
 
     @property
@@ -170,7 +170,8 @@ def _carried(estimate: Estimate, reported: Reported) -> Any:
 
 def invert_information(information: Array, free: Array) -> Array:
     """The inverse over the free parameters and 0 elsewhere; NaN, with a warning, if singular."""
-    inverse, block = np.zeros(information.shape), ... if free.all() else np.ix_(free, free)
+    inverse = np.zeros(information.shape)
+    block = ... if free.all() else np.ix_(free, free)
     found = invert(information[block])
     inverse[block] = np.nan if found is None else found
     if found is None:

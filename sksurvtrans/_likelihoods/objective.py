@@ -3,6 +3,7 @@
 The parameters ``theta`` are the predictor's, followed by any that the likelihood has itself.
 """
 
+import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Parameter(NamedTuple):
-    """One that a likelihood has itself, such as ``r`` or a coefficient of the baseline.
+    """A parameter of the likelihood itself, such as ``r`` or a coefficient of the baseline.
 
     A positive ``penalty`` makes it part of a smooth term: the relative precision of a normal prior
     about 0, whose variance the fit chooses. ``max_step`` limits a step of Newton's method.
@@ -48,7 +49,7 @@ class Point:
     """
 
     log_likelihood = -np.inf
-    _penalty: tuple[float, Array, Array] | None = None
+    _penalty: tuple[float, Array, Array] | None = None  # its value, gradient and Hessian
 
     def __init__(self, prediction: Prediction, theta: Array) -> None:
         self.prediction, self.theta = prediction, theta
@@ -219,7 +220,7 @@ class Objective(Generic[P]):
         return self.predictor
 
     def own(self, theta: Array) -> Array:
-        """The likelihood's own among the parameters."""
+        """The values of the likelihood's own parameters."""
         return theta[len(theta) - len(self.parameters) :]
 
     def assuming(self, information: Array) -> Self:
@@ -252,8 +253,9 @@ class Objective(Generic[P]):
         def evaluate(theta: Array) -> P:
             nonlocal near
             point = self(theta, near)
-            if near is None or point.value >= near.value - 1e-9 * abs(near.value):
-                near = point if np.isfinite(point.value) else near
+            is_best = near is None or point.value >= near.value - 1e-9 * abs(near.value)
+            if is_best and math.isfinite(point.value):
+                near = point
             return point
 
         return maximize(
@@ -281,7 +283,8 @@ def _joined(first: Penalty | None, precision: Array, p: int) -> Penalty | None:
         return ridge_penalty(np.append(np.zeros(p), precision))
 
     def penalty(theta: Array) -> tuple[float, Array, Array]:
-        (value, gradient, hessian), pull = first(theta[:p]), precision * theta[p:]
+        value, gradient, hessian = first(theta[:p])
+        pull = precision * theta[p:]
         whole = np.diag(np.append(np.zeros(p), precision))
         whole[:p, :p] = hessian
         return value + 0.5 * float(pull @ theta[p:]), np.append(gradient, pull), whole

@@ -7,7 +7,7 @@ from scipy import integrate, optimize, special
 
 from .._base.typing import Array
 
-_N_TERMS = 60
+_N_TERMS = 60  # of each series, which is more than double precision needs
 
 
 def weighted_chi_squared_sf(x: float, weights: Array) -> float:

@@ -82,10 +82,11 @@ def invert(matrix: Array) -> Array | None:
     scaled, factor = unit_diagonal(matrix)
     if 0 < len(matrix) <= _NARROW:
         root, failed = lapack.dpotrf(scaled)
-        # The least eigenvalue is at least 1 over the inverse's trace.
-        if not failed and ((root := lapack.dtrtri(root)[0]) ** 2).sum() < 1e12:
-            root *= factor[:, None]
-            return root @ root.T
+        if not failed:
+            root = lapack.dtrtri(root)[0]
+            if (root**2).sum() < 1e12:  # the least eigenvalue is at least 1 over this trace
+                root *= factor[:, None]
+                return root @ root.T
     values, vectors = np.linalg.eigh(scaled)
     if len(values) and values[0] < 1e-13:
         return None
@@ -158,6 +159,25 @@ def recurrence(carry: Array, source: Array, *, overwrite: bool = False) -> Array
     matrix = source.reshape(len(carry), -1)
     solution = lapack.dtbtrs(band, matrix, uplo="L", diag="U", overwrite_b=overwrite)[0]
     return solution.reshape(source.shape)
+
+
+def adjoint(carry: Array, weights: Array) -> Array:
+    """The transpose of `recurrence`: ``x[k] = carry[k + 1] * x[k + 1] + weights[k]``."""
+    return recurrence(np.append(0.0, carry[:0:-1]), weights[::-1])[::-1]
+
+
+def factor_tridiagonal(diagonal: Array, link: Array) -> tuple[Array, Array, int]:
+    """The ``L D L'`` factors of the matrix with ``-link`` beside its diagonal, and whether they
+    failed. The first is the diagonal of ``D``, and the second that below the diagonal of ``L``."""
+    # LAPACK's wrapper wants an off-diagonal entry even for a single equation.
+    return lapack.dpttrf(diagonal, -link[: len(diagonal) - 1] if len(diagonal) > 1 else np.zeros(1))
+
+
+def tridiagonal_variances(pivots: Array, lower: Array) -> tuple[Array, Array]:
+    """For normal variables whose precision has those factors: each one's variance, and the slope of
+    its regression on the next."""
+    slope = np.append(-lower[: len(pivots) - 1], 0.0)
+    return recurrence(slope[::-1] ** 2, 1 / pivots[::-1])[::-1], slope
 
 
 def _accumulate(values: Array, product: Array) -> None:

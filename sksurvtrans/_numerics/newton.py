@@ -73,7 +73,8 @@ def maximize(
     that converges fast, and computed exactly to confirm the end. A ``guess`` stands in for the
     information at the start. A value above ``enough`` shows that there is no maximum.
     """
-    theta, point = start, known.pop() if known else objective(start)
+    theta = start
+    point = known.pop() if known else objective(start)
     step, free = np.zeros(len(start)), np.ones(len(start), dtype=bool)
     n_iter, last_gain, was_flat = 0, np.inf, False
     failure: str | None = "the likelihood is not finite there"
@@ -86,7 +87,7 @@ def maximize(
         step, free, escape = _bounded_step(information, gradient, theta, bounds)
         gain = float(gradient @ step) / scale
         if guess is not None and (gain <= 0.1 * tol**2 or gain > 0.25 * last_gain):
-            guess = None
+            guess = None  # it has reached the end, or converges slowly: use the exact information
             continue
         flat = guess is None and gain <= tol
         stationary = flat and (gain <= tol**2 or was_flat)
@@ -100,6 +101,7 @@ def maximize(
         direction = escape if stationary and escape is not None else step
         if max_step is not None:
             direction = direction / max(1.0, np.abs(direction / max_step).max())
+        # A step may lose what rounding can, but one that leaves a saddle must gain.
         slack = (-tol if stationary else 1e-13) * (abs(point.value) + scale)
         found = _line_search(objective, theta, point.value - slack, gradient, direction, bounds)
         if found is None and guess is not None:
@@ -111,7 +113,8 @@ def maximize(
             else:
                 failure = None if flat else "no step improves the fit"
             break
-        moved, theta, point = found[0] - theta, *found
+        moved = found[0] - theta
+        theta, point = found
         n_iter, last_gain, was_flat, guess = n_iter + 1, gain, flat, None
         if secant and escape is None and not flat:
             guess = _secant_update(information, moved, gradient - point.gradient)
@@ -197,8 +200,5 @@ def _secant_update(information: Array, moved: Array, fall: Array) -> Array | Non
     curvature, foreseen_curvature = moved @ fall, moved @ foreseen
     if not 0 < 0.2 * foreseen_curvature < curvature < 5 * foreseen_curvature:
         return None
-    return (
-        information
-        + fall[:, None] * (fall / curvature)
-        - foreseen[:, None] * (foreseen / foreseen_curvature)
-    )
+    gained = fall[:, None] * (fall / curvature)
+    return information + gained - foreseen[:, None] * (foreseen / foreseen_curvature)

@@ -20,13 +20,15 @@ def stable_order(key: Array) -> Array:
 def ascending_order(values: Array) -> tuple[Array, Array]:
     """The sorting order of numbers that are not NaN, and the sorted numbers."""
     if len(values) < _FEWEST_PACKED or values.dtype != float:
-        return (order := np.argsort(values)), values.take(order)
+        order = np.argsort(values)
+        return order, values.take(order)
     # Floats sort as their bit patterns do, once those of negative numbers are flipped. The lowest
     # bits are replaced by the position, and any misorder that this causes is mended below.
     bits, key = len(values).bit_length(), values.view(np.int64)
     if key.min() < 0:
         key = key ^ ((key >> 63) & (2**63 - 1))
-    ascending = values.take(order := _positions(key >> bits << bits, bits))
+    order = _positions(key >> bits << bits, bits)
+    ascending = values.take(order)
     if (ascending[1:] < ascending[:-1]).any():
         mended = np.argsort(ascending, kind="stable")  # which is quick on what is nearly sorted
         return order.take(mended), ascending.take(mended)
@@ -34,6 +36,7 @@ def ascending_order(values: Array) -> tuple[Array, Array]:
 
 
 def _positions(shifted: Array, bits: int) -> Array:
+    """The stable sorting order of keys whose lowest ``bits`` are 0. It overwrites them."""
     shifted |= np.arange(len(shifted))
     shifted.sort()
     shifted &= (1 << bits) - 1

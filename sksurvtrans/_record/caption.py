@@ -8,12 +8,14 @@ from .._numerics.factored import carried_variances
 from .._results.layout import cell
 from ..terms._interaction import CurveProducts, Products
 from ..terms._varying import FunctionCoefficients, formula_of
-from .record import Record
+from .record import Record, has_ridge
 
 _MOST_NAMED = 40
 _CHOSEN = "These data chose the terms and their shrinkage, so tests are rough."
 _TOO_SMALL = "A few rows or clusters weigh much, so errors are too small: use robust='jackknife'."
-_NOTABLE_GAIN = 0.2  # in a variance: such a fault takes a 95% interval's coverage below 93%
+# A sandwich is called too small if the jackknife adds this share to a variance. It is a convention:
+# such a fault takes a 95% interval's coverage below 93%.
+_NOTABLE_GAIN = 0.2
 
 
 def model_line(record: Record) -> str:
@@ -25,12 +27,15 @@ def model_line(record: Record) -> str:
 
 def data_line(record: Record) -> str:
     """The size of the data, and the kind of standard errors."""
-    census, encoding, errors = record.census, record.encoding, "model-based"
+    census, encoding = record.census, record.encoding
     parts = [f"{record.fingerprint[0]:,.0f} rows"]
+    errors = "model-based"
     if record.estimate.robust:
         errors = "jackknife" if record.estimate.included_jackknife else "robust"
     if census is not None:
-        parts = [parts[0] + " with entry times" * census.entry, f"{census.events:,} events"]
+        if census.entry:
+            parts[0] += " with entry times"
+        parts.append(f"{census.events:,} events")
         if census.weights is not None:
             parts[-1] += " (weighted, {} and {})".format(*map(cell, census.weights))
         if census.clusters and record.estimate.robust:
@@ -51,7 +56,7 @@ def frailty_label(record: Record) -> str:
     return f"frailty({record.encoding.input_names[record.encoding.frailty]})"
 
 
-def reference_categories(record: Record) -> dict[str, str]:
+def _reference_categories(record: Record) -> dict[str, str]:
     """The reference category of each categorical column that has a coefficient."""
     encoding, terms = record.encoding, record.terms
     used = {encoding.source[k] for j in range(len(terms.names)) for k in terms.inputs_of(j)}
@@ -63,25 +68,24 @@ def reference_categories(record: Record) -> dict[str, str]:
 
 
 def notes_on(record: Record, confidence_level: float) -> list[str]:
-    categories = [f"{name}={category}" for name, category in reference_categories(record).items()]
-    if len(categories) > _MOST_NAMED:
-        categories[_MOST_NAMED:] = [f"and {len(categories) - _MOST_NAMED} more"]
-    return [
-        f"Reference levels: {', '.join(categories)}." * bool(categories),
-        f"Intervals are {100 * confidence_level:g}%.",
-        *cautions_on(record),
-    ]
+    """The sentences below the table."""
+    named = [f"{name}={category}" for name, category in _reference_categories(record).items()]
+    if len(named) > _MOST_NAMED:
+        named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
+    notes = [f"Reference levels: {', '.join(named)}."] if named else []
+    return [*notes, f"Intervals are {100 * confidence_level:g}%.", *cautions_on(record)]
 
 
 def cautions_on(record: Record) -> list[str]:
-    """What a reader of the estimates must know. A sentence that does not apply is empty."""
-    return [
-        "Ratios compare rows with the same frailty." * (record.frailties is not None),
-        "A ridge shrinks the coefficients, so intervals and tests are rough." * is_ridged(record),
-        _CHOSEN * bool(record.terms.pooled.any()),
-        _TOO_SMALL * _sandwich_too_small(record),
-        "The fit did not converge: do not rely on these numbers." * (not record.converged),
-    ]
+    """What a reader of the estimates must know."""
+    applies = {
+        "Ratios compare rows with the same frailty.": record.frailties is not None,
+        "A ridge shrinks the coefficients, so intervals and tests are rough.": is_ridged(record),
+        _CHOSEN: record.terms.pooled.any(),
+        _TOO_SMALL: _sandwich_too_small(record),
+        "The fit did not converge: do not rely on these numbers.": not record.converged,
+    }
+    return [sentence for sentence in applies if applies[sentence]]
 
 
 def _sandwich_too_small(record: Record) -> bool:
@@ -97,7 +101,7 @@ def _sandwich_too_small(record: Record) -> bool:
 
 
 def is_ridged(record: Record) -> bool:
-    return bool(np.any(np.asarray(record.options.get("alpha", 0)) != 0))
+    return has_ridge(record.options.get("alpha", 0))
 
 
 def where_effects_hold(record: Record) -> dict[str, str]:
@@ -109,20 +113,22 @@ def where_effects_hold(record: Record) -> dict[str, str]:
     """
     terms, encoding = record.terms, record.encoding
     smooth = {b.label: b.curves.inputs[0] for b in terms.blocks if isinstance(b, CurveProducts)}
-    conditions: dict[int, dict[str, None]] = defaultdict(dict)
+    conditions: dict[int, dict[str, None]] = defaultdict(dict)  # an ordered set for each column
     noted = set()
     for block in terms.blocks:
         if isinstance(block, FunctionCoefficients):
             noted.update(block.inputs)
             for j in block.inputs:
                 conditions[j][f"{formula_of(block.function)}=0"] = None
-        for side in (0, 1) if isinstance(block, Products) else ():
-            assert isinstance(block, Products)
+        if not isinstance(block, Products):
+            continue
+        for side in (0, 1):
             partner, columns = block.pairs[0, side], block.pairs[:, 1 - side].tolist()
             source, origin = encoding.source[partner], block.origin[side]
             value = (encoding.categories[source] or [f"{origin:g}"])[0]
             words = f"{encoding.input_names[source]}={value}"
-            if lowest := origin != 0 or smooth.get(block.label) == partner:
+            lowest = origin != 0 or smooth.get(block.label) == partner
+            if lowest:
                 words += " (its lowest knot)"
             if lowest or source in encoding.strata:
                 noted.update(columns)

@@ -37,6 +37,11 @@ stored("Encoding")(Encoding)
 stored("Scaling")(Scaling)
 
 
+def has_ridge(alpha: Any) -> bool:
+    """Whether an estimator's option ``alpha`` asks for any penalty."""
+    return isinstance(alpha, str) or bool((np.asarray(alpha) != 0).any())
+
+
 @stored("Census")
 @dataclass(frozen=True)
 class Census:
@@ -127,7 +132,7 @@ class Record:
 
     @property
     def steps(self) -> Baseline:
-        """The baseline, of a fit that has steps: see `on`."""
+        """The baseline, if it is a step function. `on` makes any baseline one."""
         assert isinstance(self.baseline, Baseline)
         return self.baseline
 
@@ -166,9 +171,10 @@ class Record:
 
     @cached_property
     def biased_fits(self) -> tuple[list["Record"], float]:
-        """Fits that have moved a step along each way in which the link may be biased; and the step.
+        """For the bias allowance of a spline link: the fit, moved a small step in each direction
+        in which the link may be biased, and the length of that step.
 
-        They are good for point estimates only.
+        Those fits are good for point estimates only.
         """
         moved, step = self.link.biased_fits(self.theta)
         fits = [
@@ -183,14 +189,14 @@ class Record:
         return fits, step
 
     def biases(self, function: Callable[["Record"], Array]) -> Iterator[Array]:
-        """How far each of those ways would move a function of the fit."""
+        """The bias of a function of the fit in each of those directions, by a finite difference."""
         fits, step = self.biased_fits
         if fits:
             value = function(self)
             yield from ((function(fit) - value) / step for fit in fits)
 
     def allowance(self, function: Callable[["Record"], Array]) -> Array:
-        """What is added, in quadrature, to that function's standard error."""
+        """The bias allowance, which is added in quadrature to that function's standard error."""
         return np.sqrt(sum(bias**2 for bias in self.biases(function)))
 
     def read(self, X: Any) -> InputTable:

@@ -42,7 +42,7 @@ def summary(record: Record, confidence_level: float, *, exponents: bool = False)
     With ``exponents`` it has the columns that test a Box-Cox exponent against 0 and 1, even if
     the model has no exponent.
     """
-    table = parameter_table(record, confidence_level, exponents)
+    table = _parameter_table(record, confidence_level, exponents)
     notes = dict(record.reported.notes)
     if record.link.by_term and any(not block.lines for block in record.terms.blocks):
         table = _with_term_rows(record, table, notes)
@@ -63,7 +63,8 @@ def global_line(record: Record) -> str:
     if test is None or np.isnan(test.pvalue):
         return f"No test of all effects: {'the fit has no standard errors' if test else name}"
     pvalue = f"= {test.pvalue:.2g}" if test.pvalue > _SMALLEST_PVALUE else "< 1e-300"
-    pvalue += " by the jackknife" * (record.estimate.jackknife is not None and test.df > 1)
+    if record.estimate.jackknife is not None and test.df > 1:
+        pvalue += " by the jackknife"
     return f"{name}: {cell(test.statistic)} on {round(test.df, 1):g} df, p {pvalue}"
 
 
@@ -85,12 +86,15 @@ def global_test(record: Record) -> tuple[str, TermTest | None]:
     # is the same as Cox's, so the likelihood ratio test of the linear Cox fit is still valid. That
     # fails for interval-censored times, and for an offset under any other likelihood.
     regular = not terms.free.any() and record.link.identity and record.shape_profile is None
-    own = likelihood.pilot is likelihood  # the statistic is of the pilot's fit
-    agrees = likelihood.offers(Feature.RESIDUALS) and not terms.fixed.any()
-    valid = likelihood.offers(Feature.RATIO_TESTS) if own else agrees and not regular
+    if likelihood.pilot is likelihood:
+        valid = likelihood.offers(Feature.RATIO_TESTS)
+    else:  # the statistic is of the pilot's fit
+        valid = not regular and likelihood.offers(Feature.RESIDUALS) and not terms.fixed.any()
     if record.no_effect and not robust and valid:
         statistic, df = record.no_effect
-        name = "Likelihood ratio test" + " (of the plain Cox fit)" * (not regular)
+        name = (
+            "Likelihood ratio test" if regular else "Likelihood ratio test (of the plain Cox fit)"
+        )
         return name, TermTest(statistic, df, float(special.chdtrc(df, statistic)))
     if not regular:
         return "without any, the model's other parameters mean nothing", None
@@ -104,15 +108,14 @@ def global_test(record: Record) -> tuple[str, TermTest | None]:
     return "Robust Wald test" if robust else "Wald test", test
 
 
-def parameter_table(record: Record, confidence_level: float, exponents: bool) -> pd.DataFrame:
+def _parameter_table(record: Record, confidence_level: float, exponents: bool) -> pd.DataFrame:
     """A row for each reported parameter, in the order of the covariance."""
     reported, terms, n_coef = record.reported, record.terms, record.n_coef
     se, df = record.se.copy(), record.estimate.df(reported.jacobian)
     columns = {"coef": reported.values.copy()}
     columns |= wald_columns(reported.values, se, confidence_level, df)
-    for name, values in record.link.summary_columns(
-        terms, record.estimate, confidence_level
-    ).items():
+    from_link = record.link.summary_columns(terms, record.estimate, confidence_level)
+    for name, values in from_link.items():
         columns[name][np.flatnonzero(terms.active)] = values
     transformed = terms.transformed if record.link.by_term else terms.transformed[:0]
     # A power's coefficient is not a log ratio for one unit of its column, and the parameters after
@@ -129,11 +132,12 @@ def parameter_table(record: Record, confidence_level: float, exponents: bool) ->
             with np.errstate(over="ignore"):
                 columns[ratio + suffix] = np.exp(logs[name])
             columns[ratio + suffix][no_ratio] = np.nan
-    for null in (1, 0) if exponents or len(transformed) else ():
-        own = slice(n_coef, n_coef + len(transformed))
-        columns[f"pvalue_lambda_{null}"] = pvalues = np.full(len(se), np.nan)
-        tests = wald_columns(terms.exponents - null, se[own], confidence_level, df[own])
-        pvalues[own] = tests["pvalue"]
+    if exponents or len(transformed):
+        rows = slice(n_coef, n_coef + len(transformed))
+        for null in (1, 0):
+            columns[f"pvalue_lambda_{null}"] = pvalues = np.full(len(se), np.nan)
+            tests = wald_columns(terms.exponents - null, se[rows], confidence_level, df[rows])
+            pvalues[rows] = tests["pvalue"]
     return pd.DataFrame(columns, index=reported.names)
 
 
@@ -149,8 +153,8 @@ def _log_ratios(
     scale = record.likelihood.time_scale(record.estimate.theta)
     if scale is None or record.terms.periods is not None:
         return found
-    (slope, gradient), coef = scale, columns["coef"]
-    log, with_slope = -coef / slope, record.estimate.covariance @ gradient
+    slope, gradient = scale
+    log, with_slope = -columns["coef"] / slope, record.estimate.covariance @ gradient
     shared = record.reported.jacobian @ with_slope
     variance = columns["se"] ** 2 + 2 * log * shared + log**2 * (gradient @ with_slope)
     se = np.sqrt(np.maximum(variance, 0.0)) / slope
@@ -167,19 +171,19 @@ def _with_term_rows(record: Record, table: pd.DataFrame, notes: dict[str, str]) 
     labels = np.array([row for block in terms.blocks for row in block.headings], dtype=object)
     listed, tests, places = np.ones(len(table), dtype=bool), {}, {}
     for label in dict.fromkeys(block.headings[0] for block in terms.blocks if not block.listed):
-        own = np.flatnonzero(labels == label)
-        tests[label] = term_test(record, _with_interactions(record, label, own))
-        places[label], listed[own] = own[0], False
+        members = np.flatnonzero(labels == label)
+        tests[label] = term_test(record, _with_interactions(record, label, members))
+        places[label], listed[members] = members[0], False
         # The row takes a note that all its coefficients share, or "infinite" from any of them.
-        marks = {notes.get(terms.names[j], "") for j in own}
+        marks = {notes.get(terms.names[j], "") for j in members}
         notes[label] = ", ".join(sorted(marks - {""} if len(marks) == 1 else marks & {INFINITE}))
         if not notes[label]:
             del notes[label]
     for block, span in zip(terms.blocks, terms.spans, strict=True):
         if listed[span].all() and not block.lines and len(block.names) > 1:
             name, contrasts = block.test
-            own = np.arange(span.start, span.stop)
-            tests[name], places[name] = term_test(record, own, contrasts), own[-1] + 0.5
+            tests[name] = term_test(record, np.arange(span.start, span.stop), contrasts)
+            places[name] = span.stop - 0.5
     if not tests:
         return table
     table = table.assign(statistic=table["z"] ** 2, df=_parameter_df(record))
@@ -255,11 +259,11 @@ def term_test(record: Record, chosen: Array, contrasts: Array | None = None) -> 
     """
     terms, estimate = record.terms, record.estimate
     active = terms.active[chosen]
-    own = np.cumsum(terms.active)[chosen[active]] - 1
-    if not len(own) or not estimate.has_errors:
-        return TermTest(np.nan, len(own), np.nan)
+    places = np.cumsum(terms.active)[chosen[active]] - 1
+    if not len(places) or not estimate.has_errors:
+        return TermTest(np.nan, len(places), np.nan)
     coef, gradient = record.link.tested(terms, estimate)
-    coef, gradient = coef[own], gradient[own]
+    coef, gradient = coef[places], gradient[places]
     if contrasts is not None:
         # A contrast with a coefficient that was not estimated has no meaning.
         estimable = ~contrasts[:, ~active].any(axis=1)
@@ -326,7 +330,8 @@ def _penalised_test(
         df *= len(contrasts) / len(chosen)
     kernel /= smoothing.inflation  # which changes no p-value, and keeps the weights near 1
     weights = np.linalg.eigvals(kernel @ variance).real
-    if not (weights := weights[weights > _NO_WEIGHT]).size:
+    weights = weights[weights > _NO_WEIGHT]
+    if not weights.size:
         return TermTest(np.nan, df, np.nan)
     pvalue = weighted_chi_squared_sf(float(score @ kernel @ score), weights)
     return TermTest(float(special.chdtri(max(df, 1.0), max(pvalue, _SMALLEST_PVALUE))), df, pvalue)

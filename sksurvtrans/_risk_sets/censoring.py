@@ -47,11 +47,11 @@ class CensoringWeights:
         self.gap = emptied.min(initial=np.inf)
 
     def at(self, time: float) -> Array:
-        """Per row; 0 if its state at this time is not known."""
+        """Each row's weight at a time; 0 if its state then is not known."""
         return self.of_events * (self.sets.time <= up_to(time)) + self.of_survivors(time)
 
     def of_survivors(self, time: float) -> Array:
-        """Per row; all 0 if none is followed then."""
+        """The weight of each row that is known to survive a time, and 0 for the others."""
         followed = self._followed(time)
         return followed * (self._at(time) / (self.sets.weight @ followed or 1.0))
 
@@ -74,9 +74,9 @@ class CensoringWeights:
         survivors, values = self.of_survivors(time)[order], values[order]
         by_event_time = sets.event_sums((sets.weight * ended * values)[sets.event_rows])
         last = (sets.weight * survivors) @ values
-        later = (by_event_time.sum() - np.cumsum(by_event_time) + last) * (
-            sets.event_times <= up_to(time)
-        )
+        # What is summed after each event time is in proportion to the share that survives it.
+        later = by_event_time.sum() - np.cumsum(by_event_time) + last
+        later *= sets.event_times <= up_to(time)
         per_survivor = later * reciprocal((at_risk - sets.deaths) * (self.curve.survival > 0))
         result = (ended + survivors) * values - survivors * (last / (self._at(time) or 1.0))
         result[sets.event_rows] -= per_survivor[sets.event_time_index]
@@ -127,9 +127,8 @@ class BorrowedWeights(CensoringWeights):
         for k, sets in enumerate(samples):
             leaving = np.sort(sets.time[~sets.event])
             censored[k] = np.searchsorted(leaving, times, "right") - np.searchsorted(leaving, times)
-            exposed[k] = (
-                censored[k] + len(sets) - np.searchsorted(np.sort(sets.time), times, "right")
-            )
+            ended = np.searchsorted(np.sort(sets.time), times, "right")
+            exposed[k] = censored[k] + len(sets) - ended
         share, count = exposed[0] / exposed.sum(axis=0), censored.sum(axis=0)
         excess = np.abs(np.cumsum(censored[0] - share * count)) - 0.5
         variance = np.cumsum(count * share * (1 - share) * (1 - (count - 1) / exposed.sum(axis=0)))

@@ -57,20 +57,19 @@ class Pairs:
 
         end = np.searchsorted(sets.stratum, sets.event_time_stratum, side="right")
         everyone = np.arange(len(sets))
+        # Each kind of partner has a factor by event, its rows and their weights, and by event time
+        # the range of those rows that is paired with an event then.
         ranges = [(square, everyone, sets.weight, sets.first_row + sets.n_tied, end)]
         if sets.entry is not None:  # take away the rows that enter later
             by_start = np.lexsort((sets.start, sets.stratum))
-            late = np.searchsorted(
-                sets.start[by_start], np.arange(sets.n_event_times), side="right"
-            )
+            late = np.searchsorted(sets.start[by_start], np.arange(sets.n_event_times), "right")
             ranges.append((-square, by_start, sets.weight[by_start], late, end))
         if competing is not None:
             rows = np.flatnonzero(competing)
             first = np.searchsorted(sets.stratum[rows], sets.event_time_stratum)
             weight = (sets.weight * self._factor)[rows]
-            ranges.append(
-                (self._event_factor, rows, weight, first, np.searchsorted(rows, sets.first_row))
-            )
+            last = np.searchsorted(rows, sets.first_row)
+            ranges.append((self._event_factor, rows, weight, first, last))
         n_pairs, self._agreeing, self._total = 0, np.zeros(len(events)), np.zeros(len(events))
         for share, rows, weight, low, high in ranges:
             below, total = self._ranks.weigh(

@@ -14,6 +14,7 @@ from scipy import sparse
 from .._base.config import require_memory
 from .._base.typing import Array
 from .._numerics.linalg import (
+    adjoint,
     group_sums,
     log_cumulative_sum,
     recurrence,
@@ -54,7 +55,8 @@ class CensoringCurve:
     """
 
     def __init__(self, sets: "RiskSets", competing: Array, members: Array) -> None:
-        self.members, censored = members, ~(sets.event | competing)
+        self.members = members
+        censored = ~(sets.event | competing)
         self._events_first = sets.ties == "efron"
         follows = np.append(False, np.diff(sets.stratum) == 0)
         opens = ~follows | np.append(True, np.diff(sets.time) != 0)
@@ -62,6 +64,7 @@ class CensoringCurve:
         self.event_time_moment = self.moment[sets.first_row]
         self._continues = follows[opens]
 
+        # By moment: the members' weight that is censored, that has an event, and that goes on.
         lost = self.totals(sets.weight * (members & censored))
         ended = self.totals(sets.weight * (members & ~censored))
         goes_on = np.roll(self._continues, -1)
@@ -124,10 +127,8 @@ class FineGrayRiskSets:
         if not len(rows):
             return None
         row_factor = np.max([curve.log_stay[rows] for curve in curves], axis=0)
-        event_time_factor = np.array(
-            [curve.log_before[curve.event_time_moment] for curve in curves]
-        )
-        return cls(rows, row_factor, event_time_factor, censoring.group[rows])
+        by_event_time = np.array([curve.log_before[curve.event_time_moment] for curve in curves])
+        return cls(rows, row_factor, by_event_time, censoring.group[rows])
 
 
 class CompetingSums:
@@ -141,7 +142,8 @@ class CompetingSums:
         fine_gray = sets.fine_gray
         assert fine_gray is not None
         members = fine_gray.group == group
-        self._sets, self._rows = sets, (rows := fine_gray.rows[members])
+        rows = fine_gray.rows[members]
+        self._sets, self._rows = sets, rows
         stratum = sets.stratum[rows]
         continues = np.diff(stratum, prepend=-1) == 0
         log_risk = eta[rows] + fine_gray.row_factor[members] + np.log(sets.weight[rows])
@@ -172,7 +174,7 @@ class CompetingSums:
         return self.add_spread(values, np.zeros((len(self._sets), *values.shape[1:]), order="F"))
 
     def add_spread(self, values: Array, result: Array) -> Array:
-        later = recurrence(np.roll(self._carry, -1)[::-1], (self._pick.T @ values)[::-1])[::-1]
+        later = adjoint(self._carry, self._pick.T @ values)
         result[self._rows] += scale_rows(later, self._share / self._sets.weight[self._rows])
         return result
 

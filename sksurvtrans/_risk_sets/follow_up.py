@@ -13,11 +13,11 @@ from .._base.stored import stored
 from .._base.typing import Array
 from ..exceptions import AssumptionWarning
 from .sets import RiskSets
-from .times import reach
+from .times import ordered_pairs, reach
 
 NEGLIGIBLE_SHARE = 0.05
-"""Of the time to the median event. It is a convention: at a steady hazard, to miss this much time
-understates the cumulative hazard there by a twentieth."""
+"""The share of the time to the median event that may be missed without a warning. It is a
+convention: at a steady hazard, that understates the cumulative hazard there by a twentieth."""
 
 
 @stored("FollowUp")
@@ -41,7 +41,9 @@ class FollowUp:
         spans = [_spans(sets, position) for position, sets in enumerate(groups)]
         stratum, start, stop = map(np.concatenate, zip(*spans, strict=True))
         origin, events = float(start.min()), np.concatenate([sets.event_times for sets in groups])
-        median = np.median(events) if len(events) else stop.max()
+        events.sort()  # np.median's overhead would be felt in a small fit
+        half = len(events) // 2
+        median = (events[half] + events[-half - 1]) / 2 if len(events) else stop.max()
         return cls(stratum, start, stop, origin, float(NEGLIGIBLE_SHARE * (median - origin)))
 
     def end(self, stratum: Array) -> Array:
@@ -90,12 +92,12 @@ def warn_of_long_horizon(horizon: float, end: float, whose: str) -> None:
 
 def _spans(sets: RiskSets, offset: int) -> tuple[Array, Array, Array]:
     """A span ends at a row if no later row of its stratum has entered by then."""
-    ends = sets.stratum[1:] != sets.stratum[:-1]
+    ends = np.ones(len(sets), dtype=bool)
+    ends[:-1] = sets.stratum[1:] != sets.stratum[:-1]
     earliest = np.zeros(len(sets))
     if sets.entry is not None:
-        # NumPy orders complex numbers by their real part, then by their imaginary part.
-        earliest = np.minimum.accumulate((sets.stratum + 1j * sets.entry)[::-1])[::-1].imag
-        ends |= earliest[1:] > sets.time[:-1]
-    last = np.append(np.flatnonzero(ends), len(sets) - 1)
-    start = np.maximum(earliest[np.append(0, last[:-1] + 1)], 0.0)
+        earliest = np.minimum.accumulate(ordered_pairs(sets.stratum, sets.entry)[::-1])[::-1].imag
+        ends[:-1] |= earliest[1:] > sets.time[:-1]
+    last = ends.nonzero()[0]
+    start = np.maximum(earliest[np.concatenate([[0], last[:-1] + 1])], 0.0)
     return sets.stratum[last] + offset, start, sets.time[last]

@@ -5,6 +5,7 @@ from scipy import special
 
 from .._base.typing import Array
 from .intervals import IntervalSets
+from .times import ordered_pairs
 
 # The cap on a variance uses 95% limits by convention, whatever confidence level is asked for later.
 _CRITICAL = special.ndtri(0.975)
@@ -35,7 +36,6 @@ def ordered_variances(
 
 
 def _highest_before(values: Array, stratum: Array) -> Array:
-    """Within each of the ascending strata; NaN at its start."""
-    # NumPy orders complex numbers by their real part, then by their imaginary part.
-    highest = np.maximum.accumulate(stratum + 1j * values).imag
+    """The highest earlier value in each of the ascending strata; NaN at a stratum's start."""
+    highest = np.maximum.accumulate(ordered_pairs(stratum, values)).imag
     return np.where(np.diff(stratum, prepend=np.inf) == 0, np.roll(highest, 1), np.nan)

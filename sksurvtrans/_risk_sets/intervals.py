@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base.typing import Array
-from .._numerics.linalg import recurrence
+from .._numerics.linalg import adjoint, group_sums, recurrence
 from .concordance import concordance
 from .sets import RiskSets
 from .times import rank_times
@@ -49,7 +49,8 @@ class IntervalSets:
         stratum: Array | None = None,
         density: bool = True,
     ) -> None:
-        n, self.lower, self.upper, self.entry = len(lower), lower, upper, entry
+        n = len(lower)
+        self.lower, self.upper, self.entry = lower, upper, entry
         self.weight = np.ones(n) if weight is None else weight
         self.stratum = np.zeros(n, dtype=np.intp) if stratum is None else stratum
         ends = np.concatenate([lower, upper] if entry is None else [lower, upper, entry])
@@ -66,6 +67,7 @@ class IntervalSets:
         self._after, self._by = keys[0] - point, keys[1]
         self.total_deaths = float(self.weight @ self.event)
 
+        # The baseline can rise at an upper end if a lower end lies since the upper end before it.
         outlived = np.unique(np.append(self._after, self._by[self.exact]))
         uppers = np.unique(self._by[self.event])
         rises = uppers[np.diff(np.searchsorted(outlived, uppers), prepend=0) > 0]
@@ -83,9 +85,8 @@ class IntervalSets:
 
         def last_index(key: Array) -> Array:
             time_index = np.searchsorted(event_keys, key, side="right") - 1
-            return np.where(
-                np.append(self.event_time_stratum, -1)[time_index] == self.stratum, time_index, -1
-            )
+            in_stratum = np.append(self.event_time_stratum, -1)[time_index] == self.stratum
+            return np.where(in_stratum, time_index, -1)
 
         final_key = np.full(self.stratum.max() + 1, np.inf)
         final_key[self.final_stratum] = finals
@@ -133,7 +134,7 @@ class IntervalSets:
 
     def remaining(self, values: Array) -> Array:
         """Totals from each event time to its stratum's last: the transpose of `cumulate`."""
-        return recurrence(np.roll(self.continues, -1)[::-1].astype(float), values[::-1])[::-1]
+        return adjoint(self.continues, values)
 
     def concordance(self, risk: Array) -> float:
         """Harrell's index over the pairs of rows whose order is certain.
@@ -155,5 +156,5 @@ class IntervalSets:
 
 
 def sum_at(index: Array, values: Array, length: int) -> Array:
-    """Add per-row values by an index in which -1 stands for nowhere."""
-    return np.bincount(index + 1, values, length + 1)[1:]
+    """Add the rows of a vector or a matrix by an index in which -1 stands for nowhere."""
+    return group_sums(values, index + 1, length + 1)[1:]

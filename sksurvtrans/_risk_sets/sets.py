@@ -15,8 +15,11 @@ from .times import rank_times
 
 
 class Ties(NamedTuple):
-    """The ``events`` that share their event ``times``, of which each has ``size`` of them from the
-    ``first``. If many events are tied, it is quicker to take all as tied, and those are slices."""
+    """The tied ``events``, and the event ``times`` that have them.
+
+    Among those events, each such time has a run of ``size`` that starts at ``first``. If many
+    events are tied it is quicker to take all as tied, and ``events`` and ``times`` are then slices.
+    """
 
     events: Array | slice
     times: Array | slice
@@ -49,6 +52,8 @@ class RiskSets:
         Every distinct time of an event or a censoring, over all strata.
     censoring, fine_gray
         Only from `with_competing`. `sums` and `spread` leave out rows after a competing event.
+    staggered
+        Whether some row is not at risk from the first event time on, through entry or strata.
     sharing
         Only from `sharing_by`: a frailty, which a prediction's likelihood then fits.
     """
@@ -73,12 +78,14 @@ class RiskSets:
         times = time if entry is None else np.concatenate([time, entry])
         grid, rank, by_time = rank_times(times, by_time)
         order = by_time if entry is None else by_time[by_time < n]
-        key = rank.take(order)
-        if len(grid) < len(times) and (key[1:] == key[:-1]).any():
-            key = rank.take(order := stable_order(2 * rank[:n] + ~event))
+        key = rank.take(order)  # each sorted row's place in the grid of distinct times
+        if len(grid) < len(times) and (key[1:] == key[:-1]).any():  # at a tie, events come first
+            order = stable_order(2 * rank[:n] + ~event)
+            key = rank.take(order)
         self.stratum = np.zeros(n, dtype=np.intp)
         if stratum is not None:
-            within = stable_order(stratum := stratum.take(order))
+            stratum = stratum.take(order)
+            within = stable_order(stratum)
             order, key, self.stratum = order.take(within), key.take(within), stratum.take(within)
 
         self.ties = ties
@@ -170,10 +177,8 @@ class RiskSets:
         )
         if self.censoring is None:
             return sets
-        by_row = (
-            values[rows][sets.order] for values in (self.censoring.competing, self.censoring.group)
-        )
-        return sets.with_competing(*by_row, counts=self.counts)
+        competing, group = self.censoring.competing[rows], self.censoring.group[rows]
+        return sets.with_competing(competing[sets.order], group[sets.order], counts=self.counts)
 
     def sums(self, values: Array, factor: Array | None = None, *, tiled: bool = False) -> Array:
         """Add per-row values, times any ``factor``, over each event time's risk set.
@@ -224,10 +229,8 @@ class RiskSets:
         """Whether every two successive risk sets of a stratum have a row in common."""
         if self.entry is None:
             return True
-        earliest = np.minimum.accumulate(self.start[::-1])[::-1]
-        return bool(
-            (earliest[self.first_row] < np.arange(self.n_event_times))[self.continues].all()
-        )
+        earliest = np.minimum.accumulate(self.start[::-1])[::-1][self.first_row]
+        return bool((earliest < np.arange(self.n_event_times))[self.continues].all())
 
     @cached_property
     def _runs(self) -> tuple[Array, Array, Array] | None:
@@ -245,9 +248,8 @@ class RiskSets:
     @cached_property
     def continues(self) -> Array:
         """Whether an event time follows another of the same stratum."""
-        return np.concatenate(
-            [[False], self.event_time_stratum[1:] == self.event_time_stratum[:-1]]
-        )
+        stratum = self.event_time_stratum
+        return np.concatenate([[False], stratum[1:] == stratum[:-1]])
 
     @cached_property
     def observed(self) -> Array:
@@ -265,7 +267,8 @@ class RiskSets:
     @cached_property
     def tied(self) -> Ties:
         shared = self.n_tied > 1
-        if 4 * (count := self.n_tied[shared]).sum() > len(self.event_rows):
+        count = self.n_tied[shared]
+        if 4 * count.sum() > len(self.event_rows):
             return Ties(slice(None), slice(None), self.first_event, self.n_tied)
         events = np.flatnonzero(shared[self.event_time_index])
         return Ties(events, np.flatnonzero(shared), np.cumsum(count) - count, count)

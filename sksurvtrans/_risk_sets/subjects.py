@@ -80,6 +80,7 @@ class Subjects:
         if subject is None and not sets.ends_at_an_entry.any():
             return cls(rows, rows, sets.weight)
         group = next((codes for codes in (subject, cluster) if codes is not None), 0 * rows)
+        # The irrational factors keep rows that differ from getting one value by coincidence.
         values = signature(columns) + np.e * sets.stratum + sets.weight / sets.weight.max()
         pattern = rank_rows(group, values)
         uncut = continued_rows(sets, ~sets.event, pattern)
@@ -98,10 +99,9 @@ class Subjects:
 def continued_rows(sets: RiskSets, may_continue: Array, pattern: Array) -> Array:
     """Give one label to a row that may continue and a row of its pattern that starts at its end."""
     n = len(sets)
-    if sets.entry is None or not len(
-        ending := np.flatnonzero(may_continue & sets.ends_at_an_entry)
-    ):
+    if sets.entry is None or not (may_continue & sets.ends_at_an_entry).any():
         return np.arange(n)
+    ending = np.flatnonzero(may_continue & sets.ends_at_an_entry)
     # Where several rows meet, the k-th to end is paired with the k-th to start.
     ends, starts = (place * n + earlier_copies(place) for place in _places(sets, ending, pattern))
     _, ended, started = np.intersect1d(ends, starts, assume_unique=True, return_indices=True)
@@ -136,7 +136,10 @@ def look_like_start_stop(sets: RiskSets) -> bool:
     They do if each has a censored row to continue, or if most start when exactly one row ends.
     By chance, with Poisson counts of rows ending at each time, at most 1 / e of them would.
     """
-    if sets.entry is None or not len(late := sets.entry[sets.entry > max(sets.entry.min(), 0)]):
+    if sets.entry is None:
+        return False
+    late = sets.entry[sets.entry > max(sets.entry.min(), 0)]
+    if not len(late):
         return False
     ends = np.sort(sets.time)
     n_ending = np.searchsorted(ends, late, side="right") - np.searchsorted(ends, late)

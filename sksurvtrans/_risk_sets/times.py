@@ -41,7 +41,9 @@ def as_typed(times: Array) -> Array:
     """Undo storage as float32: such a number becomes the decimal of 7 digits that gives it."""
     with np.errstate(over="ignore"):
         single = times.astype(np.float32) == times
-    if not single.any() or not (single := single & (times != np.rint(times))).any():
+    if single.any():
+        single = single & (times != np.rint(times))
+    if not single.any():
         return times
     stored = times[single]
     scale = 10.0 ** (6 - np.floor(np.log10(np.abs(stored))))
@@ -81,11 +83,11 @@ def without_rounding(times: Array, ascending: Array) -> Array:
 
 def search_within(groups: Array, values: Array, group: Array, value: Array) -> Array:
     """Count the pairs of sorted ``(groups, values)`` up to and including each given pair."""
-    return np.searchsorted(_pairs(groups, values), _pairs(group, value), side="right")
+    return np.searchsorted(ordered_pairs(groups, values), ordered_pairs(group, value), side="right")
 
 
-def _pairs(first: Array, second: Array) -> Array:
-    # NumPy orders complex numbers by their real part, then by their imaginary part.
+def ordered_pairs(first: Array, second: Array) -> Array:
+    """As complex numbers, which NumPy orders by their real part and then by their imaginary one."""
     pairs = np.empty(np.broadcast(first, second).shape, dtype=complex)
     pairs.real, pairs.imag = first, second
     return pairs

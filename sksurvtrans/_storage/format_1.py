@@ -1,4 +1,8 @@
-"""Reading the pickles of release 0.1.0, which kept a fit in the estimator's own attributes."""
+"""Reading the pickles of release 0.1.0, which kept a fit in the estimator's own attributes.
+
+The kind of fit is told from the stored options, and not from the name of the estimator's class,
+which may be a user's subclass.
+"""
 
 from typing import Any
 

@@ -1,6 +1,6 @@
-"""The blocks that give one column of ``X`` a shrunken line, levels, a curve or a missing mark.
+"""The blocks that ``Auto()`` gives one column of ``X``: linear, categorical, smooth and missing.
 
-Each roughness is one over the typical variance of a coefficient, in that coefficient's units.
+Each penalty weight is one over the typical variance of a coefficient, in that coefficient's units.
 """
 
 from dataclasses import dataclass, replace
@@ -17,12 +17,14 @@ from ...exceptions import InputError
 from ...terms._base import Block, count_distinct
 from ...terms._spline import interpolant, orthonormal_curves, spline_values, spread_knots
 
+# These values, and those in `parts`, were chosen for the accuracy of predictions on simulations and
+# on the cohorts that docs/evidence/accuracy.md names. They are not from a paper.
 LINEAR = 0.25  # the typical log hazard ratio for a standard deviation of a column
-CURVE = 0.06  # and the typical standard deviation of its smoothest bend
-_CLIPPED = 0.005
-_FEWEST_VALUES = 5
+CURVE = 0.06  # the typical standard deviation of the smoothest non-linear part of its effect
+_PENALTY_POWER = 3.0  # the k-th smoothest spline has the typical variance CURVE**2 / k**3
+_CLIPPED = 0.005  # the share of the rows at each end beyond which an effect is held level
+_FEWEST_VALUES = 5  # distinct ones, for a smooth term
 _KNOTS = 10
-_PENALTY_POWER = 3.0
 
 
 @stored("Slope")
@@ -40,7 +42,7 @@ class Slope(Block):
 @stored("Levels")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Categories(Block):
-    """An indicator for every level, so that the prior favours none."""
+    """An indicator for every category, so that the prior favours none."""
 
     listed = against_first = True
 
@@ -77,11 +79,8 @@ class HeldSplines(Block):
 
     def standard(self, design: Design, scaling: Scaling, out: Array | None = None) -> Array:
         columns = self.columns(design, out)
-        return (
-            scaling.apply(columns)
-            if scaling.center.any() or (scaling.scale != 1).any()
-            else columns
-        )
+        unscaled = not scaling.center.any() and (scaling.scale == 1).all()
+        return columns if unscaled else scaling.apply(columns)
 
     def combined(self, coef: Array) -> "HeldSplines":
         """The one curve that has these coefficients."""
@@ -109,8 +108,9 @@ class Measure:
 
     def __init__(self, sample: Sample, inputs: list[int], inflation: float) -> None:
         self.inputs, self._encoding, j = inputs, sample.encoding, inputs[0]
-        self.name = sample.encoding.input_names[sample.encoding.source[j]]
-        known = slice(None) if (missing := sample.design.missing(j)) is None else ~missing
+        self.name = column_name(sample, j)
+        missing = sample.design.missing(j)
+        known = slice(None) if missing is None else ~missing
         values, self._weight = sample.design.raw(j)[known], sample.subject_weight[known] / inflation
         self._n_values = count_distinct(values, _FEWEST_VALUES)
         self._ends = _ends(values, self._weight, clip=self._n_values >= _FEWEST_VALUES)
@@ -118,6 +118,7 @@ class Measure:
 
     @cached_property
     def line(self) -> Block:
+        """Its linear term, or its categories."""
         names = [self._encoding.names[j] for j in self.inputs]
         shared: dict[str, Any] = {
             "label": self.name,
@@ -128,22 +129,22 @@ class Measure:
         if len(names) > 1:
             categories = self._encoding.categories[self._encoding.source[self.inputs[0]]] or []
             names = [f"{self.name}={categories[0]}", *names]
-            return Categories(
-                names=names, penalty_weights=np.full(len(names), 0.5 / LINEAR**2), **shared
-            )
+            # The difference of two categories then has the standard deviation 2 * LINEAR.
+            weights = np.full(len(names), 0.5 / LINEAR**2)
+            return Categories(names=names, penalty_weights=weights, **shared)
         # Two values are taken as two standard deviations apart, however rare one is.
         variance = np.ptp(self._ends) ** 2 / 4
         if self._n_values > 2:
             variance = np.cov(self._values, aweights=self._weight, ddof=0)
-        return Slope(
-            names=names, penalty_weights=np.array([variance / LINEAR**2]), ends=self._ends, **shared
-        )
+        weights = np.array([variance / LINEAR**2])
+        return Slope(names=names, penalty_weights=weights, ends=self._ends, **shared)
 
     @cached_property
     def can_be_smooth(self) -> bool:
         return count_distinct(self._values, _FEWEST_VALUES) >= _FEWEST_VALUES
 
     def curve(self) -> Block | None:
+        """The non-linear part of its smooth term."""
         knots = spread_knots(self._values, _KNOTS)
         try:
             heights = orthonormal_curves(knots, self._values, self._weight)[0]
@@ -161,11 +162,16 @@ class Measure:
         )
 
 
+def column_name(sample: Sample, j: int) -> str:
+    """The name in ``X`` of an encoded column."""
+    return sample.encoding.input_names[sample.encoding.source[j]]
+
+
 def gap(sample: Sample, j: int) -> Block | None:
-    """For an encoded column that has both known and missing values."""
+    """The indicator of a missing value, if an encoded column has both known and missing ones."""
     if (missing := sample.design.missing(j)) is None or missing.all():
         return None
-    name = f"missing({sample.encoding.input_names[sample.encoding.source[j]]})"
+    name = f"missing({column_name(sample, j)})"
     penalty_weights = np.array([(2 * LINEAR) ** -2])
     return Gap(label=name, inputs=[j], names=[name], penalty_weights=penalty_weights, pool="gaps")
 

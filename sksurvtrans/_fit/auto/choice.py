@@ -1,10 +1,11 @@
-"""Choosing the blocks: lines and curves first, and then time-varying effects and products of what
-they fit."""
+"""The choice of terms: linear and smooth ones first, and then time-varying effects and products of
+the parts of the log risk that those have fitted."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -32,7 +33,7 @@ from ..maximum import Maximum, Start, fit_terms
 from ..screening import informative_columns
 from ..smoothing import MANY_EVENTS
 from ..wide import Reduction
-from .blocks import Gap, Measure, gap
+from .blocks import Gap, Measure, column_name, gap
 from .parts import Candidates, Part, PartProduct
 
 _MOST_COLUMNS = 200  # beyond this, or the number of events, most columns share one ridge
@@ -55,7 +56,6 @@ class Choice:
         terms: list[Term],
         likelihood: Likelihood,
         finish: Callable[..., Record],
-        *,
         alpha: float | str,
         inflation: float,
         max_iter: int,
@@ -64,7 +64,7 @@ class Choice:
         self._alpha, self._inflation, self._max_iter = alpha, inflation, max_iter
         self._null = PartialLikelihood(sample.risk_sets, np.zeros(len(sample.risk_sets)))
         self._varies = informative_columns(self._null, sample.design.standard)
-        runs = groupby(range(len(self._varies)), self._name)
+        runs = groupby(range(len(self._varies)), partial(column_name, sample))
         self._inputs = {name: list(run) for name, run in runs}
         self._n_events = max(sample.risk_sets.total_deaths / self._inflation, 1.0)
         self._many = len(self._inputs) > min(_MOST_COLUMNS, max(self._n_events, _MOST_STANDING_OUT))
@@ -75,7 +75,7 @@ class Choice:
         self._replaced = {j: block for block in self._given if block.replaces for j in block.inputs}
         locate = Training(sample, [], False).locate
         self._roles = {
-            (term.role, frozenset(self._name(locate(column)[1][0]) for column in term.columns))
+            (term.role, frozenset(column_name(sample, locate(c)[1][0]) for c in term.columns))
             for term in terms
         }
         self._named = {name for _, names in self._roles for name in names}
@@ -89,9 +89,9 @@ class Choice:
 
     def _fit(self, auto: Auto, tol: float) -> Record:
         columns = self._standing_out() if self._many else self._inputs
-        measures = [self._measure(own) for own in columns.values() if self._varies[own].any()]
+        measures = self._measures(columns)
         blocks = [measure.line for measure in measures if measure.name not in self._named]
-        blocks += filter(None, [gap(self._sample, own[0]) for own in columns.values()])
+        blocks += filter(None, [gap(self._sample, inputs[0]) for inputs in columns.values()])
         blocks += self._curves(measures) if auto.curves else []
         free, earlier = [measure for measure in measures if self._has_part(measure)], None
         varying = auto.varying and self._likelihood.offers(Feature.TIME_VARYING)
@@ -104,8 +104,13 @@ class Choice:
         notes = _notes(record, self._sample) | record.reported.notes
         return replace(record, reported=replace(record.reported, notes=notes))
 
-    def _measure(self, inputs: list[int]) -> Measure:
-        return Measure(self._sample, inputs, self._inflation)
+    def _measures(self, names: Iterable[str]) -> list[Measure]:
+        """For those of these columns that vary within some risk set."""
+        return [
+            Measure(self._sample, self._inputs[name], self._inflation)
+            for name in names
+            if self._varies[self._inputs[name]].any()
+        ]
 
     def _first_fit(self, terms: TermSum) -> Maximum:
         terms = wide.terms if (wide := Reduction.of(terms, self._sample)) else terms
@@ -113,7 +118,7 @@ class Choice:
         return fit_terms(self._sample, terms, self._likelihood, tol=_ROUGHLY, rough=True, **options)
 
     def _sum(self, blocks: list[Block]) -> TermSum:
-        """With the user's blocks. A column that a user's term names has its plain lines."""
+        """These blocks and the user's. A column that the user names has plain linear terms."""
         sample, names = self._sample, self._sample.encoding.names
         plain = [
             LinearTerms(label=name, inputs=[j], names=[names[j]], terms=[name], replaces=True)
@@ -128,7 +133,7 @@ class Choice:
             return with_chosen_ridge(terms, sample)
         if self._alpha or not self._many:
             return replace(terms, alpha=np.full(len(terms.names), float(self._alpha)))
-        return with_chosen_ridge(terms, sample, lambda own: bool(own.lines) and not own.replaces)
+        return with_chosen_ridge(terms, sample, _shares_ridge)
 
     def _standing_out(self) -> dict[str, list[int]]:
         """The named columns, the factors, and columns with effects too large for a ridge on all.
@@ -139,39 +144,35 @@ class Choice:
         """
         # A ridge on indicators favours the reference level, so factors keep their own prior,
         # unless there are too many of them to fit so.
-        factors = [name for name, own in self._inputs.items() if len(own) > 1]
+        factors = [name for name, inputs in self._inputs.items() if len(inputs) > 1]
         factors = factors if len(factors) <= _MOST_STANDING_OUT else []
-        categories = [
-            self._measure(self._inputs[name]).line
-            for name in factors
-            if name not in self._named and self._varies[self._inputs[name]].any()
-        ]
+        unnamed = self._measures(name for name in factors if name not in self._named)
         with recorded_warnings(SurvivalWarning):
-            record = self._finish(self._sum(categories), tol=_ROUGHLY)
+            record = self._finish(self._sum([factor.line for factor in unnamed]), tol=_ROUGHLY)
         terms, estimate = record.terms, record.estimate
-        shared = np.array([bool(block.lines) and not block.replaces for block in terms.blocks])
+        shared = np.array([_shares_ridge(block) for block in terms.blocks])
         chosen = np.flatnonzero(shared[terms.owner] & terms.active)
-        own = np.cumsum(terms.active)[chosen] - 1
+        places = np.cumsum(terms.active)[chosen] - 1
         ridge = terms.precision + terms.alpha * terms.factor**2
-        explained = 1 / ridge[chosen] - estimate.bread.diagonal()[own]
-        evidence = estimate.theta[own] ** 2 / explained / self._inflation
+        # A squared coefficient over what the data took from its prior variance is a squared score.
+        explained = 1 / ridge[chosen] - estimate.bread.diagonal()[places]
+        evidence = estimate.theta[places] ** 2 / explained / self._inflation
         best = np.argsort(-evidence, kind="stable")[:_MOST_STANDING_OUT]
         bar = np.log(self._n_events) + 2 * np.log(max(len(evidence), 1)) + _STRONG_EVIDENCE
-        found = {*self._named, *factors} | {
-            self._name(terms.inputs_of(chosen[k])[0]) for k in best if evidence[k] > bar
-        }
-        return {name: own for name, own in self._inputs.items() if name in found}
+        large = chosen[best[evidence[best] > bar]]
+        found = {column_name(self._sample, terms.inputs_of(j)[0]) for j in large}
+        found |= {*self._named, *factors}
+        return {name: inputs for name, inputs in self._inputs.items() if name in found}
 
     def _curves(self, measures: list[Measure]) -> list[Block]:
-        """Where too many columns could bend, for those that show most effect each by itself."""
+        """The smooth terms. Of too many columns, those with most effect by themselves get one."""
+        splined = [block.inputs for block in self._given if isinstance(block, NonlinearTerms)]
         free = [
             measure
             for measure in measures
             if measure.can_be_smooth
             and not self._has("shape", measure.name)
-            and not any(
-                isinstance(b, NonlinearTerms) and b.inputs == measure.inputs for b in self._given
-            )
+            and measure.inputs not in splined
             and measure.inputs[0] not in self._replaced
         ]
         if len(free) > _MOST_CURVES:
@@ -201,31 +202,22 @@ class Choice:
             if not isinstance(block, Powers) and block.timing is None:
                 fitted[block.label].append((block, coef[span]))
 
-        def candidates(straight: bool) -> Candidates:
-            found = [
-                Part.of(
-                    own.line,
-                    [] if straight and own.can_be_smooth else fitted[own.name],
-                    self._sample,
-                )
-                for own in measures
-            ]
-            values = np.array([values for _, values in found]).T
-            return Candidates(
-                [part for part, _ in found], values, self._sample, point, self._inflation
-            )
+        def candidates(linear: bool) -> Candidates:
+            """Each column's fitted part or, if ``linear``, a numeric column's linear term."""
+            parts, values = [], []
+            for measure in measures:
+                effect = [] if linear and measure.can_be_smooth else fitted[measure.name]
+                part, by_row = Part.of(measure.line, effect, self._sample)
+                parts.append(part)
+                values.append(by_row)
+            return Candidates(parts, np.array(values).T, self._sample, point, self._inflation)
 
-        whole = candidates(straight=False)
-        varying_effects = whole.varying_effects() if varying else []
-        products = whole.products(candidates(straight=True)) if interactions else []
-        return [
-            *(own for own in varying_effects if not self._has("drift", own.part.name)),
-            *(
-                own
-                for own in products
-                if not self._has("interaction", own.first.name, own.second.name)
-            ),
-        ]
+        whole = candidates(linear=False)
+        effects = whole.varying_effects() if varying else []
+        pairs = whole.products(candidates(linear=True)) if interactions else []
+        effects = [effect for effect in effects if not self._has("drift", effect.part.name)]
+        pairs = [p for p in pairs if not self._has("interaction", p.first.name, p.second.name)]
+        return [*effects, *pairs]
 
     def _has_part(self, measure: Measure) -> bool:
         """False for a column that the user has made an offset, or cut into periods."""
@@ -233,10 +225,13 @@ class Choice:
         return all(isinstance(block, Powers) for block in replacing)
 
     def _has(self, role: str, *names: str) -> bool:
+        """Whether the user has given a term of this kind for these columns."""
         return (role, frozenset(names)) in self._roles
 
-    def _name(self, j: int) -> str:
-        return self._sample.encoding.input_names[self._sample.encoding.source[j]]
+
+def _shares_ridge(block: Block) -> bool:
+    """True for the linear terms of the columns that have neither a user's term nor a prior."""
+    return bool(block.lines) and not block.replaces
 
 
 def _notes(record: Record, sample: Sample) -> dict[str, str]:

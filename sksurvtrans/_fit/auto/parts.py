@@ -16,10 +16,10 @@ from .blocks import HeldSplines
 
 VARYING = 0.07  # the typical standard deviation over time of a standardised part's coefficient
 PRODUCT = 0.05  # the typical coefficient of the product of two parts of the log risk
-_TOWARDS_LINEAR = 0.1
-_MOST = 8
+_TOWARDS_LINEAR = 0.1  # the log hazard ratio for a standard deviation that is added to each part
+_MOST = 8  # of time-varying effects that need no evidence, and of products
 _PERIODS = 8
-_FUNCTIONS = 3
+_FUNCTIONS = 3  # of time, in each time-varying effect
 
 
 @stored("Part")
@@ -40,12 +40,14 @@ class Part:
     ) -> tuple["Part", Array]:
         """The standardised part, and its values.
 
-        It leans towards the ``line``, so that a column with no effect of its own has a direction.
+        A little of the column's ``line`` is added, so that a column with no effect has a direction.
         """
-        fitted = [
-            (b.combined(c), np.ones(1)) if isinstance(b, HeldSplines) else (b, c) for b, c in fitted
-        ]
-        blocks, coef = [block for block, _ in fitted], [own for _, own in fitted]
+        blocks, coef = [], []
+        for block, values in fitted:
+            if isinstance(block, HeldSplines):
+                block, values = block.combined(values), np.ones(1)
+            blocks.append(block)
+            coef.append(values)
         part, weight = cls(line.label, line.inputs, blocks, coef), sample.subject_weight
         values, share = part.values(sample.design), weight / weight.sum()
         if len(line.names) == 1:
@@ -93,11 +95,24 @@ class PartProduct(Block):
     first: Part
     second: Part
 
+    @classmethod
+    def of(cls, first: Part, second: Part, typical: float) -> "PartProduct":
+        label = f"{first.name}:{second.name}"
+        return cls(
+            label=label,
+            inputs=first.inputs + second.inputs,
+            names=[f"{label}[1]"],
+            penalty_weights=np.array([typical**-2]),
+            pool=label,
+            first=first,
+            second=second,
+        )
+
     def columns(self, design: Design) -> Array:
         return (self.first.values(design) * self.second.values(design))[:, None]
 
 
-def standing_out(n_candidates: int) -> float:
+def _threshold(n_candidates: int) -> float:
     """A squared score that the largest of so many null ones passes about one time in ten."""
     return 2 * np.log(n_candidates) + 2
 
@@ -122,7 +137,7 @@ class Candidates:
         trend = functions[period_of(breaks, sets.event_times), 0][sets.event_time_index]
         each = scale_rows(self.point.event_residuals(self.values), trend)
         evidence = (sets.event_weight @ each) ** 2 / (sets.event_weight @ each**2)
-        chosen = evidence / self.inflation > standing_out(len(self.parts))
+        chosen = evidence / self.inflation > _threshold(len(self.parts))
         chosen[np.argsort([-part.size for part in self.parts], kind="stable")[:_MOST]] = True
         order = np.arange(1, functions.shape[1] + 1)
         return [
@@ -143,9 +158,10 @@ class Candidates:
     def products(self, lines: "Candidates") -> list[PartProduct]:
         """For the pairs whose score stands out among those of all pairs.
 
-        A factor is a part or else the same column's among the ``lines``, for a product that was
-        left out bends its columns' parts. Each product is a pool by itself: together, the few that
-        were picked would vouch for each other.
+        Each factor of a product is a column's fitted part or its linear term among the ``lines``,
+        since an interaction that a fit left out can make the parts of its columns non-linear. Each
+        product is a pool by itself: in one pool, the few that were picked for being large would
+        raise each other's prior variance.
         """
         m, forms = len(self.parts), self.parts + lines.parts
         exposure = np.maximum(self.point.row_information, 0.0)
@@ -154,6 +170,7 @@ class Candidates:
         score = cross_products(values, self.point.slope, values)
         variance = gram(values**2, exposure) - gram(values, exposure) ** 2 / exposure.sum()
         evidence = score**2 / (variance + 1e-9 * exposure.sum())
+        # Of each pair's four forms, the best stands for it. The best pairs then compete.
         first, second = np.triu_indices(m, 1)
         by_form = evidence.reshape(2, m, 2, m)[:, first, :, second].reshape(-1, 4)
         pairs = np.argsort(-by_form.max(axis=1), kind="stable")[:_MOST]
@@ -161,18 +178,10 @@ class Candidates:
         left, right = m * left + first[pairs], m * right + second[pairs]
         columns = values[:, left] * values[:, right]
         columns -= exposure @ columns / exposure.sum()
-        bar = self.inflation * standing_out(max(len(first), 1))
+        bar = self.inflation * _threshold(max(len(first), 1))
         picked = _one_by_one(score[left, right], gram(columns, exposure), bar)
         return [
-            PartProduct(
-                label=(label := f"{forms[j].name}:{forms[k].name}"),
-                inputs=forms[j].inputs + forms[k].inputs,
-                names=[f"{label}[1]"],
-                penalty_weights=np.array([(PRODUCT * forms[j % m].size * forms[k % m].size) ** -2]),
-                pool=label,
-                first=forms[j],
-                second=forms[k],
-            )
+            PartProduct.of(forms[j], forms[k], PRODUCT * forms[j % m].size * forms[k % m].size)
             for j, k in zip(left[picked], right[picked], strict=True)
         ]
 
@@ -182,7 +191,8 @@ def _one_by_one(score: Array, variance: Array, bar: float) -> list[int]:
     picked, floor = [], 1e-6 * variance.diagonal() + 1e-9
     for _ in score:
         evidence = score**2 / (variance.diagonal() + floor)
-        if not evidence[k := int(evidence.argmax())] > bar:
+        k = int(evidence.argmax())
+        if not evidence[k] > bar:
             break
         slope = variance[k] / variance[k, k]
         score, variance = score - slope * score[k], variance - np.outer(slope, variance[k])

@@ -21,6 +21,7 @@ from .rows import RowLikelihoods
 
 # How many times one Newton step may free more rises.
 _OPENINGS = 2
+# The search looks for a plateau after each round of this many steps.
 _ROUNDS, _STEPS = 20, 10
 
 
@@ -32,7 +33,8 @@ def best_baseline(
     Where columns separate the events, the likelihood has a plateau on which the steps gain next to
     nothing. A search that has reached it counts as converged.
     """
-    rises, value = _first_rises(sets, distribution, eta) if start is None else start, -np.inf
+    rises = _first_rises(sets, distribution, eta) if start is None else start
+    value = -np.inf
     for _ in range(_ROUNDS):
         found = maximize(
             lambda rises: AtIntervalBaseline(sets, distribution, eta, rises),
@@ -67,26 +69,17 @@ class AtIntervalBaseline:
 
     @cached_property
     def baseline_score(self) -> Array:
-        return np.sum(
-            [sum_at(end.time_index, end.slope, len(self.log_baseline)) for end in self.rows.ends], 0
-        )
+        n = self.sets.n_event_times
+        return np.sum([sum_at(end.time_index, end.slope, n) for end in self.rows.ends], axis=0)
 
     @cached_property
     def baseline_information(self) -> BaselineInformation:
+        n, ends = self.sets.n_event_times, self.rows.ends
+        lower, upper, *entry = (sum_at(end.time_index, end.second_derivative, n) for end in ends)
+        relief = -entry[0] if entry else np.zeros(n)
         low, high, pair = self.sets.pairs
-        second_derivatives = [
-            sum_at(end.time_index, end.second_derivative, len(self.log_baseline))
-            for end in self.rows.ends
-        ]
-        relief = (
-            -second_derivatives[2]
-            if len(second_derivatives) > 2
-            else np.zeros(len(self.log_baseline))
-        )
         link = sum_at(pair, self.rows.link, len(low))
-        return BaselineInformation(
-            second_derivatives[0] + second_derivatives[1], relief, low, high, link
-        )
+        return BaselineInformation(lower + upper, relief, low, high, link)
 
     @cached_property
     def gradient(self) -> Array:
@@ -171,7 +164,7 @@ def _first_rises(sets: IntervalSets, distribution: OddsRate, eta: Array) -> Arra
     is_open, opened = ~sets.continues, -1
     for time_index, needs in enumerate(latest_first.tolist()):
         if needs > opened:
-            is_open[opened := time_index] = True
+            is_open[time_index], opened = True, time_index
     is_open[:: max(n // 30, 1)] = True
 
     count = np.append(0, np.cumsum(is_open))

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._base.typing import Array
-from ..._numerics.linalg import blocks, group_sums, recurrence
+from ..._numerics.linalg import blocks, factor_tridiagonal, group_sums, tridiagonal_variances
 
 _MOST_WORK = 3e7  # of a banded factorisation
 
@@ -36,11 +36,8 @@ class BaselineInformation:
     def times(self, change: Array) -> Array:
         linked = self.link * (change[self.high] - change[self.low])
         diagonal = (self.second_derivative - self._relief_share * self.relief) * change
-        return (
-            diagonal
-            + np.bincount(self.high, linked, len(self))
-            - np.bincount(self.low, linked, len(self))
-        )
+        n = len(self)
+        return diagonal + np.bincount(self.high, linked, n) - np.bincount(self.low, linked, n)
 
     def pooled(self, block: Array) -> "BaselineInformation":
         """The information if ``H`` is constant over each block, which is a run of event times."""
@@ -61,8 +58,7 @@ class BaselineInformation:
         return np.transpose(found).reshape(right.shape)
 
     def variances(self, stratum: Array, scores: sparse.csr_array | None) -> Array:
-        """The inverse's diagonal; or the sandwich's, given the ``scores`` of independent
-        units.
+        """The inverse's diagonal; or the sandwich's, given the ``scores`` of independent units.
 
         A unit lies in one stratum, so one solve serves an event time of every stratum. With many
         event times, only some are solved for. At the others, the difference from the variance under
@@ -116,7 +112,7 @@ class BaselineInformation:
     @cached_property
     def _relief_share(self) -> float:
         for share in (1.0, 0.99, 0.9, 0.5) if self.relief.any() else ():
-            if (_tridiagonal(self._diagonal(share), self._neighbours)[0] > 0).all():
+            if (factor_tridiagonal(self._diagonal(share), self._neighbours)[0] > 0).all():
                 return share
         return 0.0
 
@@ -153,10 +149,9 @@ class BaselineInformation:
         path = np.cumsum(np.bincount(self.low, spread, n) - np.bincount(self.high, spread, n))
         path = np.maximum(path, 0.0)
         path[-1] = 0.0
-        rough = _tridiagonal(diagonal, self._neighbours)
-        smooth = _tridiagonal(
-            self.second_derivative + (path + np.roll(path, 1)) * (1 + 1e-12) + 1e-14, path
-        )
+        path_diagonal = self.second_derivative + (path + np.roll(path, 1)) * (1 + 1e-12) + 1e-14
+        rough = factor_tridiagonal(diagonal, self._neighbours)[:2]
+        smooth = factor_tridiagonal(path_diagonal, path)[:2]
 
         def operator(action: Callable[[Array], Array]) -> LinearOperator:
             return LinearOperator((n, n), action, dtype=float)
@@ -168,11 +163,5 @@ class BaselineInformation:
 
     def _local_variances(self) -> tuple[Array, Array]:
         """The diagonal of the tridiagonal part's inverse, and each error's slope on the next."""
-        pivots, lower = _tridiagonal(self._diagonal(self._relief_share), self._neighbours)
-        carry = np.append(-lower[: len(self) - 1], 0.0)
-        return recurrence(carry[::-1] ** 2, 1 / pivots[::-1])[::-1], carry
-
-
-def _tridiagonal(diagonal: Array, link: Array) -> tuple[Array, Array]:
-    """The ``L D L'`` factors. LAPACK's wrapper wants an off-diagonal even for one equation."""
-    return lapack.dpttrf(diagonal, -link[: max(len(link) - 1, 1)])[:2]
+        factors = factor_tridiagonal(self._diagonal(self._relief_share), self._neighbours)
+        return tridiagonal_variances(*factors[:2])

@@ -1,7 +1,7 @@
 """Each row's log-likelihood, and its derivatives in ``eta + H`` at the row's ends."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from ..._risk_sets.intervals import IntervalSets
 from ..distributions.errors import OddsRate
 
 
-@dataclass(frozen=True)
-class End:
+class End(NamedTuple):
     """One end of every row: its event time, and weighted derivatives in ``eta + H`` there.
 
     ``second_derivative`` is minus the derivative of ``slope`` in ``eta``, which moves all the row's
@@ -21,6 +20,14 @@ class End:
     time_index: Array
     slope: Array
     second_derivative: Array
+
+
+class DerivativesInR(NamedTuple):
+    """Weighted derivatives of the rows' log-likelihoods in the odds-rate parameter r."""
+
+    score: Array
+    information: float  # minus the second derivative of their sum
+    mixed: Array  # by end, minus the second derivative in r and in ``eta + H``
 
 
 class RowLikelihoods:
@@ -40,6 +47,7 @@ class RowLikelihoods:
     ) -> None:
         self.sets, self.distribution = sets, distribution
         log_baseline = np.append(log_baseline, -np.inf)
+        # Each of _low, _high, _dying and _entry is a pair: the cumulative hazard and the hazard.
         self._exact = exact = np.flatnonzero(sets.exact)
         low, high = log_baseline.take(sets.low), log_baseline.take(sets.high)
         self._jump = high[exact] - low[exact]
@@ -82,7 +90,7 @@ class RowLikelihoods:
     @cached_property
     def ends(self) -> list[End]:
         """The lower ends, the upper ends and, if there are any, the entries."""
-        sets, r, exact = self.sets, self.distribution.r, self._exact
+        sets, weight, r, exact = self.sets, self.sets.weight, self.distribution.r, self._exact
         low, high, dying = self._low[1], self._high[1], self._dying[1]
         low_slope, high_slope = -low * (self._outlived + self._odds), self._odds * high
         gain = (high - low) / self._share
@@ -92,24 +100,16 @@ class RowLikelihoods:
         high_slope[exact] = 1 + self._jump_odds - (1 + r) * dying
         high_second_derivative[exact] = (1 + r) * dying * (1 - r * dying)
         ends = [
-            (sets.low, low_slope, low_second_derivative),
-            (sets.high, high_slope, high_second_derivative),
+            End(sets.low, weight * low_slope, weight * low_second_derivative),
+            End(sets.high, weight * high_slope, weight * high_second_derivative),
         ]
         if sets.entered is not None:
             entry = self._entry[1]
-            ends.append((sets.entered, entry, -entry * (1 - r * entry)))
-        return [
-            End(time_index, sets.weight * slope, sets.weight * second_derivative)
-            for time_index, slope, second_derivative in ends
-        ]
+            ends.append(End(sets.entered, weight * entry, -weight * entry * (1 - r * entry)))
+        return ends
 
     @cached_property
-    def in_r(self) -> tuple[Array, float, list[Array]]:
-        """The weighted derivatives in r, in three parts.
-
-        They are each row's score, minus the total second derivative, and, for each end, minus the
-        derivative of its ``slope``.
-        """
+    def in_r(self) -> DerivativesInR:
         sets, distribution, odds, exact = self.sets, self.distribution, self._odds, self._exact
         low, high = self._low[1], self._high[1]
         low_first, low_second = distribution.r_derivatives(*self._low)
@@ -133,8 +133,5 @@ class RowLikelihoods:
             first, second = distribution.r_derivatives(*self._entry)
             slope, second_derivative = slope + first, second_derivative - second
             mixed.append(self._entry[1] ** 2)
-        return (
-            sets.weight * slope,
-            float(sets.weight @ second_derivative),
-            [sets.weight * m for m in mixed],
-        )
+        information = float(sets.weight @ second_derivative)
+        return DerivativesInR(sets.weight * slope, information, sets.weight * np.array(mixed))

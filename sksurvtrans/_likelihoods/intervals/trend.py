@@ -12,7 +12,8 @@ compete with the baseline's own step there, and the information would be too sma
 import numpy as np
 
 from ..._base.typing import Array
-from ..._numerics.linalg import gram, group_sums, scale_rows
+from ..._numerics.linalg import gram, scale_rows
+from ..._risk_sets.intervals import sum_at
 from .point import IntervalPoint
 
 
@@ -22,7 +23,7 @@ def trend_score(point: IntervalPoint, columns: Array) -> tuple[Array, Array, Arr
     They are the score, its information, the information between it and the point's parameters, and
     the rows' weighted scores.
     """
-    rows, steps = point._inner.rows, point._end_steps
+    rows, steps = point.rows, point.end_steps
     average = np.average(point.prediction.eta, weights=rows.sets.weight)
     cumulative, hazard = rows.distribution.hazards(point.log_baselines[point.rising] + average)
     distribution, density = -np.expm1(-cumulative), np.append(hazard * np.exp(-cumulative), 0.0)
@@ -38,13 +39,13 @@ def trend_score(point: IntervalPoint, columns: Array) -> tuple[Array, Array, Arr
     coupling = np.zeros((len(distribution), columns.shape[1]))
     for end, step, pull in zip(rows.ends, steps, pulls, strict=True):
         shared = pull - end.slope * density[step]  # G moves with H
-        coupling += group_sums(scale_rows(columns, shared), step + 1, len(coupling) + 1)[1:]
-    response = -point._baseline_information.solve(coupling)
+        coupling += sum_at(step, scale_rows(columns, shared), len(coupling))
+    response = -point.baseline_information.solve(coupling)
     information = gram(columns, np.sum(np.multiply(pulls, moves), axis=0)) + coupling.T @ response
     shared = columns.T @ scale_rows(point.jacobian, with_eta)
     if len(point.theta) > shared.shape[1]:  # r is estimated
-        with_r = np.sum(np.multiply(rows.in_r[2], moves), axis=0)
+        with_r = (rows.in_r.mixed * moves).sum(axis=0)
         shared = np.column_stack([shared, with_r @ columns])
     slope = np.sum([end.slope * move for end, move in zip(rows.ends, moves, strict=True)], axis=0)
-    scores = scale_rows(columns, slope) + point._baseline_scores(np.arange(len(slope))) @ response
+    scores = scale_rows(columns, slope) + point.baseline_scores(np.arange(len(slope))) @ response
     return scores.sum(axis=0), information, shared + coupling.T @ point.baseline_gradient, scores

@@ -12,7 +12,6 @@ from ..._numerics.linalg import pseudo_inverse
 from ..._risk_sets.intervals import IntervalSets
 from ..._risk_sets.sets import RiskSets
 from ...exceptions import AssumptionWarning
-from ..baseline.steps import Baseline
 from ..distributions.errors import ErrorDistribution, OddsRate
 from ..estimate import Estimate
 from ..ties import Overcharge, TieBias, has_ties
@@ -73,50 +72,43 @@ def equations_tie_bias(
 
 
 def likelihood_tie_bias(
-    sample: Sample,
-    point: Any,
-    baseline: Baseline,
-    distribution: ErrorDistribution,
-    estimate: Estimate,
+    sample: Sample, point: Any, estimate: Estimate, shape: int | None
 ) -> TieBias | None:
     """The bias of the NPMLE, whose log-likelihood is too low by ``1 + r`` times the `Overcharge`.
 
-    Among interval-censored rows, only those with exact times count. An error distribution outside
-    the odds-rate family is judged as if r were 0.
+    ``shape`` is the place of r among the parameters, if it is estimated. Among interval-censored
+    rows, only those with exact times count. An error distribution outside the odds-rate family is
+    judged as if r were 0.
     """
     sets, rows = sample.risk_sets, sample.risk_sets.event_rows
     if sample.intervals is not None:
-        if not len(rows := np.flatnonzero(sample.intervals.exact)):
+        rows = np.flatnonzero(sample.intervals.exact)
+        if not len(rows):
             return None
         sets = sets.subset(rows)
     if not has_ties(sets):
         return None
+    baseline, distribution = point.baseline(None), point.distribution
+    r = distribution.r if isinstance(distribution, OddsRate) else 0.0
     time_indices = baseline.own_indices(sets.event_time_stratum, sets.event_times)
-    r = getattr(distribution, "r", 0.0)
-    eta = point.prediction.eta[rows]
+    time_index, eta = time_indices[sets.event_time_index], point.prediction.eta[rows]
     before, after = _step_ends(
-        baseline.log_baseline,
-        baseline.stratum,
-        time_indices[sets.event_time_index],
-        eta,
-        distribution,
+        baseline.log_baseline, baseline.stratum, time_index, eta, distribution
     )
     step = after[0] - before[0]
     charge = Overcharge(sets, (1 + r) * step, estimate)
-    p, n_parameters = point.jacobian.shape[1], len(estimate.theta)
-    if not (charge.possible or n_parameters > p):
+    if shape is None and not charge.possible:
         return None
     weight = (1 + r) * sets.event_weight * charge.part
     score = sets.event_sums(weight * after[1]) @ baseline.gradient[time_indices]
     score -= sets.event_sums(weight * before[1]) @ baseline.gradient[time_indices - 1]
-    score[:p] += (weight * (after[1] - before[1])) @ point.jacobian[rows]
+    score[: point.jacobian.shape[1]] += (weight * (after[1] - before[1])) @ point.jacobian[rows]
     bread, covariance, theta = estimate.bread, estimate.covariance, estimate.theta.copy()
-    if n_parameters > p:
-        assert isinstance(distribution, OddsRate)
+    if shape is not None:
         in_r = distribution.r_derivatives(*after)[0] - distribution.r_derivatives(*before)[0]
-        score[-1] += weight @ (step / (1 + r) + in_r)
-        theta[-1] += 1  # the bias of r is judged relative to 1 + r
-        if not estimate.free[-1]:  # the ties may be what holds r on its bound
+        score[shape] += weight @ (step / (1 + r) + in_r)
+        theta[shape] += 1  # the bias of r is judged relative to 1 + r
+        if not estimate.free[shape]:  # the ties may be what holds r on its bound
             bread = covariance = pseudo_inverse(point.information)
     bias = charge.bias(bread @ score, theta, covariance)
     return bias if sample.intervals is None else replace(bias, remedy="widen")
@@ -129,8 +121,7 @@ def _step_ends(
     eta: Array,
     distribution: ErrorDistribution,
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Each event's `hazards` before its event time, and after."""
+    """Each event's cumulative hazard and hazard, just before its time and then at it."""
     earlier = np.where(np.diff(stratum, prepend=-1) == 0, np.roll(log_baseline, 1), -np.inf)
-    return distribution.hazards(eta + earlier[time_index]), distribution.hazards(
-        eta + log_baseline[time_index]
-    )
+    before, after = eta + earlier[time_index], eta + log_baseline[time_index]
+    return distribution.hazards(before), distribution.hazards(after)

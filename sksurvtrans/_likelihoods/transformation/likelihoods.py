@@ -11,8 +11,7 @@ from ..._base.caching import cached_property
 from ..._base.checks import warn
 from ..._base.stored import stored
 from ..._base.typing import Array
-from ..._data.encoding import Encoding
-from ..._data.sample import Sample, Scaling, read_sample
+from ..._data.sample import Sample
 from ..._numerics.newton import Solution
 from ...exceptions import BoundaryWarning
 from ...terms._predictor import Prediction
@@ -26,7 +25,7 @@ from ..jackknife import Residuals
 from ..objective import Objective, Parameter, Point
 from ..partial.likelihoods import Partial
 from ..profile import ParameterProfile, profile_maximum
-from ..ties import TieBias, has_ties
+from ..ties import TieBias
 from .cautions import (
     equations_tie_bias,
     likelihood_tie_bias,
@@ -82,15 +81,15 @@ class _Transformation(Likelihood):
     def polish(
         self, objective: Objective[Any], solution: Solution[Any], max_iter: int, tol: float
     ) -> tuple[Solution[Any], ParameterProfile | None]:
-        if self.error is not None:
+        if (k := self.shape_among(solution.theta)) is None:
             return solution, None
-        return profile_maximum(objective, solution, len(solution.theta) - 1, max_iter, tol)
+        return profile_maximum(objective, solution, k, max_iter, tol)
 
     def caution(self, sample: Sample, estimate: Estimate) -> None:
         warn_of_late_entry(sample.risk_sets, self.error)
-        if self.error is None and not estimate.free[-1]:
+        if (k := self.shape_among(estimate.theta)) is not None and not estimate.free[k]:
             warn(
-                f"r ended on its bound {estimate.theta[-1]:g} (its range is 0 to {_R.high:g}), so "
+                f"r ended on its bound {estimate.theta[k]:g} (its range is 0 to {_R.high:g}), so "
                 "it has no standard error, and the others take it as known. See r_interval_.",
                 BoundaryWarning,
             )
@@ -110,11 +109,7 @@ class Npmle(_Transformation):
     def tie_bias(
         self, sample: Sample, point: Any, estimate: Estimate, curved: bool
     ) -> TieBias | None:
-        if not has_ties(sample.risk_sets):
-            return None
-        return likelihood_tie_bias(
-            sample, point, point.baseline(None), point.distribution, estimate
-        )
+        return likelihood_tie_bias(sample, point, estimate, self.shape_among(estimate.theta))
 
 
 @stored("IntervalNpmle")
@@ -123,6 +118,7 @@ class IntervalNpmle(Npmle):
     """The same for events that are only known to lie in intervals (Zeng, Mao and Lin, 2016)."""
 
     title = "nonparametric maximum likelihood of interval-censored times"
+    takes_intervals = True
     refuses = _REFUSED | {
         Feature.INFLUENCE: "The baseline is not linear in the rows, even in large samples.",
         Feature.RESIDUALS: "It is not known when an interval-censored row stopped being at risk.",
@@ -132,11 +128,6 @@ class IntervalNpmle(Npmle):
         assert sample.intervals is not None
         r = None if self.error is None else cast(OddsRate, self.error).r
         return partial(IntervalPoint, IntervalData(sample.intervals, r))
-
-    def read(
-        self, data: tuple[Any, ...], options: dict[str, Any], fitted: tuple[Encoding, Scaling]
-    ) -> Sample:
-        return read_sample(*data, ties="breslow", fitted=fitted, intervals=True)
 
     def caution(self, sample: Sample, estimate: Estimate) -> None:
         assert sample.intervals is not None
@@ -196,8 +187,10 @@ class EquationsPoint(Point):
         return self.solved.variance
 
     def covariances(self, free: Array) -> tuple[Array, Array]:
+        """The inverse of the equations' sensitivity, and the sandwich about their variance."""
         solved, prior = self.solved, self.penalty_information
-        self._bread, block = np.zeros_like(solved.sensitivity), np.ix_(free, free)
+        self._bread = np.zeros_like(solved.sensitivity)
+        block = np.ix_(free, free)
         slopes = (solved.sensitivity + prior)[block]
         if np.isfinite(slopes).all() and (not len(slopes) or np.linalg.cond(slopes) < 1e14):
             self._bread[block] = np.linalg.inv(slopes)

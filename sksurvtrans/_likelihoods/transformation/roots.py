@@ -12,10 +12,10 @@ from ...terms._additive import Additive
 from ..distributions.errors import ErrorDistribution
 from .equations import ROUGH_DIGITS, Equations, Misfit, Solved
 
-_LARGE = 20_000
+_LARGE = 20_000  # from this many rows, a rough root is found first
 
 
-def find_root(
+def _find_root(
     equations: Equations,
     start: Array,
     metric: Array,
@@ -23,6 +23,8 @@ def find_root(
     tol: float,
     latest: Solved | None = None,
 ) -> Solution[Misfit]:
+    """Minimise the equations' squared length under ``metric``, and require that it reaches 0."""
+
     def misfit(coef: Array) -> Misfit:
         nonlocal latest
         solved = equations(coef, latest)
@@ -49,21 +51,20 @@ def solve(
 ) -> tuple[Solution, Solved | None]:
     """Solve for the coefficients and any exponents.
 
-    An exponent's equation is (1) for its column of the Jacobian, plus the derivative of its log
-    prior.
+    An exponent has the equation of a coefficient for its column of the Jacobian, plus the
+    derivative of its log prior.
     """
+    equations = Equations(sets, terms, distribution)
     if not terms.priors:
-        equations, near, n_rough = Equations(sets, terms, distribution), None, 0
+        near, n_rough = None, 0
         if len(sets) > _LARGE:
             start, near, n_rough = _rough_root(equations, start, metric, max_iter)
-        solution = find_root(equations, start, metric, max_iter - n_rough, tol, near)
+        solution = _find_root(equations, start, metric, max_iter - n_rough, tol, near)
         solution = replace(solution, n_iter=solution.n_iter + n_rough)
         return solution, solution.point.solved
     p, bounds = len(terms.factor), terms.bounds
     assert bounds is not None
-    search = _ExponentSearch(
-        Equations(sets, terms, distribution), terms, start[:p], metric, max_iter, tol
-    )
+    search = _ExponentSearch(equations, terms, start[:p], metric, max_iter, tol)
     found = maximize(
         search,
         start[p:],
@@ -74,12 +75,9 @@ def solve(
         max_step=np.full(len(start) - p, 0.5),
     )
     inner = found.point.inner
-    return replace(
-        found,
-        theta=np.append(inner.theta, found.theta),
-        free=np.append(inner.free, found.free),
-        failure=inner.failure or found.failure,
-    ), found.point.solved
+    theta, free = np.append(inner.theta, found.theta), np.append(inner.free, found.free)
+    failure = inner.failure or found.failure
+    return replace(found, theta=theta, free=free, failure=failure), found.point.solved
 
 
 def _rough_root(
@@ -89,7 +87,7 @@ def _rough_root(
     coarse = Equations(
         equations.risk_sets, equations.predictor, equations.distribution, ROUGH_DIGITS
     )
-    found = find_root(coarse, start, metric, max_iter, 1e-4)
+    found = _find_root(coarse, start, metric, max_iter, 1e-4)
     if not found.converged or (rough := found.point.solved) is None:
         return start, None, 0
     if (exact := equations(found.theta + found.step, rough)) is None:
@@ -121,17 +119,17 @@ class _ExponentSearch:
     def __call__(self, exponents: Array) -> "_AtExponents":
         last, equations = self.latest, self.equations
         held = Equations(equations.risk_sets, self.terms.held(exponents), equations.distribution)
-        coef, near = (
-            (self.coef, None) if last is None else (last.inner.theta, last.inner.point.solved)
-        )
-        return _AtExponents(self, exponents, find_root(held, coef, *self.options, near))
+        coef = self.coef if last is None else last.inner.theta
+        near = None if last is None else last.inner.point.solved
+        return _AtExponents(self, exponents, _find_root(held, coef, *self.options, near))
 
 
 class _AtExponents:
     def __init__(self, search: _ExponentSearch, exponents: Array, inner: Solution[Misfit]) -> None:
         self._search, self.exponents, self.inner = search, exponents, inner
-        self.value, self.solved, last = -np.inf, None, search.latest
-        if (root := inner.point.solved) is None or not (inner.converged or last is None):
+        self.value, self.solved = -np.inf, None
+        last, root = search.latest, inner.point.solved
+        if root is None or not (inner.converged or last is None):
             return
         self.solved = root.widened(search.equations, np.append(inner.theta, exponents))
         self._prior = search.terms.log_prior(exponents)
@@ -142,7 +140,7 @@ class _AtExponents:
 
     @property
     def gradient(self) -> Array:
-        self._search.latest = self
+        self._search.latest = self  # the solver asks for the gradient only at a point it accepts
         return self.score
 
     @cached_property
@@ -151,7 +149,6 @@ class _AtExponents:
         slopes, p = self.solved.sensitivity, len(self.inner.theta)
         if not np.isfinite(slopes).all():
             return slopes[p:, p:] * np.nan
-        profiled = (
-            slopes[p:, p:] - slopes[p:, :p] @ np.linalg.lstsq(slopes[:p, :p], slopes[:p, p:])[0]
-        )
+        regression = np.linalg.lstsq(slopes[:p, :p], slopes[:p, p:])[0]
+        profiled = slopes[p:, p:] - slopes[p:, :p] @ regression
         return (profiled + profiled.T) / 2 - np.diag(self._prior[2])
