@@ -28,8 +28,7 @@ def obstacle(smaller: Fitted, larger: Fitted) -> str:
     sets = larger.sample.risk_sets
     if small.ties != large.ties and sets.n_event_times < len(sets.event_rows):
         return f"One has ties={small.ties!r}, and the other ties={large.ties!r}."
-    # Without any effect, all links and error distributions give the same model.
-    if small.terms.active.any() or smaller.additive.offset is not None or small.frailties:
+    if not has_no_effect(smaller):
         if type(small.link) is not type(large.link):
             return "They are not nested: their relative risks have different forms."
         other_r = small.shape_profile is not None or small.distribution != large.distribution
@@ -40,6 +39,12 @@ def obstacle(smaller: Fitted, larger: Fitted) -> str:
     elif large.shape_profile is not None:
         return "Without a column r has no meaning, so the statistic is not chi-squared. Fix r."
     return _frailty_obstacle(smaller, larger) or _terms_obstacle(smaller, larger)
+
+
+def has_no_effect(fit: Fitted) -> bool:
+    """Then every link and every error distribution of a semiparametric fit gives the same model."""
+    record = fit.record
+    return not record.terms.active.any() and fit.additive.offset is None and not record.frailties
 
 
 def has_frailty(record: Record) -> bool:

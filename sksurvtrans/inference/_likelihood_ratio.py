@@ -7,15 +7,17 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._analysis.fitted import ANY_LIKELIHOOD, fitted_model, missing_maximum, restore
-from .._analysis.nesting import has_frailty, obstacle
+from .._analysis.nesting import has_frailty, has_no_effect, obstacle
+from .._base.recording import recorded_warnings
 from .._data.table import columns_of, take_columns
 from .._estimators.base import record_of
+from .._fit import pipeline
 from .._likelihoods.features import Feature
 from .._links.spline.link import SplineLink
 from .._record.record import Record
 from .._record.summary import TermTest
 from .._results import HypothesisResult
-from ..exceptions import InputError
+from ..exceptions import InputError, SurvivalWarning
 
 _NAME = "likelihood_ratio_test"
 
@@ -72,6 +74,15 @@ def likelihood_ratio_test(
         fits.append(restore(model, columns, y, sample_weight, cluster, ANY_LIKELIHOOD, name))
     if fault := obstacle(*fits):
         raise InputError(f"{_NAME} cannot compare these models. {fault}")
+    other_errors = small.shape is not None or small.distribution != large.distribution
+    if other_errors and has_no_effect(fits[0]) and not large.likelihood.is_parametric:
+        # The model is the same under any error distribution, but the value of its likelihood is
+        # not, as the baseline's jumps stand in for a density. So it is refitted under the larger's.
+        with recorded_warnings(SurvivalWarning):
+            options = {name: large.options[name] for name in ("max_iter", "tol")}
+            small = pipeline.fit(
+                fits[0].sample, [], large.likelihood, alpha=0.0, robust=False, **options
+            )
     statistic, df, pvalue = ratio(small, large)
     if df < 1:
         raise InputError(f"{_NAME} needs a larger model with more parameters; these are the same.")

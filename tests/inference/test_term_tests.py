@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.base import clone
 
 from sksurvtrans import (
     BoxCoxPH,
@@ -166,3 +167,16 @@ def test_a_variable_has_no_pvalue_where_term_tests_has_none():
         expected = term_tests(model, rows, Y, method="wald").loc["s", "pvalue"]
         assert np.isnan(expected) == (alpha > 0)
         assert_allclose(variables[0].pvalue, expected)
+
+
+@pytest.mark.parametrize(
+    ("smaller", "larger"),
+    [(npmle(r=5), cox()), (cox(), npmle(r=2)), (npmle(r=1), RelativeRiskPH())],
+)
+def test_a_model_without_effects_gives_one_ratio_whatever_its_errors(smaller, larger):
+    rows = X[["c"]].assign(constant=1.0)
+    smaller.fit(rows[["constant"]], Y), larger.fit(rows[["c"]], Y)
+    alike = clone(larger).fit(rows[["constant"]], Y)
+    found = likelihood_ratio_test(smaller, larger, rows, Y)
+    assert found.df == 1
+    assert found.statistic == pytest.approx(2 * (larger.log_likelihood_ - alike.log_likelihood_))
