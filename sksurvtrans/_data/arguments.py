@@ -25,6 +25,17 @@ def read_weights(sample_weight: ArrayLike | None, n: int) -> Array | None:
     return weight
 
 
+def read_positive_weights(
+    sample_weight: ArrayLike | None, n: int
+) -> tuple[Array | None, Array | slice]:
+    """The weights that are not 0, and their rows."""
+    weight = read_weights(sample_weight, n)
+    if weight is None or weight.all():
+        return weight, slice(None)
+    kept = np.flatnonzero(weight)
+    return weight[kept], kept
+
+
 def read_groups(
     labels: ArrayLike, name: str, n: int, *, verbatim: bool = False
 ) -> tuple[Array, list[Any]]:

@@ -49,6 +49,18 @@ class Column:
         missing = None if self.missing is None else self.missing[rows]
         return replace(self, values=self.values[rows], exact=exact, missing=missing)
 
+    @property
+    def is_missing(self) -> Array:
+        return np.zeros(len(self.values), dtype=bool) if self.missing is None else self.missing
+
+    def require_labels(self, role: str) -> None:
+        """Refuse missing values in a column that puts rows into groups, as ``role`` says."""
+        if self.missing is not None and self.missing.any():
+            raise InputError(
+                f"{self.title} {role}, but has {self.missing.sum()} missing value(s). Give those "
+                "rows a level of their own, or drop them."
+            )
+
     def factorize(self) -> tuple[Array, list[Any]]:
         """Codes and labels, for numbers too."""
         return self._factorized if self.labels is None else (self.values, self.labels)
@@ -95,7 +107,7 @@ def read_column(values: Any, title: str, *, infinite: bool = False, dates: bool 
                 values = series.to_numpy()
 
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        categorical = pd.Categorical(values)
+        categorical = getattr(values, "array", values)  # of a series or an index
         _refuse_missing(np.count_nonzero(categorical.codes < 0), len(categorical), title)
         labels = [_builtin(label) for label in categorical.categories.tolist()]
         return Column(title, categorical.codes.astype(np.intp), labels, True, True)
@@ -122,17 +134,14 @@ def read_column(values: Any, title: str, *, infinite: bool = False, dates: bool 
     return _read_dates(array, title, reason)
 
 
-def read_table_column(values: Any, title: str) -> Column:
-    """A column of ``X``, whose use is not yet known."""
-    return read_column(values, title, dates=True)
-
-
 def read_with_gaps(values: Any, title: str) -> Column:
-    """As `read_table_column`, for a table in which values may be missing."""
+    """Read a column of a table in which values may be missing. Dates are read as labels."""
     if _is_dictionary(values):
         values = pd.Series(_from_dictionary(values))
     if isinstance(values, np.ndarray | pd.Series):
         missing = np.array(pd.isna(values))
+        if isinstance(values, np.ma.MaskedArray):
+            missing |= np.ma.getmaskarray(values)
         known = values[~missing] if missing.any() else values
     else:
         series = nw.from_native(values, series_only=True)
@@ -141,11 +150,16 @@ def read_with_gaps(values: Any, title: str) -> Column:
             gaps = gaps | series.is_nan().fill_null(True)
         missing, known = gaps.to_numpy(), series.filter(~gaps).to_native()
     if not missing.any():
-        return read_table_column(values, title)
+        return read_column(values, title, dates=True)
     if missing.all():
         return Column(title, np.zeros(len(missing)), missing=missing)
     stand_ins = np.where(missing, 0, np.cumsum(~missing) - 1)
-    return replace(read_table_column(known, title)[stand_ins], missing=missing)
+    return replace(read_column(known, title, dates=True)[stand_ins], missing=missing)
+
+
+def without_gaps(codes: Array) -> Array:
+    """Renumber codes from 0, in the same order, so that each one occurs."""
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
 
 
 def as_array(values: Any) -> Array:

@@ -78,14 +78,12 @@ def _repeats(table: InputTable, kept: Array | slice, target: Target) -> Iterator
         if column.labels is None:
             suspect = apart[j] and _is_monotone(event, column.values[kept, None].astype(float))[0]
         else:
-            suspect = 5 * len(column.labels) <= n and set(with_event[:, j]).isdisjoint(
-                without[:, j]
-            )
-        if (
-            suspect
-            and not np.isin(column.values[kept][failed], column.values[kept][censored]).any()
-        ):
-            yield j, "event"
+            few_labels = 5 * len(column.labels) <= n
+            suspect = few_labels and set(with_event[:, j]).isdisjoint(without[:, j])
+        if suspect:
+            values = column.values[kept]
+            if not np.isin(values[failed], values[censored]).any():
+                yield j, "event"
 
 
 def _evenly_spaced(rows: Array) -> Array:

@@ -11,10 +11,11 @@ from .._base.checks import listing, warn
 from .._base.config import require_memory
 from .._base.typing import Array
 from ..exceptions import AssumptionWarning, InputError
-from .columns import Column, warn_of_rounded_labels
+from .columns import Column, warn_of_rounded_labels, without_gaps
 from .table import InputTable, locate
 from .text import category_key, check_categories, check_spelling, look_alikes, unified
 
+_GROUPING = "selects the strata or the frailties"
 _SAVED_INDEX = re.compile(r"Unnamed: \d+")
 
 
@@ -44,13 +45,7 @@ class Encoding:
     @property
     def stratum_names(self) -> list[str]:
         """Such as ``centre=A, sex=f``; none if there are no strata."""
-        columns = [(self.input_names[j], self.categories[j] or []) for j in self.strata]
-        return [
-            ", ".join(
-                f"{name}={labels[code]}" for (name, labels), code in zip(columns, key, strict=True)
-            )
-            for key in (self.stratum_keys if columns else [])
-        ]
+        return list(map(self._describe, self.stratum_keys)) if self.strata else []
 
     @classmethod
     def learn(
@@ -69,12 +64,12 @@ class Encoding:
         for j, (name, whole) in enumerate(zip(table.names, table.columns, strict=True)):
             column = unified(whole[rows])
             if j in positions or j == frailty:
-                _require_stratum(column)
+                column.require_labels(_GROUPING)
                 warn_of_rounded_labels(column)
                 check_spelling(column)
-                all_categories.append(
-                    _categories(column if j in positions else _undeclared(column))
-                )
+                if j == frailty:  # a categorical type's absent categories are no groups
+                    column = replace(column, ordered_labels=False)
+                all_categories.append(_categories(column))
                 continue
             if column.only_labels:
                 raise InputError(column.only_labels)
@@ -84,7 +79,8 @@ class Encoding:
                 added = [name]
             else:
                 check_categories(column)
-                all_categories.append(categories := _categories(column))
+                categories = _categories(column)
+                all_categories.append(categories)
                 added = _indicator_names(name, categories)
             names += added
             source += [j] * len(added)
@@ -96,7 +92,7 @@ class Encoding:
         codes = encoding._stratum_codes(table, rows, fitted_only=True)
         if len(positions) == 1:
             return replace(encoding, stratum_keys=np.flatnonzero(np.bincount(codes[:, 0]))[:, None])
-        return replace(encoding, stratum_keys=codes[_distinct_rows(codes)[0]])
+        return replace(encoding, stratum_keys=codes[distinct_rows(codes)[0]])
 
     def with_indicators(self, positions: list[int]) -> "Encoding":
         """Also encode these columns of the strata, like any categorical column.
@@ -108,7 +104,8 @@ class Encoding:
             names = _indicator_names(self.input_names[j], self.categories[j] or [])
             columns += [(j, name) for name in names]
         columns.sort(key=lambda column: column[0])
-        _require_distinct(names := [name for _, name in columns])
+        names = [name for _, name in columns]
+        _require_distinct(names)
         return replace(self, names=names, source=[j for j, _ in columns])
 
     @property
@@ -136,8 +133,7 @@ class Encoding:
             if column.missing is not None and column.missing.all():
                 block = np.empty((n, self.source.count(j)))
             elif categories is not None:
-                indicated = np.arange(len(categories))[len(categories) > 1 :]
-                block = self._codes(column, categories, rows)[:, None] == indicated
+                block = indicators(self._codes(column, categories, rows), len(categories))
             elif column.labels is None:
                 block = column.values[rows, None]
             else:
@@ -161,7 +157,7 @@ class Encoding:
         codes = self._stratum_codes(table, rows, fitted_only)
         if len(self.strata) == 1 and known == len(self.categories[self.strata[0]] or []):
             return codes[:, 0]
-        first, group = _distinct_rows(np.concatenate([self.stratum_keys, codes]))
+        first, group = distinct_rows(np.concatenate([self.stratum_keys, codes]))
         stratum = first[group[known:]]
         if fitted_only and stratum.max() >= known:
             raise InputError(
@@ -174,7 +170,8 @@ class Encoding:
         """Each row's frailty group. Those not seen in the fit are numbered on."""
         if self.frailty is None:
             return None
-        _require_stratum((column := table.columns[self.frailty])[rows])
+        column = table.columns[self.frailty]
+        column[rows].require_labels(_GROUPING)
         categories = self.categories[self.frailty] or []
         found = self._codes(column, categories, rows, fitted_only=False)
         codes, labels = column.factorize()
@@ -230,14 +227,12 @@ class Encoding:
         return self.categories[self.source[encoded]] is None
 
     def _stratum_codes(self, table: InputTable, rows: Array | slice, fitted_only: bool) -> Array:
-        for j in self.strata if self.gaps else ():
-            _require_stratum(table.columns[j][rows])
-        return np.column_stack(
-            [
-                self._codes(table.columns[j], self.categories[j] or [], rows, fitted_only)
-                for j in self.strata
-            ]
-        )
+        codes = []
+        for j in self.strata:
+            if self.gaps:
+                table.columns[j][rows].require_labels(_GROUPING)
+            codes.append(self._codes(table.columns[j], self.categories[j] or [], rows, fitted_only))
+        return np.column_stack(codes)
 
     def _codes(
         self, column: Column, categories: list[Any], rows: Array | slice, fitted_only: bool = True
@@ -259,8 +254,7 @@ class Encoding:
             raise InputError(
                 f"{column.title} has the level(s) {listing(unseen)}, not seen in the fit, which "
                 f"had {listing(categories)}. If a rare level can be missing from a fold, "
-                "declare all "
-                'levels before splitting, with .astype("category").'
+                'declare all levels before splitting, with .astype("category").'
             )
         return translated
 
@@ -282,6 +276,11 @@ def _categories(column: Column) -> list[Any]:
     return [labels[k] for k in (first, *others)]
 
 
+def indicators(codes: Array, n_categories: int) -> Array:
+    """A column for each category but the reference, or one for a lone category."""
+    return codes[:, None] == np.arange(1 if n_categories > 1 else 0, n_categories)
+
+
 def _indicator_names(name: str, categories: list[Any]) -> list[str]:
     """A lone category keeps a column, so that it is reported like any other constant."""
     return [f"{name}={category}" for category in categories[1:] or categories]
@@ -292,31 +291,18 @@ def _require_distinct(names: list[str]) -> None:
         raise InputError(f"Two columns of X would both be called {listing(clashes)}. Rename one.")
 
 
-def _undeclared(column: Column) -> Column:
-    """So that a categorical type's absent categories are left out."""
-    return replace(column, ordered_labels=False)
-
-
-def _distinct_rows(codes: Array) -> tuple[Array, Array]:
+def distinct_rows(codes: Array) -> tuple[Array, Array]:
     """The first position of each distinct row of small integers, and each row's group."""
     group = np.zeros(len(codes), dtype=np.intp)
     for column in codes.T:
         key = group * (column.max() + 1) + column
         if key.max() < 4 * len(key):
-            group = (np.cumsum(np.bincount(key) > 0) - 1)[key]
+            group = without_gaps(key)
         else:
             group = np.unique(key, return_inverse=True)[1]
     first = np.full(group.max() + 1, len(codes))
     np.minimum.at(first, group, np.arange(len(codes)))
     return first, group
-
-
-def _require_stratum(column: Column) -> None:
-    if column.missing is not None and column.missing.any():
-        raise InputError(
-            f"{column.title} selects the strata or the frailties, but has {column.missing.sum()} "
-            "missing value(s). Give those rows a level of their own, or drop them."
-        )
 
 
 def _refuse_saved_index(name: str, column: Column) -> None:

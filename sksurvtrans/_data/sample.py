@@ -13,9 +13,15 @@ from .._risk_sets.intervals import IntervalSets
 from .._risk_sets.sets import RiskSets
 from .._risk_sets.subjects import Subjects
 from ..exceptions import InputError
-from .arguments import check_length, read_groups, read_weights, warn_if_misaligned
+from .arguments import (
+    check_length,
+    read_groups,
+    read_positive_weights,
+    warn_if_misaligned,
+)
+from .columns import without_gaps
 from .data_warnings import warn_of_outcome_in_columns, warn_of_overlapping_rows
-from .encoding import Encoding
+from .encoding import Encoding, indicators
 from .table import InputTable
 from .targets.intervals import intervals_of, read_any_target
 from .targets.single import Target, read_target, require_events
@@ -174,20 +180,21 @@ class Sample:
         raw[:, ~np.isin(source, positions)] = self.design.raw()
         for j in positions:
             codes = encoding.stratum_keys[sets.stratum, encoding.strata.index(j)]
-            count = len(encoding.categories[j] or [])
-            raw[:, source == j] = codes[:, None] == np.arange(count)[count > 1 :]
-        if (gaps := _gaps_in(self.design.given())) is not None:
-            gaps, known = np.zeros((n, p), dtype=bool), gaps
-            gaps[:, ~np.isin(source, positions)] = known
-        scaling = Scaling.standardize(standard := raw.copy(order="F"), sets.weight)
+            raw[:, source == j] = indicators(codes, len(encoding.categories[j] or []))
+        gaps = None
+        if (earlier_gaps := _gaps_in(self.design.given())) is not None:
+            gaps = np.zeros((n, p), dtype=bool)
+            gaps[:, ~np.isin(source, positions)] = earlier_gaps
+        standard = raw.copy(order="F")
+        scaling = Scaling.standardize(standard, sets.weight)
         design = Design(standard, raw, slice(None), gaps)
         return replace(self, encoding=encoding, scaling=scaling, design=design)
 
     @property
     def _groups(self) -> Array | None:
-        return (
-            self.frailty_group if self.cluster is None or self.cluster_is_subject else self.cluster
-        )
+        if self.cluster is None or self.cluster_is_subject:
+            return self.frailty_group
+        return self.cluster
 
     def fingerprint(self) -> Array:
         """A few sums that tell this data from any other, whatever the order of the rows."""
@@ -244,7 +251,8 @@ def read_sample(
     risk_sets = target.risk_sets(weight, encoding.stratum(table, kept), ties)
     order = risk_sets.order
     raw = encoding.matrix(table, kept)
-    if (gaps := _gaps_in(raw) if encoding.gaps else None) is not None:
+    gaps = _gaps_in(raw) if encoding.gaps else None
+    if gaps is not None:
         means = fitted[1].center if fitted else _known_means(raw, gaps, weight)
         raw = np.where(gaps, means, raw)
     standard = _sorted_columns(raw, order)
@@ -255,11 +263,11 @@ def read_sample(
         scaling = Scaling.standardize(standard, risk_sets.weight)
         warn_of_outcome_in_columns(table, kept, encoding.labelling, target)
     rows = order if isinstance(kept, slice) else kept[order]
-    subject = None if target.subject is None else _without_gaps(target.subject[order])
+    subject = None if target.subject is None else without_gaps(target.subject[order])
     by_subject = cluster is None and subject is not None and subject.max() + 1 < n
     if cluster is not None:
         codes = read_groups(cluster, "cluster", table.shape[0], verbatim=verbatim)[0][rows]
-        cluster = _without_gaps(codes)
+        cluster = without_gaps(codes)
         if not cluster.any():
             raise InputError("cluster has only one label. A cluster covariance needs many.")
         require_nested(y, subject, cluster, rows, "cluster")
@@ -294,15 +302,8 @@ def read_outcomes(
     target = (read_any_target if intervals else read_target)(y, verbatim=verbatim)
     warn_if_misaligned(X=table, y=y, sample_weight=sample_weight, cluster=cluster)
     check_length("X", table.shape[0], len(target))
-    weight = read_weights(sample_weight, len(target))
-    if weight is None or weight.all():
-        return target, weight, slice(None)
-    kept = np.flatnonzero(weight)
-    return target[kept], weight[kept], kept
-
-
-def _without_gaps(codes: Array) -> Array:
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+    weight, kept = read_positive_weights(sample_weight, len(target))
+    return target[kept], weight, kept
 
 
 def _gaps_in(raw: Array) -> Array | None:

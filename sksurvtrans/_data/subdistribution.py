@@ -8,14 +8,13 @@ import numpy as np
 from .._base.typing import Array
 from .._risk_sets.times import last_tied
 from ..exceptions import InputError
-from .arguments import check_length, read_weights, warn_if_misaligned
+from .arguments import check_length, read_positive_weights, read_weights, warn_if_misaligned
 from .dependent_censoring import warn_of_dependent_censoring
-from .encoding import Encoding
+from .encoding import Encoding, distinct_rows
 from .sample import Sample, Scaling, read_sample
 from .table import InputTable, count_rows, locate
 from .targets.cause import Outcomes, check_causes, require_causes
 from .targets.competing import CompetingTarget, locate_cause, read_competing_target
-from .targets.fields import structured
 from .targets.single import require_events
 from .text import unified
 
@@ -24,11 +23,6 @@ _FEWEST_ROWS_A_CURVE = 5  # on average; this only catches a continuous column or
 
 def read_causes(y: Any, sample_weight: Any) -> tuple[CompetingTarget, Array | None, list[Any]]:
     """The target and the weights of all rows, and the causes of those with a positive weight."""
-    if y is None:
-        raise InputError(
-            "This requires y to be passed, but the target y is None. Build it with "
-            "sksurvtrans.make_competing_target(time=..., cause=...)."
-        )
     target = read_competing_target(y)
     weight = read_weights(sample_weight, len(target))
     counted = target if weight is None else target[np.flatnonzero(weight)]
@@ -38,8 +32,7 @@ def read_causes(y: Any, sample_weight: Any) -> tuple[CompetingTarget, Array | No
 
 def single_cause(target: CompetingTarget, cause: Any) -> Array:
     """The ``y`` for the hazard of one cause."""
-    own = target.only(locate_cause(cause, target.causes))
-    return structured(event=own.event, time=own.time, entry=own.entry, subject=own.subject)
+    return target.only(locate_cause(cause, target.causes)).to_array()
 
 
 def read_scored(
@@ -54,10 +47,8 @@ def read_scored(
     check_causes(target, cause, known, named=named)
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
     check_length("X", count_rows(X), len(target))
-    if (weight := read_weights(sample_weight, len(target))) is None:
-        return Outcomes.of(target, cause), None, slice(None)
-    kept = np.flatnonzero(weight)
-    return Outcomes.of(target[kept], cause), weight[kept], kept
+    weight, kept = read_positive_weights(sample_weight, len(target))
+    return Outcomes.of(target[kept], cause), weight, kept
 
 
 def read_subdistribution_sample(
@@ -115,15 +106,10 @@ def _censoring_groups(table: InputTable, selection: Any, rows: Array) -> Array |
     """Number the rows' combinations of the selected columns, from 0 and without gaps."""
     if selection is None or not (positions := locate(selection, table.names, "censoring_strata")):
         return None
-    group = np.zeros(len(rows), dtype=np.intp)
-    for column in (unified(table.columns[j][rows]) for j in positions):
-        if column.missing is not None and column.missing.any():
-            raise InputError(
-                f"{column.title} is in censoring_strata, but has {column.missing.sum()} missing "
-                "value(s). Give those rows a level of their own, or drop them."
-            )
-        codes, labels = column.factorize()
-        group = np.unique(group * len(labels) + codes, return_inverse=True)[1]
+    columns = [unified(table.columns[j][rows]) for j in positions]
+    for column in columns:
+        column.require_labels("is in censoring_strata")
+    group = distinct_rows(np.column_stack([column.factorize()[0] for column in columns]))[1]
     if (count := group.max() + 1) > 1 and count * _FEWEST_ROWS_A_CURVE > len(rows):
         raise InputError(
             f"censoring_strata={selection!r} makes {count:,} groups of {len(rows):,} rows, which "

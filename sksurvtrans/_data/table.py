@@ -1,7 +1,8 @@
 """``X`` in any container: as named and checked columns, and as changed copies of itself."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -17,10 +18,9 @@ from ..exceptions import InputError, SurvivalWarning
 from .columns import (
     Column,
     as_array,
-    check_finite,
     frame_columns,
     naming_empty_rows,
-    read_table_column,
+    read_column,
     read_with_gaps,
 )
 
@@ -42,29 +42,16 @@ class InputTable:
         self.index = X.index if isinstance(X, pd.DataFrame) else None
         self.matrix: Array | None = None
         self.gaps = gaps
-        if isinstance(X, pd.DataFrame) and all(
-            isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in X.dtypes
-        ):
-            labels, array, series = list(X.columns), X.to_numpy(), None
+        if isinstance(X, pd.DataFrame) and _all_floats(X):
+            labels, array, series = X.columns.tolist(), X.to_numpy(), None
         elif (series := frame_columns(X)) is not None:
             labels, array = [label for label, _ in series], None
         else:
             labels, array = [], _two_dimensional(X)
         self.shape: tuple[int, ...] = (len(X), len(labels)) if array is None else array.shape
-        for size, what in zip(self.shape, ("sample", "feature"), strict=True):
-            if size == 0 and (what == "sample" or self.index is None):
-                raise InputError(
-                    f"Found array with 0 {what}(s) (shape={self.shape}) while a minimum of 1 is "
-                    "required."
-                    + " For a model with no columns, pass a pandas frame: X[[]]."
-                    * (self.shape[1] == 0)
-                )
+        self._require_cells()
         self.has_names = any(isinstance(label, str) for label in labels)
-        self.names = (
-            [str(label) for label in labels]
-            if self.has_names
-            else [f"x{j}" for j in labels or range(self.shape[1])]
-        )
+        self.names = _column_names(labels or range(self.shape[1]))
         if len(set(self.names)) < len(self.names):
             repeated = [name for name, count in Counter(self.names).items() if count > 1]
             raise InputError(f"X has more than one column named {listing(repeated)}. Rename them.")
@@ -74,21 +61,29 @@ class InputTable:
 
         titles = [f"Column {name!r}" for name in self.names]
         if array is not None and array.dtype.kind in "biuf":
-            self.matrix = array.astype(float, copy=False)
+            matrix = array.astype(float, copy=False)
             with np.errstate(all="ignore"):
-                suspect = not np.isfinite(self.matrix.sum())
-            self.columns = [Column(*pair) for pair in zip(titles, array.T, strict=True)]
-            if gaps and suspect:
-                self.matrix, suspect = None, False
-                self.columns = [read_with_gaps(*pair) for pair in zip(array.T, titles, strict=True)]
-            with naming_empty_rows(column.values for column in self.columns):
-                for column in self.columns if suspect else ():
-                    check_finite(column.values, column.title)
-        else:
-            values = [part for _, part in series or ()] if array is None else array.T
-            read = read_with_gaps if gaps else read_table_column
-            with naming_empty_rows(values):
-                self.columns = [read(*pair) for pair in zip(values, titles, strict=True)]
+                # A finite sum clears every value. Otherwise the columns are read one by one.
+                if np.isfinite(matrix.sum()):
+                    self.matrix = matrix
+                    self.columns = [Column(*pair) for pair in zip(titles, array.T, strict=True)]
+                    return
+        values = [part for _, part in series or ()] if array is None else array.T
+        read = read_with_gaps if gaps else partial(read_column, dates=True)
+        with naming_empty_rows(values):
+            self.columns = [read(*pair) for pair in zip(values, titles, strict=True)]
+
+    def _require_cells(self) -> None:
+        """In scikit-learn's words. Only a pandas frame may have no columns."""
+        n_rows, n_columns = self.shape
+        if n_rows and (n_columns or self.index is not None):
+            return
+        what = "feature" if n_rows else "sample"
+        hint = "" if n_columns else " For a model with no columns, pass a pandas frame: X[[]]."
+        raise InputError(
+            f"Found array with 0 {what}(s) (shape={self.shape}) while a minimum of 1 is "
+            f"required.{hint}"
+        )
 
     def _check_matches(self, names: list[str], had_names: bool, owner: str) -> None:
         """Refuse other columns than those of the fit, in scikit-learn's words where it has any."""
@@ -122,6 +117,16 @@ class InputTable:
                 else f"X has feature names, but {owner} was fitted without feature names",
                 SurvivalWarning,
             )
+
+
+def _all_floats(frame: pd.DataFrame) -> bool:
+    return all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes.tolist())
+
+
+def _column_names(labels: Sequence[Any]) -> list[str]:
+    """The labels as text or, if none of them is text, as ``x0``, ``x1`` and so on."""
+    prefix = "" if any(isinstance(label, str) for label in labels) else "x"
+    return [f"{prefix}{label}" for label in labels]
 
 
 def _dense(X: Any) -> Array:
@@ -218,10 +223,7 @@ def columns_of(X: Any) -> tuple[list[str], list[Any]]:
     """The names and the values of the columns, unchecked: a pipeline may yet mend them."""
     if (series := frame_columns(X)) is None:
         series = list(enumerate(_array(X).T))
-    named = any(isinstance(label, str) for label, _ in series)
-    return [f"{'' if named else 'x'}{label}" for label, _ in series], [
-        values for _, values in series
-    ]
+    return _column_names([label for label, _ in series]), [values for _, values in series]
 
 
 def with_value(X: Any, position: int, value: Any) -> Any:

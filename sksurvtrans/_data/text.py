@@ -4,6 +4,7 @@ import html
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from decimal import Decimal
 from itertools import pairwise
@@ -56,9 +57,20 @@ def category_key(label: Any) -> Any:
     return label.strip()
 
 
+def find_label(label: Any, labels: Iterable[Any]) -> int | None:
+    """The position of the label that a caller means, or None if it is not among them."""
+    keys = list(map(category_key, labels))
+    if np.ndim(label) or category_key(label) not in keys:
+        return None
+    return keys.index(category_key(label))
+
+
 def unified(column: Column) -> Column:
     """A column with one label for each `category_key`."""
-    if column.labels is None or (keys := list(map(category_key, column.labels))) == column.labels:
+    if column.labels is None:
+        return column
+    keys = list(map(category_key, column.labels))
+    if keys == column.labels:
         return column
     shown: dict[Any, Any] = {}
     for key, label in zip(keys, column.labels, strict=True):
@@ -137,13 +149,13 @@ def check_categories(column: Column) -> None:
     labels = [str(label) for label, count in zip(column.labels, counts, strict=True) if count]
     counts, n = counts[counts > 0], len(column.values)
 
+    advice = "" if column.declared else f" {_DECLARE}"
     is_text = all(isinstance(label, str) for label in column.labels)
     if not is_text:
         _check_value_labels(column)
     elif not column.declared or (
         len(labels) > max(_MOST_TEXT_CATEGORIES, n / 20) and not all(map(str.isdigit, labels))
     ):
-        advice = "" if column.declared else f" {_DECLARE}"
         dates = np.array([bool(_DATE.fullmatch(label.strip())) for label in labels])
         if counts[dates].sum() > n / 2:
             raise InputError(
@@ -169,7 +181,7 @@ def check_categories(column: Column) -> None:
         raise InputError(
             f"{column.title} has {len(labels)} different values in {n} rows, such as "
             f"{listing(labels, 3)}, so it looks like an identifier or free text. Drop it, or "
-            "pass it as strata= or cluster=." + ("" if column.declared else f" {_DECLARE}")
+            f"pass it as strata= or cluster=.{advice}"
         )
     check_spelling(column)
 

@@ -12,12 +12,17 @@ from ..._risk_sets.concordance import concordance
 from ..._risk_sets.sets import RiskSets
 from ...exceptions import AssumptionWarning, InputError
 from ..arguments import check_length, read_weights
-from ..text import category_key
+from ..text import category_key, find_label
 from .competing import CompetingTarget, locate_cause, read_competing_target
 from .fields import is_competing, is_interval, is_multistate, named_fields
 from .intervals import intervals_of, read_any_target
 from .multistate import read_multistate_target
 from .single import Target, read_target
+
+_ONE_KIND = (
+    "but y has one kind of event. Build it with "
+    "sksurvtrans.make_competing_target(time=..., cause=...)."
+)
 
 
 @dataclass(frozen=True)
@@ -36,9 +41,10 @@ class Outcomes:
 
     @classmethod
     def of(cls, target: CompetingTarget, cause: Any) -> "Outcomes":
-        chosen = [category_key(item) == category_key(cause) for item in target.causes]
-        own = target.only(chosen.index(True) if any(chosen) else len(chosen))
-        return cls(own, target.any_cause.event & ~own.event, cause)
+        position = find_label(cause, target.causes)
+        # A cause that none of these rows has gets a position past the others, and so no events.
+        chosen = target.only(len(target.causes) if position is None else position)
+        return cls(chosen, target.any_cause.event & ~chosen.event, cause)
 
     def sort(
         self, weight: Array | None = None, stratum: Array | None = None, ties: str = "breslow"
@@ -70,10 +76,7 @@ def read_cause(
         if cause is None and not has_several(known):
             return Outcomes(read_target(y))
         if _has_one_kind(y):
-            raise InputError(
-                f"cause={cause!r} is for competing risks, but y has one kind of event. Build it "
-                "with sksurvtrans.make_competing_target(time=..., cause=...)."
-            )
+            raise InputError(f"cause={cause!r} is for competing risks, {_ONE_KIND}")
     target = read_competing_target(y)
     causes = target.causes if known is None else np.array(known, dtype=object).tolist()
     cause = causes[locate_cause(cause, causes)]
@@ -96,8 +99,9 @@ def check_causes(target: CompetingTarget, cause: Any, known: list[Any], *, named
     Any cause may be missing from a fold, but one that the fit never saw hints at other codes.
     Unless the scored ``cause`` was ``named``, it is only the first that the fit happened to see.
     """
-    present, fitted = (set(map(category_key, own)) for own in (target.causes, known))
-    if not (unseen := [own for own in target.causes if category_key(own) not in fitted]):
+    present, fitted = set(map(category_key, target.causes)), set(map(category_key, known))
+    unseen = [label for label in target.causes if category_key(label) not in fitted]
+    if not unseen:
         return
     both = (
         f"The model was fitted to the causes {listing(known, 12)}, but y has "
@@ -126,14 +130,11 @@ def has_several(causes: Any) -> bool:
 def require_causes(y: Any, known: Any) -> None:
     """A fit to several causes cannot be judged on a target that does not tell them apart."""
     if has_several(known) and _has_one_kind(y):
-        raise InputError(
-            f"The model was fitted to the causes {listing(known)}, but y has one kind of event. "
-            "Build it with sksurvtrans.make_competing_target(time=..., cause=...)."
-        )
+        raise InputError(f"The model was fitted to the causes {listing(known)}, {_ONE_KIND}")
 
 
 def _has_one_kind(y: Any) -> bool:
-    fields = (named_fields(y) or {}).values()
+    fields = named_fields(y).values()
     return not is_competing(y) and any(np.asarray(values).dtype == bool for values in fields)
 
 

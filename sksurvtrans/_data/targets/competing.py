@@ -11,9 +11,9 @@ from ..._base.checks import is_number, listing, warn
 from ..._base.typing import Array
 from ...exceptions import AssumptionWarning, InputError
 from ..columns import Column, read_column
-from ..text import category_key, look_alikes, unified
-from .events import has_code, is_binary
-from .fields import is_competing, named_fields, refuse_intervals, structured, subject_field
+from ..text import check_spelling, find_label, look_alikes, unified
+from .events import has_code, is_binary, read_event_field
+from .fields import is_competing, named_fields, require_fields, structured, subject_field
 from .single import Target, checked_subjects, checked_target, read_fields, read_target, settled
 
 _BUILD = "Build it with sksurvtrans.make_competing_target(time=..., cause=..., censored=...)."
@@ -37,6 +37,8 @@ class CompetingTarget:
         return len(self.cause)
 
     def __getitem__(self, rows: Array | slice) -> "CompetingTarget":
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
         return _renumbered(self.any_cause[rows], self.cause[rows], self.causes)
 
     def only(self, position: int) -> Target:
@@ -53,15 +55,14 @@ def _renumbered(target: Target, codes: Array, labels: list[Any]) -> CompetingTar
 
 def locate_cause(cause: Any, causes: list[Any]) -> int:
     """The position of the option ``cause``; None stands for the first."""
-    keys = list(map(category_key, causes))
-    if keys and cause is None:
+    if causes and cause is None:
         return 0
-    if np.ndim(cause) or category_key(cause) not in keys:
+    if (position := find_label(cause, causes)) is None:
         raise InputError(
             f"cause={cause!r} has no events among these rows. The causes with events are: "
             f"{listing(causes, 12) or 'none'}."
         )
-    return keys.index(category_key(cause))
+    return position
 
 
 def make_competing_target(
@@ -132,15 +133,22 @@ def make_competing_target(
     )
 
 
+def censoring_codes(censored: Any) -> list[Any]:
+    """The option ``censored``, which may be None, one code or several, as a list."""
+    if censored is None:
+        return []
+    return list(censored) if np.ndim(censored) else [censored]
+
+
 def censored_rows(column: Column, censored: Any) -> Array:
     """The rows of a `unified` column that hold one of the codes in the option ``censored``."""
-    labels = column.factorize()[1]
-    marks = [] if censored is None else list(censored) if np.ndim(censored) else [censored]
-    rows = has_code(column, None, "censored", required=False)
+    check_spelling(column)
+    codes, labels = column.factorize()
+    marks, rows = censoring_codes(censored), np.zeros(len(codes), dtype=bool)
     for mark in marks:
         rows |= has_code(column, mark, "censored", required=False)
-    keys = set(map(category_key, labels))  # those that a categorical type declares count too
-    absent = [mark for mark in marks if np.ndim(mark) or category_key(mark) not in keys]
+    # The labels that a categorical type declares count too.
+    absent = [mark for mark in marks if find_label(mark, labels) is None]
     # Numbers without a 0 are causes all; among words, 0 cannot have been meant.
     if not absent or (marks == [0] and all(map(is_number, labels))):
         return rows
@@ -150,8 +158,9 @@ def censored_rows(column: Column, censored: Any) -> Array:
             f"{listing(labels, 12)}. Name the code of a censored row, or pass censored=None if no "
             "row is censored."
         )
-    causes = [labels[code] for code in np.unique(column.factorize()[0][~rows])]
-    for mark, cause in look_alikes(absent, causes)[:1]:
+    causes = [labels[code] for code in np.unique(codes[~rows])]
+    if pairs := look_alikes(absent, causes):
+        mark, cause = pairs[0]
         raise InputError(
             f"censored= lists {listing([mark])}, which no row has, but {column.title} has "
             f"{cause!r}. Give the code the type and spelling that it has in the data."
@@ -167,7 +176,7 @@ def censored_rows(column: Column, censored: Any) -> Array:
 
 def _status_fields(y: Any, entry: Any = None) -> tuple[Any, Any, Any]:
     """The status, time and entry of an array in the manner of scikit-survival's."""
-    fields = named_fields(y) or {}
+    fields = named_fields(y)
     names = listing(fields)
     entry = fields.pop("entry", None) if entry is None else entry
     whole = [name for name, values in fields.items() if np.asarray(values).dtype.kind in "iu"]
@@ -186,37 +195,34 @@ def read_competing_target(y: Any) -> CompetingTarget:
 
     A single-event target has the one cause 1.
     """
-    fields = named_fields(y)
-    if fields is None:
-        raise InputError(f"y must be a structured array of causes and times. {_BUILD}")
-    refuse_intervals(fields)
-    if {"time", "state", "to"} <= fields.keys():
-        raise InputError(
-            "y has moves between states, which this does not cover. Describe it with "
-            "nonparametric.state_probabilities, or fit MultiState."
-        )
+    fields = require_fields(y, "causes", _BUILD, covered=("causes",))
     if not is_competing(y):
-        columns = [
-            read_column(values, f"Field {name!r} of y", infinite=True)
-            for name, values in fields.items()
-            if name != "entry"
-        ]
-        if any(map(is_binary, columns)):
-            target = read_target(y)
-            return _renumbered(target, np.zeros(len(target), dtype=np.intp), [1])
-        status, time, entry = _status_fields(y)
-        if (status := np.asarray(status)).min() != 0:
-            raise InputError(
-                f"The status in y holds {listing(np.unique(status))}, so it is not clear which "
-                f"code marks a censored row. {_BUILD}"
-            )
-        plain = read_competing_target(make_competing_target(time=time, cause=status, entry=entry))
-        return replace(plain, any_cause=plain.any_cause.with_subjects_of(y))
+        return _read_status(y, fields)
     if odd := fields.keys() - {"event", "time", "cause", "entry"}:
         raise InputError(f"y has the unknown field(s) {listing(sorted(odd, key=str))}. {_BUILD}")
     found = read_fields(fields)
-    if not is_binary(found["event"]):
-        raise InputError(f"The field 'event' of y must be boolean or 0/1. {_BUILD}")
-    event = has_code(found["event"], 1, "event", required=False)
-    target = settled(checked_target(found["time"], event, found.get("entry"))).with_subjects_of(y)
-    return _renumbered(target, *unified(found["cause"]).factorize())
+    target = checked_target(
+        found["time"], read_event_field(found["event"], _BUILD), found.get("entry")
+    )
+    return _renumbered(settled(target).with_subjects_of(y), *unified(found["cause"]).factorize())
+
+
+def _read_status(y: Any, fields: dict[Any, Any]) -> CompetingTarget:
+    """Read a time and a status, which is an event's flag or else a cause, with 0 for censoring."""
+    columns = [
+        read_column(values, f"Field {name!r} of y", infinite=True)
+        for name, values in fields.items()
+        if name != "entry"
+    ]
+    if any(map(is_binary, columns)):
+        target = read_target(y)
+        return _renumbered(target, np.zeros(len(target), dtype=np.intp), [1])
+    status, time, entry = _status_fields(y)
+    if np.asarray(status).min() != 0:
+        raise InputError(
+            f"The status in y holds {listing(np.unique(status))}, so it is not clear which "
+            f"code marks a censored row. {_BUILD}"
+        )
+    built = make_competing_target(time=time, cause=np.asarray(status), entry=entry)
+    plain = read_competing_target(built)
+    return replace(plain, any_cause=plain.any_cause.with_subjects_of(y))

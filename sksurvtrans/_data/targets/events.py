@@ -34,14 +34,22 @@ def read_events(column: Column, event_value: Any, name: Any) -> Array:
     column = unified(column)
     if event_value is None and not is_binary(column):
         labels = column.factorize()[1]
-        raise InputError(
+        message = (
             f"{column.title} must be boolean or 0/1, but holds {listing(labels)}. Name the code "
             f"of an event, as in make_target(time=..., event=..., {_proposal(labels, name)}"
-            + " For several kinds of event, use make_competing_target."
-            * (len(labels) > 2)
         )
+        if len(labels) > 2:
+            message += " For several kinds of event, use make_competing_target."
+        raise InputError(message)
     code = 1 if event_value is None else event_value
     return has_code(column, code, "event_value", required=event_value is not None)
+
+
+def read_event_field(column: Column, build: str) -> Array:
+    """The field ``event`` of a target with causes or states. ``build`` says how to build one."""
+    if not is_binary(column):
+        raise InputError(f"The field 'event' of y must be boolean or 0/1. {build}")
+    return read_events(column, None, "event")
 
 
 def has_code(column: Column, code: Any, option: str, required: bool) -> Array:
@@ -99,6 +107,6 @@ def _proposal(labels: list[Any], name: Any) -> str:
         meanings = [meaning is None for meaning in meanings]
     if meanings.count(True) == 1:
         return f"event_value={labels[meanings.index(True)]!r})."
-    return "event_value=...)." + " R's survival package takes 2 as the event." * (
-        labels == [1, 2] and not flag
-    )
+    if labels == [1, 2] and not flag:
+        return "event_value=...). R's survival package takes 2 as the event."
+    return "event_value=...)."

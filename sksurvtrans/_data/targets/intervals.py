@@ -134,7 +134,8 @@ def make_grouped_target(
         before = np.where(skipped, grid - period, before)
     before[grid <= 0] = -np.inf
     time, start = grid[rank[:n]], None if target.entry is None else grid[rank[n:]]
-    lower, upper = np.where(target.event, [before[rank[:n]], time], [time, np.full(n, np.inf)])
+    lower = np.where(target.event, before[rank[:n]], time)
+    upper = np.where(target.event, time, np.inf)
     return structured(lower=lower, upper=upper, entry=start, subject=subject_field(plain))
 
 
@@ -142,7 +143,7 @@ def read_any_target(y: Any, *, verbatim: bool = False) -> Target:
     """As `read_target`, for a caller that can also use an `IntervalTarget`."""
     if not is_interval(y):
         return read_target(y, verbatim=verbatim)
-    fields = named_fields(y) or {}
+    fields = named_fields(y)
     parts = list(_read_ends(fields["lower"], fields["upper"]))
     if "entry" in fields:
         parts.append(_read_entry(fields["entry"], *parts))
@@ -212,9 +213,8 @@ def _read_entry(entry: Any, lower: Array, upper: Array) -> Array:
     if len(start) != len(lower):
         raise InputError(f"entry has {len(start)} values, but lower has {len(lower)}.")
     last = np.where(np.isfinite(upper), upper, lower)
-    if len(
-        rows := np.flatnonzero((start >= last) | ((lower > 0) & (start > last_tied(np.abs(lower)))))
-    ):
+    after_lower = (lower > 0) & (start > last_tied(np.abs(lower)))
+    if len(rows := np.flatnonzero((start >= last) | after_lower)):
         raise InputError(
             f"{len(rows)} row(s) have an entry after their lower end, or no time at risk, at "
             f"position(s) {listing(rows)}. A row is seen without the event when it enters, so give "

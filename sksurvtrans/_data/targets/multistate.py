@@ -14,12 +14,13 @@ from ..._results import Table
 from ..._risk_sets.times import as_typed, last_tied
 from ...exceptions import AssumptionWarning, InputError
 from ..arguments import check_length, read_numbers, warn_if_misaligned
-from ..columns import Column, as_array, read_column, read_with_gaps
-from ..text import category_key, check_spelling, look_alikes, unified
+from ..columns import Column, as_array, read_column, read_with_gaps, without_gaps
+from ..text import category_key, check_spelling, find_label, look_alikes, unified
 from .competing import CompetingTarget, censored_rows, read_competing_target
-from .events import has_code, is_binary
-from .fields import is_multistate, named_fields, structured, subject_field
-from .single import Target, checked_subjects, checked_target, read_fields, settled
+from .events import read_event_field
+from .fields import is_multistate, require_fields, structured, subject_field
+from .single import ORIGIN_REMEDY, Target, checked_subjects, checked_target, read_fields, settled
+from .subjects import consecutive_rows
 
 _BUILD = "Build it with sksurvtrans.make_multistate_target or make_transitions."
 _MOST_STATES = 50
@@ -44,7 +45,7 @@ class MultiStateTarget:
     def of_causes(cls, target: CompetingTarget) -> "MultiStateTarget":
         """Competing causes as moves from one state, which comes first."""
         states = ["(start)" if "start" in target.causes else "start", *target.causes]
-        return cls(target.any_cause, 0 * target.cause, target.cause + 1, states)
+        return cls(target.any_cause, np.zeros_like(target.cause), target.cause + 1, states)
 
     def __len__(self) -> int:
         return len(self.state)
@@ -94,12 +95,12 @@ def last_rows(target: Target) -> Array:
 
 def locate_state(state: Any, states: list[Any], option: str = "state") -> int:
     """The position among ``states`` of the label that the caller gave as ``option``."""
-    keys = list(map(category_key, states))
-    if is_number(state) and state not in keys and str(state) in keys:
-        return keys.index(str(state))
-    if np.ndim(state) or category_key(state) not in keys:
+    position = find_label(state, states)
+    if position is None and is_number(state):  # numbers that are mixed with words become text
+        position = find_label(str(state), states)
+    if position is None:
         raise InputError(f"{option}={state!r} is not one of the states {listing(states, 12)}.")
-    return keys.index(category_key(state))
+    return position
 
 
 def make_multistate_target(
@@ -155,13 +156,9 @@ def make_multistate_target(
     _refuse_rows_without_length(columns, subject)
     target = checked_target(columns["time"], source != moved_to, columns["entry"], "to")
     names = checked_subjects(subject, target)
-    assert names is not None
     reached_only = [labels[k] for k in np.setdiff1d(moved_to, source)]
-    if (
-        censored is None
-        and not stays.any()
-        and (odd := [to for to in reached_only if _NO_MOVE.fullmatch(str(to))])
-    ):
+    odd = [label for label in reached_only if _NO_MOVE.fullmatch(str(label))]
+    if odd and censored is None and not stays.any():
         warn(
             f"{listing(odd)} in to is taken as a state, though it suggests no move. If it marks "
             f"censored rows, pass censored={odd[0]!r}.",
@@ -187,19 +184,21 @@ def read_multistate_target(y: Any) -> MultiStateTarget:
     Competing causes and single events are moves from the one state ``"start"``. The order of the
     states depends on which moves occur, so two selections must be matched by their labels.
     """
-    if (fields := named_fields(y)) is None:
-        raise InputError(f"y must be a structured array of states and times. {_BUILD}")
+    fields = require_fields(y, "states", _BUILD, covered=("states", "causes"))
     if not is_multistate(y):
-        return MultiStateTarget.of_causes(read_competing_target(y))
+        try:
+            return MultiStateTarget.of_causes(read_competing_target(y))
+        except InputError as error:
+            if fields.keys().isdisjoint({"state", "to"}):
+                raise
+            raise InputError(f"{error} Or does y hold moves between states? {_BUILD}") from None
     if fields.keys() != {"event", "time", "entry", "state", "to"} or subject_field(y) is None:
         raise InputError(
             "y must have the fields 'event', 'time', 'entry', 'state', 'to' and 'subject', and "
             f"no others. {_BUILD}"
         )
     found = read_fields(fields)
-    if not is_binary(found["event"]):
-        raise InputError(f"The field 'event' of y must be boolean or 0/1. {_BUILD}")
-    stays = ~has_code(found["event"], 1, "event", required=False)
+    stays = ~read_event_field(found["event"], _BUILD)
     source, to, labels = _common_codes(unified(found["state"]), unified(found["to"]), stays)
     target = settled(checked_target(found["time"], source != to, found["entry"], "to"))
     read = MultiStateTarget(target.with_subjects_of(y), source, to, labels)
@@ -216,22 +215,18 @@ def _read_destinations(to: Any, censored: Any) -> tuple[Column, Array]:
     if np.ndim(to) != 1:
         read_column(as_array(to), "to")  # refuses it, and says why
     column = unified(read_with_gaps(to, "to"))
-    return column, np.zeros(len(column.values), bool) if column.missing is None else column.missing
+    return column, column.is_missing
 
 
 def _common_codes(state: Column, to: Column, stays: Array) -> tuple[Array, Array, list[Any]]:
     """Both columns as positions in one sorted list of the states that occur."""
     check_length("to", len(stays), len(state.values))
-    parts = []
-    for column in (state, to[np.flatnonzero(~stays)]):
-        check_spelling(column)
-        codes, labels = column.factorize()
-        labels = [int(x) if is_number(x) and x == int(x) else x for x in labels]
-        parts.append((codes, labels, [labels[k] for k in np.flatnonzero(np.bincount(codes))]))
-    sources = parts[0][2]
+    source_codes, sources = _present_states(state)
+    move_codes, destinations = _present_states(to[np.flatnonzero(~stays)])
     known = set(map(category_key, sources))
-    others = [label for label in parts[1][2] if category_key(label) not in known]
-    for other, source in look_alikes(others, sources)[:1]:
+    others = [label for label in destinations if category_key(label) not in known]
+    if pairs := look_alikes(others, sources):
+        other, source = pairs[0]
         raise InputError(
             f"to has {other!r}, but state has {source!r}. Give a state the same type and spelling "
             "in both."
@@ -242,18 +237,27 @@ def _common_codes(state: Column, to: Column, stays: Array) -> tuple[Array, Array
             f"state and to have {len(states)} different codes, such as {listing(states, 3)}. Was "
             f"a time passed as one of them? If not, pool the states into at most {_MOST_STATES}."
         )
-    position = {category_key(label): k for k, label in enumerate(states)}
-    source_codes, moves = (
-        np.array([position.get(category_key(label), -1) for label in labels], dtype=np.intp)[codes]
-        for codes, labels, _ in parts
-    )
-    to_codes = source_codes.copy()
-    to_codes[~stays] = moves
-    return source_codes, to_codes, states
+
+    def positions(labels: list[Any]) -> Array:
+        return np.array([find_label(label, states) for label in labels], dtype=np.intp)
+
+    start = positions(sources)[source_codes]
+    end = start.copy()
+    end[~stays] = positions(destinations)[move_codes]
+    return start, end, states
+
+
+def _present_states(column: Column) -> tuple[Array, list[Any]]:
+    """Codes, and the labels of the states that occur. A whole number becomes an integer."""
+    check_spelling(column)
+    codes, labels = column.factorize()
+    present = [labels[k] for k in np.flatnonzero(np.bincount(codes))]
+    return without_gaps(codes), [int(x) if is_number(x) and x == int(x) else x for x in present]
 
 
 def _refuse_rows_without_length(columns: dict[str, Column], subject: Any) -> None:
-    entry, time = (as_typed(read_numbers(columns[name], None)) for name in ("entry", "time"))
+    entry = as_typed(read_numbers(columns["entry"], None))
+    time = as_typed(read_numbers(columns["time"], ORIGIN_REMEDY))
     codes, labels = read_column(subject, "subject", dates=True).factorize()
     for name, values in (("entry", entry), ("state", columns["state"].values), ("subject", codes)):
         check_length(name, len(values), len(time))
@@ -266,13 +270,6 @@ def _refuse_rows_without_length(columns: dict[str, Column], subject: Any) -> Non
         )
 
 
-def _consecutive(subject: Array, time: Array) -> tuple[Array, Array]:
-    """Each row that has a later one of its subject, and the next such row."""
-    order = np.lexsort((time, subject))
-    same = subject[order[:-1]] == subject[order[1:]]
-    return order[:-1][same], order[1:][same]
-
-
 def _check_paths(target: MultiStateTarget, y: Any, *, whole: bool) -> Array:
     """Check that each row starts where the one before ended, and return the rows that follow one.
 
@@ -280,7 +277,7 @@ def _check_paths(target: MultiStateTarget, y: Any, *, whole: bool) -> Array:
     """
     times = target.any_move
     assert times.entry is not None and times.subject is not None
-    earlier, later = _consecutive(times.subject, times.time)
+    earlier, later = consecutive_rows(times.subject, times.time)
     gap = times.entry[later] > last_tied(times.time[earlier])
 
     def named(pairs: Array) -> str:

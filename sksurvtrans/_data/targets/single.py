@@ -1,4 +1,4 @@
-"""The target, and the other arguments with a value per row."""
+"""The target of one kind of event, on which the other kinds build."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -15,15 +15,10 @@ from ...exceptions import InputError
 from ..arguments import read_groups, read_numbers, warn_if_misaligned
 from ..columns import Column, naming_empty_rows, read_column
 from .events import is_binary, read_events, warn_of_censoring_flag
-from .fields import named_fields, refuse_intervals, structured
+from .fields import BUILD_SINGLE, require_fields, structured
 from .subjects import read_subjects, refuse_overlaps
 
-_BUILD = "Build it with sksurvtrans.make_target(time=..., event=...)."
-_COMPETING = (
-    "For the risk of a cause, use nonparametric.cumulative_incidence and gray_test, or fit "
-    "CauseSpecific or FineGray. For the hazard of one cause, pass make_target(time=y['time'], "
-    "event=y['cause'] == ...); for the first event of any, event=y['event']."
-)
+ORIGIN_REMEDY = "Correct them, or measure time from an earlier origin."
 _TRUE_EVENTS = ("cens", "censor", "censor_d")  # in scikit-survival's data sets
 
 
@@ -60,6 +55,10 @@ class Target:
         if (subject := read_subjects(y, self.time, self.entry)) is None:
             return self
         return replace(self, subject=subject).knowing(self.by_time)
+
+    def to_array(self) -> Array:
+        """As the ``y`` that an estimator takes."""
+        return structured(event=self.event, time=self.time, entry=self.entry, subject=self.subject)
 
     def risk_sets(
         self, weight: Array | None = None, stratum: Array | None = None, ties: str = "breslow"
@@ -114,7 +113,8 @@ def make_target(
     [(True, 5.0), (False, 8.0)]
     """
     columns = read_fields({"time": time, "event": event, "entry": entry}, subject)
-    events = read_events(columns["event"], event_value, name := getattr(event, "name", None))
+    name = getattr(event, "name", None)
+    events = read_events(columns["event"], event_value, name)
     # A comparison, such as data["censored"] == 0, keeps the name of its column.
     if event_value is None and columns["event"].values.dtype != bool:
         warn_of_censoring_flag(name)
@@ -154,48 +154,41 @@ def read_target(y: Any, *, verbatim: bool = False) -> Target:
 
     Unless ``verbatim``, the times are `settled`.
     """
-    if y is None:
-        raise InputError(f"This requires y to be passed, but the target y is None. {_BUILD}")
-    fields = named_fields(y)
-    if fields is None:
-        raise InputError(f"y must be a structured array of events and times. {_BUILD}")
-    refuse_intervals(fields)
-    if {"time", "state", "to"} <= fields.keys():
-        raise InputError(
-            "y has moves between states, but this takes one kind of event. Describe it with "
-            "nonparametric.state_probabilities, or fit MultiState."
-        )
-    if {"event", "time", "cause"} <= fields.keys():
-        raise InputError(f"y has competing causes, but this takes one kind of event. {_COMPETING}")
+    fields = require_fields(y, "events", BUILD_SINGLE, covered=())
     with naming_empty_rows(fields.values()):
-        columns = [
-            read_column(values, f"Field {name!r} of y", infinite=name != "entry")
+        columns = {
+            name: read_column(values, f"Field {name!r} of y", infinite=name != "entry")
             for name, values in fields.items()
-        ]
-    names = tuple(fields)
-    entry = columns.pop(names.index("entry")) if len(names) == 3 and "entry" in names else None
-    if len(columns) != 2 or (entry is None and "entry" in names):
+        }
+    entry = columns.pop("entry", None)
+    if len(columns) != 2:
         raise InputError(
             f"y must hold an event, a time and no other fields than 'entry' and 'subject'; it "
-            f"has {listing(names)}. {_BUILD}"
+            f"has {listing(fields)}. {BUILD_SINGLE}"
         )
-    is_event = [column.values.dtype == bool for column in columns]
-    if not any(is_event):
-        is_event = [is_binary(column) for column in columns]
-    if sum(is_event) != 1:
-        found = "; ".join(f"{c.title} holds {listing(c.factorize()[1], 4)}" for c in columns)
-        raise InputError(
-            f"Cannot tell the event from the time: exactly one must be boolean or 0/1. {found}. "
-            "Build y with sksurvtrans.make_target(time=..., event=..., event_value=...). "
-            "If the codes are competing causes, see sksurvtrans.make_competing_target and "
-            "nonparametric.cumulative_incidence."
-        )
-    event, time = columns if is_event[0] else columns[::-1]
-    name = [name for name in names if name != "entry"][is_event.index(True)]
+    name = _event_field(columns)
+    event = columns.pop(name)
+    (time,) = columns.values()
     if not (isinstance(y, np.ndarray) and event.values.dtype == bool and name in _TRUE_EVENTS):
         warn_of_censoring_flag(name)
     target = checked_target(time, read_events(event, None, name), entry)
     return (target if verbatim else settled(target)).with_subjects_of(y)
+
+
+def _event_field(columns: dict[Any, Column]) -> Any:
+    """The name of the one column that is boolean or, if none is, that holds only 0 and 1."""
+    names = [name for name, column in columns.items() if column.values.dtype == bool]
+    names = names or [name for name, column in columns.items() if is_binary(column)]
+    if len(names) != 1:
+        found = (f"{c.title} holds {listing(c.factorize()[1], 4)}" for c in columns.values())
+        raise InputError(
+            "Cannot tell the event from the time: exactly one must be boolean or 0/1. "
+            f"{'; '.join(found)}. "
+            "Build y with sksurvtrans.make_target(time=..., event=..., event_value=...). "
+            "If the codes are competing causes, see sksurvtrans.make_competing_target and "
+            "nonparametric.cumulative_incidence."
+        )
+    return names[0]
 
 
 def settled(target: Target) -> Target:
@@ -208,7 +201,8 @@ def settled(target: Target) -> Target:
     _refuse_empty_intervals(entry, time)
     if time.min(initial=1.0) > 0:  # nothing happens until after 0
         entry = np.maximum(entry, 0.0)
-    order, ascending = ascending_order(both := np.concatenate([time, entry]))
+    both = np.concatenate([time, entry])
+    order, ascending = ascending_order(both)
     stop, start = without_rounding(both, ascending).reshape(2, -1)
     if (closed := last_tied(start) >= stop).any():  # an interval made tiny on purpose stays open
         return Target(np.where(closed, time, stop), target.event, start)
@@ -231,10 +225,9 @@ def require_events(target: Target) -> None:
 def checked_target(
     time_column: Column, event: Array, entry_column: Column | None, name: str = "event"
 ) -> Target:
-    remedy = "Correct them, or measure time from an earlier origin."
     if time_column.values.dtype == bool:
         raise InputError(f"{time_column.title} is boolean. Are time and {name} swapped?")
-    time = read_numbers(time_column, remedy)
+    time = read_numbers(time_column, ORIGIN_REMEDY)
     entry = None if entry_column is None else read_numbers(entry_column, None)
     for title, values in ((name, event), ("entry", entry)):
         if values is not None and len(values) != len(time):

@@ -43,11 +43,11 @@ def read_subjects(y: Any, time: Array, entry: Array | None) -> Array | None:
     if (found := read_subject_labels(y)) is None:
         return None
     codes, labels = found
-    subject = codes
-    if len(_overlapping(codes, time, entry)):
-        rows = rank_rows(codes, time, time if entry is None else entry)
-        subject = codes + len(labels) * earlier_copies(rows)
-        refuse_overlaps(subject, labels, time, entry)
+    if not len(_overlapping(codes, time, entry)):
+        return codes
+    rows = rank_rows(codes, time, time if entry is None else entry)
+    subject = codes + len(labels) * earlier_copies(rows)
+    refuse_overlaps(subject, labels, time, entry)
     return subject
 
 
@@ -68,12 +68,17 @@ def refuse_overlaps(subject: Array, labels: list[Any], time: Array, entry: Array
     )
 
 
+def consecutive_rows(subject: Array, time: Array) -> tuple[Array, Array]:
+    """Each row that has a later one of its subject, and the next such row."""
+    order = np.lexsort((time, subject))
+    same = subject[order[:-1]] == subject[order[1:]]
+    return order[:-1][same], order[1:][same]
+
+
 def _overlapping(subject: Array, time: Array, entry: Array | None) -> Array:
     """The rows that start before the previous row of their subject ends."""
-    order = np.lexsort((time, subject))
-    earlier, later = order[:-1], order[1:]
-    overlaps = subject[earlier] == subject[later]
-    return later[overlaps if entry is None else overlaps & (entry[later] < time[earlier])]
+    earlier, later = consecutive_rows(subject, time)
+    return later if entry is None else later[entry[later] < time[earlier]]
 
 
 def require_nested(y: Any, subject: Array | None, group: Array, rows: Array, option: str) -> None:

@@ -13,8 +13,9 @@ from ..._risk_sets.times import as_typed, last_tied, without_rounding
 from ...exceptions import AssumptionWarning, InputError, InputTypeError
 from ..arguments import read_numbers
 from ..columns import read_column, read_with_gaps
-from .events import is_binary, warn_of_censoring_flag
+from .events import is_binary, read_events, warn_of_censoring_flag
 from .multistate import make_multistate_target
+from .single import ORIGIN_REMEDY
 from .visits import StartStop, as_pandas
 
 
@@ -72,10 +73,9 @@ def make_transitions(
     def named(rows: Array) -> str:
         return listing(identifiers[rows])
 
-    time, happened = map(
-        np.column_stack,
-        zip(*(_read_event(subjects, names, named) for names in columns), strict=True),
-    )
+    read = [_read_event(subjects, names, named) for names in columns]
+    time = np.column_stack([times for times, _ in read])
+    happened = np.column_stack([flags for _, flags in read])
     if (unknown := np.isinf(time).all(axis=1)).any():
         raise InputError(
             f"The subject(s) {named(unknown)} have no time at all. Give an absorbing event as "
@@ -143,12 +143,12 @@ def _read_event(
     column = read_with_gaps(subjects[names[0]].replace(np.inf, np.nan), f"Column {names[0]!r}")
     if column.only_labels or column.values.dtype == bool:
         raise InputError(column.only_labels or f"{column.title} is boolean, but must hold times.")
-    time = as_typed(read_numbers(column, "Correct them, or measure time from an earlier origin."))
-    missing = np.zeros(len(time), bool) if column.missing is None else column.missing
+    time = as_typed(read_numbers(column, ORIGIN_REMEDY))
+    missing = column.is_missing
     happened = ~missing
     if len(names) == 2:
         flag = read_column(subjects[names[1]], f"Column {names[1]!r}")
-        if flag.labels is not None or not is_binary(flag):
+        if not is_binary(flag):
             raise InputError(
                 f"{flag.title} must be boolean or 0/1, but holds {listing(flag.factorize()[1])}. "
                 "An event is given as (time, flag). Make the flag by a comparison, such as "
@@ -156,7 +156,7 @@ def _read_event(
             )
         if flag.values.dtype != bool:
             warn_of_censoring_flag(names[1])
-        happened = flag.values.astype(bool)
+        happened = read_events(flag, None, names[1])
     if (undated := happened & missing).any():
         raise InputError(
             f"The subject(s) {named(undated)} have an event in {names[1]!r}, but no time in "

@@ -14,7 +14,7 @@ from ...exceptions import AssumptionWarning, InputError, InputTypeError
 from ..arguments import read_groups, read_numbers
 from ..columns import frame_columns, read_column
 from ..text import category_key
-from .competing import make_competing_target
+from .competing import censoring_codes, make_competing_target
 from .fields import structured
 from .single import make_target
 
@@ -108,7 +108,8 @@ def make_start_stop(
     if shared := [name for name in visits if name in subjects and name != subject]:
         raise InputError(f"visits and subjects both have {listing(shared)}. Keep each in one.")
     owner, outcome_owner = _owners(labels, subjects[subject], repeated)
-    if ((owner := owner[codes]) < 0).any():
+    owner = owner[codes]
+    if (owner < 0).any():
         strangers = listing(visits[subject][owner < 0].unique())
         raise InputError(f"visits has the subject(s) {strangers}, who are not in subjects.")
     if cause is None:
@@ -192,9 +193,8 @@ def _periods(owner: Array, day: Array, outcome_owner: Array, end: Array) -> tupl
     who, entry = who[distinct], entry[distinct]
     of_visit = search_within(owner, start, who, last_tied(entry)) - 1
     of_outcome = search_within(outcome_owner, end, who, last_tied(entry))
-    used = (np.append(owner, -1)[of_visit] == who) & (
-        np.append(outcome_owner, -1)[of_outcome] == who
-    )
+    has_visit = np.append(owner, -1)[of_visit] == who
+    used = has_visit & (np.append(outcome_owner, -1)[of_outcome] == who)
     following, outcome_time = entry[np.flatnonzero(used) + 1], end[of_outcome[used]]
     stop = np.where(last_tied(following) >= outcome_time, outcome_time, following)
     return entry[used], stop, of_visit[used], of_outcome[used]
@@ -202,7 +202,7 @@ def _periods(owner: Array, day: Array, outcome_owner: Array, end: Array) -> tupl
 
 def _causes_of_rows(causes: Array, event: Array, censored: Any) -> Array:
     """The field ``cause``, in which a row without an event has a code for censoring."""
-    marks = [] if censored is None else list(censored) if np.ndim(censored) else [censored]
+    marks = censoring_codes(censored)
     if causes.dtype.kind == "U":
         return np.where(event, causes, str(marks[0]) if marks else "censored")
     free = causes[event].min(initial=1) - 1 if 0 in causes[event] else 0
@@ -211,10 +211,12 @@ def _causes_of_rows(causes: Array, event: Array, censored: Any) -> Array:
 
 def as_pandas(frame: Any, name: str, needed: list[str]) -> pd.DataFrame:
     """Any library's frame, which must have rows and the ``needed`` columns."""
+    if (columns := frame_columns(frame)) is None:
+        raise InputTypeError(f"{name} must be a data frame; got {type(frame).__name__}.")
     if not isinstance(frame, pd.DataFrame):
-        if (columns := frame_columns(frame)) is None:
-            raise InputTypeError(f"{name} must be a data frame; got {type(frame).__name__}.")
         frame = pd.DataFrame({label: _as_series(values) for label, values in columns})
+    if twice := [label for label in needed if list(frame).count(label) > 1]:
+        raise InputError(f"{name} has more than one column named {listing(twice)}. Rename them.")
     if absent := [label for label in needed if label not in frame]:
         raise InputError(f"{name} has no column {listing(absent)}; it has {listing(frame, 20)}.")
     if not len(frame):
