@@ -64,8 +64,8 @@ def is_number(value: Any) -> bool:
 
 def check_number(name: str, value: Any, low: float = -math.inf, *, strict: bool = False) -> float:
     """Require a finite number of at least ``low``, or above it if ``strict``."""
-    if not (is_number(value) and math.isfinite(value) and (value > low or not strict)) or (
-        value < low
+    if not (
+        is_number(value) and math.isfinite(value) and (value > low if strict else value >= low)
     ):
         bound = "" if low == -math.inf else f" {'above' if strict else 'of at least'} {low:g}"
         raise InputError(f"{name} must be a finite number{bound}; got {value!r}.")

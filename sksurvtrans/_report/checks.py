@@ -125,15 +125,11 @@ def _remedy(remedy: Any, hazard: HazardModel, view: DisclosureControl) -> str:
         estimator = final_step(estimator.estimator[hazard.label])[0]
     before, after = view.fit.estimator().get_params(), estimator.get_params()
     present, names = read_terms(before.get("terms")), view.encoding.input_names
-    sentences = [
-        _TERMS[type(term)].format(
-            " and ".join(
-                view.words.name(c if isinstance(c, str) else names[c]) for c in term.columns
-            )
-        )
-        for term in read_terms(after.get("terms"))
-        if term not in present and type(term) in _TERMS
-    ]
+    sentences = []
+    for term in read_terms(after.get("terms")):
+        if term not in present and type(term) in _TERMS:
+            columns = [view.words.name(c if isinstance(c, str) else names[c]) for c in term.columns]
+            sentences.append(_TERMS[type(term)].format(" and ".join(columns)))
     sentences += [
         sentence
         for option, sentence in _OPTIONS.items()

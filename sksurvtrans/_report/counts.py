@@ -111,12 +111,25 @@ def masked(counts: Array, *, row_totals: Array | bool = False) -> list[list[str]
             if None not in cell:
                 low[cell] += (sign * change).min()
                 high[cell] += (sign * change).max()
-    return [list(map(_text, *own)) for own in zip(np.maximum(low, 0), high, small, strict=True)]
+    return [list(map(_text, *row)) for row in zip(np.maximum(low, 0), high, small, strict=True)]
 
 
 def masked_column(counts: list[int]) -> list[str]:
     """As `masked`, for counts of which only the sum is known."""
     return [row[0] for row in masked(np.reshape(counts, (-1, 1)))]
+
+
+def masked_with_totals(counts: Array) -> list[list[str]]:
+    """As `masked`, where the first column holds the totals of the others.
+
+    A row whose total is small is left blank in the others.
+    """
+    totals = counts[:, 0]
+    by_group = masked(counts[:, 1:], row_totals=totals >= FEWEST)
+    return [
+        [total, *([""] * len(row) if total == SMALL else row)]
+        for total, row in zip(masked_column(totals.tolist()), by_group, strict=True)
+    ]
 
 
 def _largest_but(counts: Array, left_out: int) -> int | None:

@@ -12,6 +12,7 @@ from .._base.recording import recorded_warnings
 from .._base.typing import Array
 from .._data.targets.intervals import require_grouped_entry
 from .._results.layout import p_is
+from .._results.markup import Markup
 from .._results.wording import Wording
 from .._risk_sets.product_limit import ProductLimit
 from .._risk_sets.sets import RiskSets
@@ -24,18 +25,10 @@ from ..nonparametric import (
     nelson_aalen,
     state_probabilities,
 )
-from .counts import FEWEST, SMALL, masked, masked_column
+from .counts import FEWEST, SMALL, masked_with_totals
 from .disclosure import POINTS
 from .figures import CurveFigure, can_draw, curve_image
-from .parts import (
-    Line,
-    Section,
-    aside,
-    figures,
-    percents,
-    plural,
-    side_by_side,
-)
+from .parts import Line, Section, aside, figures, percents, plural, side_by_side
 from .study import Groups, Study
 
 _TITLE = "Follow-up and outcomes"
@@ -87,7 +80,7 @@ class Course:
             if ends is None or not outcomes or not ends[1] > start:
                 return Section(_TITLE, [], [*body, aside("There are too few events for curves.")])
             ticks = round_times(ends[1], start=start)
-            times = np.union1d(ticks, [horizon] * bool(start < horizon <= ends[1]))
+            times = np.union1d(ticks, [horizon]) if start < horizon <= ends[1] else ticks
             grid = np.linspace(start, ends[1], POINTS)
             tabled = [self._read(outcome, times) for outcome in outcomes]
             drawn = [self._read(outcome, grid) for outcome in outcomes]
@@ -95,56 +88,58 @@ class Course:
         if can_draw():
             ticks = np.append(0.0, ticks) if start == 0 else ticks
             body.append(figures(self._figures(outcomes, grid, drawn, ticks), wide=True))
-        compared = [f"{o.name}: {test}." for o, test in zip(outcomes, tests, strict=True) if test]
-        body += [
-            *self._table(outcomes, times, tabled),
-            aside(
-                f"These are {method} estimates, which use no model, with "
-                f"{100 * self.confidence_level:g}% confidence intervals.",
-                "The comparison of the groups is not adjusted for any variable." * bool(self.names),
-                *compared,
-                f"No curve is drawn where fewer than {FEWEST} are at risk.",
-                f"Few had entered before {self.words.time(start)}, so the curves are for subjects "
-                "who had no event by then." * bool(start and self.study.kind != "states"),
-                "While nobody is followed in a state, its share is held as if nobody could leave."
-                * (self.study.kind == "states"),
-                "The intervals do not allow for the clusters."
-                * (self.clustered and self.study.kind != "survival"),
-            ),
-        ]
+        body += [*self._table(outcomes, times, tabled), self._notes(method, outcomes, tests)]
         findings = [
             self._finding(outcome, values[:, times == horizon], horizon, test)
             for outcome, values, test in zip(outcomes, tabled, tests, strict=True)
         ]
         return Section(_TITLE, list(filter(None, findings))[:_MOST_FINDINGS], body)
 
+    def _notes(self, method: str, outcomes: list[Outcome], tests: list[str]) -> Markup:
+        notes = [
+            f"These are {method} estimates, which use no model, with "
+            f"{100 * self.confidence_level:g}% confidence intervals."
+        ]
+        if self.names:
+            notes.append("The comparison of the groups is not adjusted for any variable.")
+        notes += [f"{o.name}: {test}." for o, test in zip(outcomes, tests, strict=True) if test]
+        notes.append(f"No curve is drawn where fewer than {FEWEST} are at risk.")
+        if self.study.kind == "states":
+            notes.append(
+                "While nobody is followed in a state, its share is held as if nobody could leave."
+            )
+        elif self.start:
+            notes.append(
+                f"Few had entered before {self.words.time(self.start)}, so the curves are for "
+                "subjects who had no event by then."
+            )
+        if self.clustered and self.study.kind != "survival":
+            notes.append("The intervals do not allow for the clusters.")
+        return aside(*notes)
+
     def _follow_up(self) -> list[Any]:
         """A table of the follow-up and the events."""
         study, sets, unit = self.study, self.sets, self.words.time_unit
         columns = [np.ones(len(sets), dtype=bool), *(self.members if self.names else [])]
-        lengths = sets.time - (0.0 if sets.entry is None else sets.entry)
+        # An entry before 0 only puts a row at risk at time 0, and adds no follow-up.
+        lengths = sets.time - (0.0 if sets.entry is None else np.maximum(sets.entry, 0.0))
         totals = [float(f"{lengths[rows].sum():.3g}") for rows in columns]
+        medians = [self._median_follow_up(lengths, rows) for rows in columns]
         lines = [
-            Line(
-                [f"Median follow-up{f' ({unit})' * bool(unit)}"]
-                + [self._median_follow_up(lengths, rows) for rows in columns]
-            ),
+            Line([f"Median follow-up ({unit})" if unit else "Median follow-up", *medians]),
             Line([f"Person-{unit or 'time'}", *(f"{total:,.10g}" for total in totals)]),
         ]
         # The subjects who were censored complete each column, and are masked with the events.
         masks = [study.outcome == k for k in range(len(study.outcomes))]
         masks.append((study.outcome < 0) & self.counts.last_rows)
-        counts = np.array([[self.counts.events(rows & own) for own in columns] for rows in masks])
-        by_group = masked(counts[:, 1:], row_totals=counts[:, 0] >= FEWEST)
+        counts = np.array([[self.counts.events(rows & part) for part in columns] for rows in masks])
         names = [*map(self._outcome_name, study.outcomes), "Censored"]
-        for name, total, own in zip(
-            names, masked_column(counts[:, 0].tolist()), by_group, strict=True
-        ):
-            lines.append(Line([name, total, *(own if total != SMALL else [""] * len(own))]))
+        for name, cells in zip(names, masked_with_totals(counts), strict=True):
+            lines.append(Line([name, *cells]))
         note = (
             "The median follow-up is by the reverse Kaplan-Meier method: it is how long subjects "
+            "would have been followed without an event."
         )
-        note += "would have been followed without an event."
         return [*side_by_side(["", "All", *(self.names or [])], lines), aside(note)]
 
     def _outcome_name(self, outcome: Any) -> str:
@@ -191,10 +186,7 @@ class Course:
     def _outcomes(self) -> tuple[list[Outcome], str]:
         """The curves that rest on enough events, and the name of their estimator."""
         study, words, data = self.study, self.words, (self.study.y, self.groups.given)
-        shared: dict[str, Any] = {
-            "sample_weight": study.given["sample_weight"],
-            "robust": self.robust,
-        }
+        shared = {"sample_weight": study.given["sample_weight"], "robust": self.robust}
         options: dict[str, Any] = {**shared, "confidence_level": self.confidence_level}
         later = self.sets.time > self.start if self.start else np.ones(len(self.sets), dtype=bool)
         if self.start and study.kind != "states":
@@ -269,8 +261,8 @@ class Course:
 
     def _risk_texts(self, times: Array) -> list[list[str]]:
         return [
-            [SMALL if 0 < count < FEWEST else f"{count:,}" for count in own]
-            for own in self._at_risk(times)
+            [SMALL if 0 < count < FEWEST else f"{count:,}" for count in row]
+            for row in self._at_risk(times)
         ]
 
     def _figures(
@@ -291,7 +283,7 @@ class Course:
                 lines.append(Line([self.names[g]], "heading"))
             for k, time in enumerate(times):
                 if not np.isnan(tabled[0][g, k, 0]):
-                    cells = [o.text(own[g, k]) for o, own in zip(outcomes, tabled, strict=True)]
+                    cells = [o.text(v[g, k]) for o, v in zip(outcomes, tabled, strict=True)]
                     kind = "indented" if self.names else None
                     lines.append(Line([f"{time:,.10g}", at_risk[k], *cells], kind))
         heads = [self.words.time_axis, "At risk", *(outcome.name for outcome in outcomes)]
@@ -300,7 +292,7 @@ class Course:
     def _finding(self, outcome: Outcome, values: Array, horizon: float, test: str) -> str:
         if not values.size or np.isnan(values[:, 0, 0]).any():
             return ""
-        texts = [outcome.text(own) for own in values[:, 0]]
+        texts = [outcome.text(row) for row in values[:, 0]]
         if self.names:
             texts = [f"{name}, {text}" for name, text in zip(self.names, texts, strict=True)]
         unadjusted = f" (unadjusted; {test})" if test else ""
@@ -316,7 +308,8 @@ def size_sentences(study: Study, words: Wording) -> list[str]:
     record, events = study.hazards[0].fit.record, study.counts.events(study.outcome >= 0)
     size = plural(len(sets), "row")
     if not sample.who.doubtful:
-        size = plural(sample.who.count, "subject") + f" ({size})" * (sample.who.count < len(sets))
+        subjects = plural(sample.who.count, "subject")
+        size = f"{subjects} ({size})" if sample.who.count < len(sets) else subjects
     noun = "move" if study.kind == "states" else "event"
     happened = f"fewer than {FEWEST} {noun}s" if events < FEWEST else plural(events, noun)
     sentences = [f"These data have {size} and {happened}."]

@@ -9,7 +9,7 @@ import numpy as np
 from .._analysis.comparisons import rounded_quantile
 from .._base.typing import Array
 from .._risk_sets.product_limit import weighted_quantiles
-from .counts import FEWEST, masked, masked_column
+from .counts import FEWEST, masked_column, masked_with_totals
 from .disclosure import DisclosureControl
 from .parts import MOST_ROWS, Line, aside, percent, side_by_side, with_note
 from .study import Groups
@@ -36,24 +36,25 @@ class FirstTable:
         sizes = masked_column([view.counts.subjects(rows) for rows in self.members])
         heads: list[str] = [with_note("All", f"n = {view.counts.subjects(self.first):,}")]
         heads += [with_note(name, f"n = {n}") for name, n in zip(names, sizes, strict=False)]
-        heads += ["Standardized difference"] * bool(self.members)
-        differences = "A standardized difference is the gap between two groups in standard "
-        differences += "deviations; under 0.1 is usually taken as balance."
-        differences += " The largest of any pair is shown." * (len(self.members) > 2)
-        return [
-            *side_by_side(["Variable", *heads], lines),
-            aside(
-                "The entries are the median (quartiles), or the number (percent).",
-                differences * bool(self.members),
-                "Numbers are as counted, and all else is weighted."
-                * bool((self.weight != 1).any()),
-                f"These are the first {MOST_ROWS} of {len(sources):,} variables."
-                * (len(sources) > MOST_ROWS),
-                f"So that nobody can be recognised, quartiles are rounded, a category with fewer "
-                f"than {FEWEST} subjects is not named, and a count that would reveal so small a "
-                "one is given as a range.",
-            ),
-        ]
+        notes = ["The entries are the median (quartiles), or the number (percent)."]
+        if self.members:
+            heads.append("Standardized difference")
+            notes.append(
+                "A standardized difference is the gap between two groups in standard deviations; "
+                "under 0.1 is usually taken as balance."
+            )
+        if len(self.members) > 2:
+            notes.append("The largest of any pair is shown.")
+        if (self.weight != 1).any():
+            notes.append("Numbers are as counted, and all else is weighted.")
+        if len(sources) > MOST_ROWS:
+            notes.append(f"These are the first {MOST_ROWS} of {len(sources):,} variables.")
+        notes.append(
+            f"So that nobody can be recognised, quartiles are rounded, a category with fewer than "
+            f"{FEWEST} subjects is not named, and a count that would reveal so small a one is "
+            "given as a range."
+        )
+        return [*side_by_side(["Variable", *heads], lines), aside(*notes)]
 
     def _variable(self, source: int) -> Iterator[Line]:
         view, name = self.view, self.view.name(source)
@@ -62,19 +63,24 @@ class FirstTable:
             return
         if view.is_discrete(source):
             categories = self._categories(source)
-            counts, differences = self._counts(list(categories.values()))
-            yield Line([name, *[""] * (len(self.members) + 1), *differences], "heading")
-            for label, own in zip(categories, counts, strict=True):
-                yield Line([label, *own], "indented")
+            counts, difference = self._counts(list(categories.values()))
+            yield self._with_difference(
+                [name, *[""] * (len(self.members) + 1)], difference, "heading"
+            )
+            for label, cells in zip(categories, counts, strict=True):
+                yield Line([label, *cells], "indented")
             return
         values = view.sample.design.given(view.encoded(source)[0])
         known = ~np.isnan(values)
         cells = [self._quartiles(values, rows & known) for rows in (self.first, *self.members)]
         difference = self._difference(values[:, None], known) if all(cells) else ""
         cells = [cell or "Too few" for cell in cells]
-        yield Line([name, *cells, *[difference] * bool(self.members)])
+        yield self._with_difference([name, *cells], difference)
         if (self.first & ~known).any():
             yield Line(["missing", *self._counts([~known, known])[0][0]], "indented")
+
+    def _with_difference(self, cells: list[str], difference: str, kind: str | None = None) -> Line:
+        return Line([*cells, difference] if self.members else cells, kind)
 
     def _categories(self, source: int) -> dict[Any, Array]:
         """By mask, the rows of each category. The rare ones are taken together, as "other"."""
@@ -85,9 +91,9 @@ class FirstTable:
             column, categories = encoding.input_names[source], encoding.categories[source] or []
             pairs = [(self.words.category(column, c), code == k) for k, c in enumerate(categories)]
         else:
-            own, labels, values = view.settings(source)
-            pairs = [(label, view.rows_at(own, v)) for label, v in zip(labels, values, strict=True)]
-            pairs.append(("missing", view.rows_at(own, np.full(len(own), np.nan))))
+            encoded, labels, values = view.settings(source)
+            pairs = [(c, view.rows_at(encoded, v)) for c, v in zip(labels, values, strict=True)]
+            pairs.append(("missing", view.rows_at(encoded, np.full(len(encoded), np.nan))))
         found: dict[Any, Array] = {}
         for label, rows in pairs:
             if not view.counts.is_rare(rows & self.first):
@@ -96,15 +102,11 @@ class FirstTable:
             found["other (rare categories)"] = rest
         return found
 
-    def _counts(self, masks: list[Array]) -> tuple[list[list[str]], list[str]]:
-        """The cells of categories that hold every subject; and with groups, their difference."""
+    def _counts(self, masks: list[Array]) -> tuple[list[list[str]], str]:
+        """The cells of categories that hold every subject, and the groups' difference."""
         count, columns = self.view.counts.subjects, [self.first, *self.members]
-        counts = np.array([[count(rows & own) for own in columns] for rows in masks])
-        texts = np.array([masked_column(counts[:, 0].tolist())], dtype=object).T
-        if self.members:
-            by_group = np.array(masked(counts[:, 1:], row_totals=counts[:, 0] >= FEWEST), object)
-            by_group[counts[:, 0] < FEWEST] = ""
-            texts = np.hstack([texts, by_group])
+        counts = np.array([[count(rows & part) for part in columns] for rows in masks])
+        texts = np.array(masked_with_totals(counts), dtype=object)
         exact = texts == np.vectorize("{:,}".format)(counts)
         for k, g in np.argwhere(exact):
             if total := self.weight[columns[g]].sum():
@@ -112,14 +114,15 @@ class FirstTable:
         # A difference would give away the counts behind it.
         indicators = np.column_stack(masks).astype(float)
         difference = self._difference(indicators, self.first, counted=True) if exact.all() else ""
-        return texts.tolist(), [difference] * bool(self.members)
+        return texts.tolist(), difference
 
     def _quartiles(self, values: Array, rows: Array) -> str:
         """The median and the quartiles, rounded; nothing if there are too few subjects."""
         if (ends := self.view.counts.inner_range(values, rows)) is None:
             return ""
         found = weighted_quantiles(values[rows], self.weight[rows], np.array([0.25, 0.5, 0.75]))
-        spread = np.ptp(found := np.clip(found, *ends)) or np.ptp(ends) or np.inf
+        found = np.clip(found, *ends)
+        spread = np.ptp(found) or np.ptp(ends) or np.inf
         low, median, high = (f"{rounded_quantile(value, spread):.10g}" for value in found)
         return f"{median} ({low} to {high})"
 

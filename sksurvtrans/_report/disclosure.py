@@ -40,11 +40,12 @@ class DisclosureControl(View):
 
     def settings(self, source: int) -> Settings:
         """Without rare categories. If the reference is one, the next category takes its place."""
-        own, labels, values = super().settings(source)
-        kept = np.flatnonzero(~self.rare(source)) if self.is_discrete(source) else None
-        if kept is None:
-            return Settings(own, labels, values)
-        return Settings(own, [labels[k] for k in kept], values[kept])
+        every = super().settings(source)
+        if not self.is_discrete(source):
+            return every
+        encoded, labels, values = every
+        kept = np.flatnonzero(~self.rare(source))
+        return Settings(encoded, [labels[k] for k in kept], values[kept])
 
     def shows_missing(self, source: int) -> bool:
         missing = np.isnan(self.sample.design.given(self.encoded(source)[0]))
@@ -62,19 +63,22 @@ class DisclosureControl(View):
         """The encoded columns whose coefficients rest on a few subjects, or are set against few."""
         found: set[int] = set()
         for source in filter(self.is_discrete, set(self.encoding.source)):
-            own, _, values = super().settings(source)
+            encoded, _, values = super().settings(source)
             if (rare := self.rare(source)).any():
                 whole = rare[0] or self.encoding.categories[source] is None
-                found.update(own if whole else own[values[rare].any(axis=0)])
+                found.update(encoded if whole else encoded[values[rare].any(axis=0)])
         return found
 
     def redact(self, text: str) -> str:
         """Without the names of rare categories, which a message about coefficients may hold."""
         for source in {self.encoding.source[j] for j in self.withheld}:
             column, categories = self.encoding.input_names[source], self.encoding.categories[source]
-            values = super().settings(source).values[self.rare(source)]
-            for value in values if categories else ():
-                name = f"{column}={(categories or [])[self._category_at(source, value)]}"
+            if not categories:
+                continue
+            for value in super().settings(source).values[self.rare(source)]:
+                # An indicator marks each category but the reference, unless that is the only one.
+                position = int(value.argmax()) + 1 if len(categories) > 1 and value.any() else 0
+                name = f"{column}={categories[position]}"
                 other = f"{column}={RARE}".replace("\\", "\\\\")
                 for form in (name, repr(name)[1:-1]):
                     text = re.sub(rf"{re.escape(form)}(?!\w)", other, text)
@@ -106,22 +110,21 @@ class DisclosureControl(View):
         for name, curve in panel.curves.items():
             if breaks is None:
                 x = np.linspace(ends[0], ends[1], POINTS)
-                curves[name] = EffectCurve(x, *(np.interp(x, curve.x, own) for own in curve[1:]))
+                heights = (np.interp(x, curve.x, values) for values in curve[1:])
+                curves[name] = EffectCurve(x, *heights)
             else:
                 curves[name] = curve._replace(x=np.r_[0.0, breaks, max(ends[1], 1.1 * breaks[-1])])
         return replace(panel, curves=curves, rug=None)
 
-    def _category_at(self, source: int, value: Array) -> int:
-        has_reference = len(self.encoding.categories[source] or []) > 1
-        return int(value.argmax()) + has_reference if value.any() else 0
-
     def _find_rare(self, source: int) -> Array:
-        own, _, values = super().settings(source)
-        here = np.array([self.counts.is_rare(self.rows_at(own, value)) for value in values], bool)
+        encoded, _, values = super().settings(source)
+        here = np.array(
+            [self.counts.is_rare(self.rows_at(encoded, value)) for value in values], bool
+        )
         if self.is_training:
             return here
         # Without the fit's data, its columns' means must tell.
-        shares, spread = self.record.scaling.center[own], self.record.scaling.scale[own]
+        shares, spread = self.record.scaling.center[encoded], self.record.scaling.scale[encoded]
         is_flag = np.isclose(spread**2, shares * (1 - shares)).all()
         if self.encoding.categories[source] is None and not is_flag:
             return here

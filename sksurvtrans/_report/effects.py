@@ -72,30 +72,17 @@ def effects(view: DisclosureControl, hazard: HazardModel, seed: Any) -> Section:
     if view.is_training:
         _test_exponents(variables, hazard, seed)
     count = view.count if view.is_training else None
-    rows = {own.source: effect_rows(view, own, None, count) for own in variables}
-    n_rare = sum(view.rare(own.source).sum() for own in variables if view.is_discrete(own.source))
-    numbers = any(not view.is_discrete(own.source) for own in variables)
-    body = [
-        paragraph(
-            _MEANINGS[view.ratio],
+    rows = {v.source: effect_rows(view, v, None, count) for v in variables}
+    meaning = _MEANINGS[view.ratio]
+    if is_part:
+        meaning += (
             " It is among those who are still at risk of this event, and so is not a ratio of the "
-            "shares who ever have it." * is_part,
-            " An association need not be a cause.",
-        ),
-        _table(view, [row for own in rows.values() for row in own]),
-        aside(
-            "For a measurement, the upper quartile is compared with the lower." * numbers,
-            "The other variables are held at their medians and reference categories, which "
-            "matters under this model." * (not record.link.identity),
-            "Each p-value tests the whole variable, with any curve or change over time, and does "
-            "not allow for the number of variables.",
-            "An effect that may change over time is averaged over the events."
-            * (record.terms.periods is not None),
-            f"These are the {len(variables)} most important of {len(every):,} variables."
-            * (len(every) > len(variables)),
-            f"Left out: {plural(int(n_rare), 'rare category')}." * bool(n_rare),
-            *cautions_on(record),
-        ),
+            "shares who ever have it."
+        )
+    body = [
+        paragraph(meaning, " An association need not be a cause."),
+        _table(view, [row for part in rows.values() for row in part]),
+        _notes(view, variables, len(every)),
         *_shapes(view, variables, rows),
         folded_away(
             "The model and its coefficients",
@@ -105,6 +92,30 @@ def effects(view: DisclosureControl, hazard: HazardModel, seed: Any) -> Section:
     ]
     findings = _findings(view, variables, rows, outcome or "the event", not is_part)
     return Section(title, findings, body)
+
+
+def _notes(view: DisclosureControl, variables: list[Variable], n_variables: int) -> Markup:
+    """What stands under the table, which shows ``variables`` of the model's ``n_variables``."""
+    record, notes = view.record, []
+    discrete = [v.source for v in variables if view.is_discrete(v.source)]
+    if len(discrete) < len(variables):
+        notes.append("For a measurement, the upper quartile is compared with the lower.")
+    if not record.link.identity:
+        notes.append(
+            "The other variables are held at their medians and reference categories, which "
+            "matters under this model."
+        )
+    notes.append(
+        "Each p-value tests the whole variable, with any curve or change over time, and does not "
+        "allow for the number of variables."
+    )
+    if record.terms.periods is not None:
+        notes.append("An effect that may change over time is averaged over the events.")
+    if n_variables > len(variables):
+        notes.append(f"These are the {len(variables)} most important of {n_variables:,} variables.")
+    if n_rare := sum(view.rare(source).sum() for source in discrete):
+        notes.append(f"Left out: {plural(int(n_rare), 'rare category')}.")
+    return aside(*notes, *cautions_on(record))
 
 
 def _test_exponents(variables: list[Variable], hazard: HazardModel, seed: Any) -> None:
@@ -123,18 +134,15 @@ def _table(view: DisclosureControl, rows: list[Row]) -> Markup:
     counted = any(row.subjects for row in rows)
     name = with_note(capitalised(view.ratio or NO_RATIO), f"({100 * view.confidence_level:g}% CI)")
     tested = tag("span", "p-value", class_="whole")
-    heads = ["Variable", *["Subjects", "Events"] * counted, name, scale, tested]
-    lines = [
-        Line(
-            [
-                with_note(row.label, row.note),
-                *[row.subjects, row.events] * counted,
-                *(row.text, track, pvalue_text(row.pvalue)),
-            ],
-            "heading" if row.heading else "indented" if row.indented else None,
+    heads = ["Variable", *(["Subjects", "Events"] if counted else []), name, scale, tested]
+    lines = []
+    for row, track in zip(rows, tracks, strict=True):
+        label, counts = (
+            with_note(row.label, row.note),
+            [row.subjects, row.events] if counted else [],
         )
-        for row, track in zip(rows, tracks, strict=True)
-    ]
+        kind = "heading" if row.heading else "indented" if row.indented else None
+        lines.append(Line([label, *counts, row.text, track, pvalue_text(row.pvalue)], kind))
     return table(heads, lines)
 
 
@@ -173,12 +181,12 @@ def _shapes(
 
     panels, count = term_panels(view, is_shown, _MOST_PANELS)
     if not panels:
-        if not any(not block.lines and not block.fixed for block in view.record.terms.blocks):
+        if all(block.lines or block.fixed for block in view.record.terms.blocks):
             return []
         return [aside("No effect is clearly non-linear, changes over time or depends on another.")]
-    heading = tag("h3", "Effects that one number does not describe")
     if not can_draw():
         return []
+    heading = tag("h3", "Effects that one number does not describe")
     words = (
         "Each figure changes one variable, and holds the others at their medians and reference "
         f"categories. Bands and bars are {100 * view.confidence_level:g}% intervals. An effect is "
@@ -190,7 +198,7 @@ def _shapes(
         tag("figure", image, tag("figcaption", caption, class_="quiet"))
         for image, (_, caption) in zip(images, marks, strict=True)
     ]
-    cut = f"These are the most important of {count:,} figures." * (count > _MOST_PANELS)
+    cut = f"These are the most important of {count:,} figures." if count > _MOST_PANELS else ""
     return [heading, paragraph(words), figures(captioned), aside(cut)]
 
 
@@ -200,14 +208,14 @@ def _mark(
     """Where the table's numbers lie in a panel, and a caption that says so."""
     assert panel.key is not None
     source = panel.key.sources[0]
-    own = [row for row in rows[source] if np.isfinite(row.estimate)][: len(panel.curves)]
-    if panel.key.kind == "interaction" or not own:
+    shown = [row for row in rows[source] if np.isfinite(row.estimate)][: len(panel.curves)]
+    if panel.key.kind == "interaction" or not shown:
         return (None, []), ""
-    texts = "; ".join(row.text for row in own)
+    texts = "; ".join(row.text for row in shown)
     if panel.key.kind == "time":
-        return (None, own), f"Dotted: the average in the table, {texts}."
+        return (None, shown), f"Dotted: the average in the table, {texts}."
     high = float(view.quartiles(view.encoded(source)[0])[1])
-    return (high, own), f"The point at {view.number(high)} is the number in the table, {texts}."
+    return (high, shown), f"The point at {view.number(high)} is the number in the table, {texts}."
 
 
 def _findings(
@@ -225,14 +233,15 @@ def _findings(
         found.append(
             f"Taken together, the variables {verdict} related to {outcome} ({p_is(test.pvalue)})."
         )
-    tested = [own for own in variables if not np.isnan(rows[own.source][0].pvalue)]
-    tested.sort(key=lambda own: rows[own.source][0].pvalue)
-    clear = [own for own in tested if rows[own.source][0].pvalue <= threshold]
+    pvalues = {v.source: rows[v.source][0].pvalue for v in variables}
+    tested = [v for v in variables if not np.isnan(pvalues[v.source])]
+    tested.sort(key=lambda v: pvalues[v.source])
+    clear = [v for v in tested if pvalues[v.source] <= threshold]
     most = _MOST_FINDINGS if is_whole else _MOST_FINDINGS // 2
-    found += [_finding(view, own, rows[own.source], outcome) for own in clear[:most]]
-    if more := [view.name(own.source) for own in clear[most:]]:
+    found += [_finding(view, v, rows[v.source], outcome) for v in clear[:most]]
+    if more := [view.name(v.source) for v in clear[most:]]:
         found.append(f"Also related to {outcome}: {in_words(more)}.")
-    if unclear := [view.name(own.source) for own in tested[len(clear) :]]:
+    if unclear := [view.name(v.source) for v in tested[len(clear) :]]:
         found.append(f"No clear relation to {outcome} was found for {in_words(unclear)}.")
     return found
 
@@ -244,7 +253,7 @@ def _finding(view: DisclosureControl, variable: Variable, rows: list[Row], outco
         sizes = f"{in_words(others, 3)}, against {rows[1].label}"
     else:
         sizes = f"{first.text} for {first.label.removeprefix(f'{name}, ')}"
-    note = f" ({first.note})".replace(" (average shown)", ", average shown") * bool(first.note)
+    note = f" ({first.note})".replace(" (average shown)", ", average shown") if first.note else ""
     null = float(view.ratio is not None)
     if not any(row.low > null or row.high < null for row in rows) and not first.remark:
         note += ", a comparison that does not itself show the relation"
@@ -260,9 +269,8 @@ def _tracks(rows: list[Row], ratio: bool) -> list[Markup]:
 
     def place(values: Array | list[float]) -> Array:
         with np.errstate(divide="ignore"):
-            return 100 * np.clip(
-                ((np.log(values) if ratio else values) - ends[0]) / np.ptp(ends), 0, 1
-            )
+            x = np.log(values) if ratio else values
+        return 100 * np.clip((x - ends[0]) / np.ptp(ends), 0, 1)
 
     def mark(kind: str, left: float, more: str = "", text: str = "") -> Markup:
         return tag("i", text, class_=kind, style=f"left: {left:.1f}%{more}")
@@ -271,7 +279,12 @@ def _tracks(rows: list[Row], ratio: bool) -> list[Markup]:
     tracks = [[mark("tick", at, text=f"{t:g}") for t, at in zip(ticks, place(ticks), strict=True)]]
     for row in rows:
         middle, low, high = place([row.estimate, row.low, row.high])
-        marks = [mark("null", null), *[mark("ring", null)] * row.reference]
-        marks += [mark("span", low, f"; width: {high - low:.1f}%")] * bool(low < high)
-        tracks.append(marks + [mark("dot", middle)] * bool(0 < middle < 100))
+        marks = [mark("null", null)]
+        if row.reference:
+            marks.append(mark("ring", null))
+        if low < high:
+            marks.append(mark("span", low, f"; width: {high - low:.1f}%"))
+        if 0 < middle < 100:
+            marks.append(mark("dot", middle))
+        tracks.append(marks)
     return [tag("span", *marks, class_="track") for marks in tracks]

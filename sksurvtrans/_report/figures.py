@@ -65,25 +65,24 @@ class CurveFigure(NamedTuple):
 def curve_image(figure: CurveFigure) -> Markup:
     """The names of the groups stand beside their numbers at risk, and over the curves."""
     names = [style.folded(name, 32) for name in figure.groups or ()]
-    legend = 0.19 * sum(name.count("\n") + 1 for name in names) + 0.3 * bool(names)
+    legend = 0.19 * sum(name.count("\n") + 1 for name in names) + (0.3 if names else 0.0)
     beside = max((min(len(name), 24) for name in figure.groups or ()), default=0)
     size = 5.0 + 0.06 * beside, 3.3 + at_risk_inches(figure.groups) + legend
     return image(partial(_draw_curves, figure), f"{figure.name}, over time", size)
 
 
 def _draw_curves(figure: CurveFigure, ax: Any) -> None:
-    style.axes(ax, figure.time_axis, style.folded(figure.name + " (%)" * figure.is_share, 36))
+    label, unit = (f"{figure.name} (%)", 100) if figure.is_share else (figure.name, 1)
+    style.axes(ax, figure.time_axis, style.folded(label, 36))
     lines, grid = [], figure.grid
-    for k, values in enumerate(figure.values * (100 if figure.is_share else 1)):
-        lines += ax.plot(grid, values[:, 0], **style.line_style(k))
-        ax.fill_between(grid, *values[:, 1:].T, color=lines[-1].get_color(), **style.SHADE)
+    for k, values in enumerate(figure.values * unit):
+        lines.append(style.curve(ax, grid, values[:, 0], values[:, 1:].T, style.line_style(k)))
     ax.set_xlim(grid[0] - 0.04 * np.ptp(grid), grid[-1] + 0.04 * np.ptp(grid))
     ax.set_ylim(0, min(ax.get_ylim()[1], 102 if figure.is_share else np.inf))
     ax.set_xticks(figure.ticks, [f"{tick:,.10g}" for tick in figure.ticks])
     write_at_risk(ax, figure.ticks, figure.at_risk, figure.groups, "Number")
     if figure.groups:
-        group_legend(ax, lines, figure.groups, figure.group_name)
-        box = ax.get_legend()
+        box = group_legend(ax, lines, figure.groups, figure.group_name)
         box.set_loc("lower left")
         box.set_bbox_to_anchor((0, 1))
         box.set_alignment("left")

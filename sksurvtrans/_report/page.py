@@ -55,7 +55,8 @@ class Page:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the page to ``path``, and return that."""
-        (path := Path(path)).write_text(self.html, encoding="utf-8")
+        path = Path(path)
+        path.write_text(self.html, encoding="utf-8")
         return path
 
     def __repr__(self) -> str:
@@ -137,7 +138,8 @@ def report(
     seed = seed_sequence(random_state)
     if not isinstance(title, str | None):
         raise InputTypeError(f"title must be text; got {title!r}.")
-    studies = [study := Study.read(model, X, y, sample_weight, cluster)]
+    study = Study.read(model, X, y, sample_weight, cluster)
+    studies = [study]
     if study.sample.intervals is not None and (horizon is not None or held_out is not None):
         raise InputError("Calibration needs exact times, so leave out horizon and held_out.")
     if held_out is not None:
@@ -235,7 +237,7 @@ def _page(title: str | None, study: Study, words: Wording, sections: list[Sectio
     # The effects are the answer, so they come before the curves, which adjust for nothing.
     _, course, *rest = sections
     count = len(study.hazards)
-    findings = [text for own in (*rest[:count], course, *rest[count:]) for text in own.findings]
+    findings = [text for part in (*rest[:count], course, *rest[count:]) for text in part.findings]
     brief = tag("h2", "What was found"), tag("ul", *(tag("li", text) for text in findings))
     record = study.hazards[0].fit.record
     method = []
@@ -243,18 +245,19 @@ def _page(title: str | None, study: Study, words: Wording, sections: list[Sectio
         method.append(f"{model_line(record)}.")
         if record.census is None or record.census.events >= FEWEST:
             method.append(f"Fitted on {study.hazards[0].named(data_line(record))}.")
+    method.append(f"Made by sksurvtrans {__version__}.")
+    if words.time_unit is None:
+        method.append("Times are in the units of the data.")
+    if not can_draw():
+        method.append(
+            "The figures are missing, as they need matplotlib: install sksurvtrans[plot]."
+        )
     article = tag(
         "article",
         tag("h1", title),
         tag("section", *brief, class_="brief") if findings else "",
         *(tag("section", tag("h2", section.title), *section.body) for section in sections),
-        aside(
-            *method,
-            f"Made by sksurvtrans {__version__}.",
-            "Times are in the units of the data." * (words.time_unit is None),
-            "The figures are missing, as they need matplotlib: install sksurvtrans[plot]."
-            * (not can_draw()),
-        ),
+        aside(*method),
         class_=ROOT,
     )
     return Page(title, findings, Markup.of(tag("style", Markup(STYLE)), article))

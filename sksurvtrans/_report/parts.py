@@ -121,10 +121,8 @@ def table(heads: Sequence[Any], lines: Iterable[Line]) -> Markup:
         each = (tag(rest, cell, class_="number") for cell in cells)
         return tag("tr", tag("th", label), *each, class_=line.kind)
 
-    head, body = (
-        tag("thead", row(Line(heads), "th")),
-        tag("tbody", *(row(own, "td") for own in lines)),
-    )
+    head = tag("thead", row(Line(heads), "th"))
+    body = tag("tbody", *(row(line, "td") for line in lines))
     return tag("div", tag("table", head, body), class_="scroll")
 
 
@@ -157,11 +155,8 @@ def frame_html(frame: pd.DataFrame) -> Markup:
 
 
 def percent(share: float) -> str:
-    return (
-        f"{100 * share:.0f}%"
-        if 0.095 <= share <= 0.985 or share in (0, 1)
-        else f"{100 * share:.1f}%"
-    )
+    whole = 0.095 <= share <= 0.985 or share in (0, 1)
+    return f"{100 * share:.0f}%" if whole else f"{100 * share:.1f}%"
 
 
 def percents(estimate: float, low: float, high: float) -> str:

@@ -14,12 +14,12 @@ from .._base.typing import Array
 from .._data.sample import Sample, read_sample
 from .._data.table import InputTable, columns_of, locate
 from .._data.targets.competing import read_competing_target
-from .._data.targets.fields import structured
 from .._data.targets.intervals import read_any_target
 from .._data.targets.multistate import read_multistate_target
+from .._data.targets.single import Target
 from .._estimators.base import record_of
 from .._record.record import Census, Record
-from .._results.wording import Wording
+from .._results.wording import Wording, group_keys
 from ..exceptions import InputError
 from ..nonparametric._cohort import Cohort
 from .counts import FEWEST, SmallCounts
@@ -148,16 +148,16 @@ class Study:
         return Groups(group, name or cohort.name, cohort.labels, codes)
 
     def names_to_label(self, groups: Groups) -> list[Any]:
-        names = [own.named(name) for own in self.hazards for name in names_to_label(own.fit.record)]
-        if groups.name is not None:
-            names += [groups.name, *(f"{groups.name}={label}" for label in groups.labels)]
+        names = [h.named(name) for h in self.hazards for name in names_to_label(h.fit.record)]
+        names += group_keys(groups.name, groups.labels)
         for outcome in self.outcomes:
-            names += outcome if isinstance(outcome, tuple) else [outcome] * (outcome is not None)
+            if outcome is not None:
+                names += outcome if isinstance(outcome, tuple) else [outcome]
         return names
 
 
-def _without_columns(target: Any, sample_weight: Any, cluster: Any) -> Sample:
-    y = structured(event=target.event, time=target.time, entry=target.entry, subject=target.subject)
+def _without_columns(target: Target, sample_weight: Any, cluster: Any) -> Sample:
+    y = target.to_array()
     return read_sample(InputTable(np.zeros((len(y), 1))), y, sample_weight, cluster, ties="breslow")
 
 
@@ -190,7 +190,8 @@ def _composed(first: Callable[[str], str], second: Callable[[str], str]) -> Call
 def _paired(
     model: Any, X: Any, y: Any, sample_weight: Any, cluster: Any
 ) -> tuple[Fitted, Standing]:
-    record = record_of(estimator := fitted_model(model, ANY_LIKELIHOOD, "report"))
+    estimator = fitted_model(model, ANY_LIKELIHOOD, "report")
+    record = record_of(estimator)
     try:
         return restore(model, X, y, sample_weight, cluster, ANY_LIKELIHOOD, "report"), "fit"
     except InputError:
@@ -218,5 +219,5 @@ def _overlaps(record: Record, sample: Sample) -> bool:
         (sample.risk_sets.unique_times, len(sample.rows)),
         (record.unique_times, record.fingerprint[0]),
     )
-    (few, _), (many, rows) = sorted(both, key=lambda own: len(own[0]))
+    (few, _), (many, rows) = sorted(both, key=lambda pair: len(pair[0]))
     return len(few) >= _FEWEST_SUBJECTS and len(many) > rows / 2 and bool(np.isin(few, many).all())

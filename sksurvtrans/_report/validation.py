@@ -18,17 +18,7 @@ from ..nonparametric import state_probabilities
 from ..plotting import plot_calibration
 from .counts import FEWEST
 from .figures import can_draw, image
-from .parts import (
-    Line,
-    Section,
-    aside,
-    paragraph,
-    percent,
-    percents,
-    plural,
-    table,
-    with_note,
-)
+from .parts import Line, Section, aside, paragraph, percent, percents, plural, table, with_note
 from .study import Study
 
 _MEASURES = {
@@ -68,7 +58,7 @@ def validation(study: Study, cause: Any, horizon: float, words: Wording, **optio
     data = study.model, study.X, study.y, horizon
     shared = study.given | {"cause": cause, "confidence_level": level}
     measures = validate(*data, robust=options["robust"], **shared)[["estimate", "low", "high"]]
-    text = {name: Row("", *own).text for name, own in measures.iterrows()}
+    text = {name: Row("", *row).text for name, row in measures.iterrows()}
     lines = [Line([with_note(*names), text[key]]) for key, names in _MEASURES.items()]
     n_subjects, when = study.counts.fewest(), words.time(horizon)
     n_bins = 10 if n_subjects >= 2000 else int(np.clip(n_subjects // (4 * FEWEST), 1, 5))
@@ -99,8 +89,8 @@ def _calibration(bins: pd.DataFrame, when: str, robust: bool) -> list[Any]:
     if can_draw():
         figure = image(partial(plot_calibration, bins), "Observed against predicted", (3.8, 3.7))
     both = tag("div", figure, table(["Predicted", "Observed", "Subjects"], lines), class_="beside")
-    note = "These groups' intervals take rows as independent and weights as counts." * robust
-    return [tag("div", paragraph(words), both, class_="together"), aside(note)]
+    note = "These groups' intervals take rows as independent and weights as counts."
+    return [tag("div", paragraph(words), both, class_="together"), aside(note if robust else "")]
 
 
 def validation_of_states(study: Study, horizon: float, words: Wording, **options: Any) -> Section:
@@ -116,30 +106,27 @@ def validation_of_states(study: Study, horizon: float, words: Wording, **options
     curves = state_probabilities(study.y, sample_weight=study.given["sample_weight"], **options)
     lines, gaps = [], []
     for position, state in enumerate(target.states):
-        if study.counts.is_rare(
-            ((target.state == position) | (target.to == position))[study.sample.rows]
-        ):
+        visited = (target.state == position) | (target.to == position)
+        if study.counts.is_rare(visited[study.sample.rows]):
             continue
         predicted = np.zeros(len(rows))
         for start in np.unique(target.state[rows]):
-            own = target.state[rows] == start
-            predicted[own] = estimator.predict_state_probability(
-                take_rows(X, rows[own]), [horizon], state=state, start=target.states[start]
+            there = target.state[rows] == start
+            predicted[there] = estimator.predict_state_probability(
+                take_rows(X, rows[there]), [horizon], state=state, start=target.states[start]
             )[:, 0]
         observed = curves.at([horizon], state=state)[["estimate", "low", "high"]].iloc[0]
         mean = float(np.average(predicted, weights=weight))
         lines.append(Line([words.name(state), percent(mean), percents(*observed)]))
         gaps.append(abs(mean - observed["estimate"]))
-    when = words.time(horizon)
+    when, level = words.time(horizon), options["confidence_level"]
     body = [
         paragraph(
             caution,
             f" The share of {plural(len(rows), 'subject')} in each state at {when} is predicted "
             "from their first rows. That checks the model on average, and not for each subject.",
         ),
-        table(
-            ["State", "Predicted", f"Observed ({100 * options['confidence_level']:g}% CI)"], lines
-        ),
+        table(["State", "Predicted", f"Observed ({100 * level:g}% CI)"], lines),
     ]
     finding = (
         f"{label} calibration: at {when}, the predicted and observed shares in each state differ "

@@ -70,7 +70,7 @@ class TableColumn:
             return self.cells
         tails = [len(re.sub(r"^-?(\d+|inf)", "", text)) for text in self.cells]
         longest = max(tails, default=0)
-        return [text + " " * (longest - own) for text, own in zip(self.cells, tails, strict=True)]
+        return [text + " " * (longest - tail) for text, tail in zip(self.cells, tails, strict=True)]
 
     def padded(self) -> list[list[str]]:
         """The lines of the name, and then of each cell."""
@@ -109,13 +109,14 @@ class Layout:
         for k, block in enumerate(self.blocks):
             columns = self.labels + block
             texts, widths = [c.padded() for c in columns], [c.width for c in columns]
-            lines += [""] * bool(k)
+            if k:
+                lines.append("")
             for row in [-1, *self._rows(k)]:
-                for parts in zip_longest(*(own[row + 1] for own in texts), fillvalue=""):
+                for parts in zip_longest(*(text[row + 1] for text in texts), fillvalue=""):
                     lines.append(_GAP.join(map(str.ljust, parts, widths)).rstrip())
                 for text in self._under(k, row):
                     lines += wrapped(text, first=" " * 5, later=" " * 7)
-                lines += ["..."] * self._cut_after(row)
+                lines += self._cut_after(row)
         return [*lines, "", self._remark] if self._remark else lines
 
     def html(self) -> Markup:
@@ -127,7 +128,7 @@ class Layout:
             for row in self._rows(k):
                 cells = zip(kinds, columns, sides, strict=True)
                 body.append(tag("tr", *(tag(n, c.cells[row], style=s) for n, c, s in cells)))
-                for text in self._under(k, row) + ["..."] * self._cut_after(row):
+                for text in self._under(k, row) + self._cut_after(row):
                     wide = tag("td", text, colspan=len(columns) - 1, style=_LEFT)
                     body.append(tag("tr", tag("td"), wide, class_="under"))
             head = (tag("th", c.name, style=s) for c, s in zip(columns, sides, strict=True))
@@ -145,8 +146,9 @@ class Layout:
             return f"{self._held} of {self.n_rows:,} rows; pandas' display.max_rows sets how many."
         return "" if self.n_rows else "No rows."
 
-    def _cut_after(self, row: int) -> bool:
-        return self._held < self.n_rows and row == (self._held - 1) // 2
+    def _cut_after(self, row: int) -> list[str]:
+        """The line that stands for a long frame's middle rows, if they follow this one."""
+        return ["..."] if self._held < self.n_rows and row == (self._held - 1) // 2 else []
 
     def _rows(self, k: int) -> list[int]:
         """A later block leaves out the rows of which it says nothing."""
@@ -169,7 +171,7 @@ def _labels(index: pd.Index, across: Any) -> list[TableColumn]:
         values, last = index.get_level_values(level), level == index.nlevels - 1
         cells = np.array([_label(value) for value in values], dtype=object)
         same &= np.append(False, cells[1:] == cells[:-1])[: len(cells)] & (not last)
-        names = [cell(own) for own in (name, across if last else None) if own is not None]
+        names = [cell(part) for part in (name, across if last else None) if part is not None]
         cells[same] = ""
         labels.append(TableColumn(" \\ ".join(names), list(cells), values.dtype.kind in "iuf"))
     most = _LABELS

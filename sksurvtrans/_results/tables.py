@@ -22,16 +22,16 @@ class Table(pd.DataFrame):
     _caption: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
 
     def __repr__(self) -> str:
-        heading, notes = (
-            [line for text in part for line in wrapped(text)] for part in self._caption
-        )
+        heading = [line for text in self._caption[0] for line in wrapped(text)]
+        notes = [line for text in self._caption[1] for line in wrapped(text)]
         parts = heading, self._layout().lines(), notes
         return "\n\n".join("\n".join(part) for part in parts if part)
 
     def _repr_html_(self) -> str:
         heading, notes = self._caption
         parts = [*(tag("b", title) for title in heading[:1]), *heading[1:]]
-        above, below = ([tag("p", text, style=_QUIET) for text in own] for own in (parts, notes))
+        above = [tag("p", text, style=_QUIET) for text in parts]
+        below = [tag("p", text, style=_QUIET) for text in notes]
         return as_plain_html(Markup.of(*above, self._layout().html(), *below))
 
     def _layout(self) -> Layout:

@@ -9,6 +9,11 @@ from .._base.checks import listing
 from ..exceptions import InputError, InputTypeError
 
 
+def group_keys(column: str | None, categories: Iterable[Any]) -> list[str]:
+    """The keys that ``labels`` can have for a column of groups; none if there is no such column."""
+    return [] if column is None else [column, *(f"{column}={label}" for label in categories)]
+
+
 @dataclass(frozen=True)
 class Wording:
     """Every method returns plain text, which a figure or a page must still escape.

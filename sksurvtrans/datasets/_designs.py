@@ -48,9 +48,8 @@ def make_box_cox(
     y : structured array
     """
     rng, n = _start(n_samples, censoring, random_state)
-    if not abs(check_number("correlation", correlation)) < 1 or (
-        correlation and other_coef is None
-    ):
+    correlation = check_number("correlation", correlation)
+    if abs(correlation) >= 1 or (correlation and other_coef is None):
         raise InputError("correlation must lie between -1 and 1, and needs other_coef.")
     rho = 2 * np.sin(np.pi * correlation / 6)  # of normals whose uniforms have that correlation
     normal = rng.standard_normal((2, n))
@@ -135,9 +134,8 @@ def make_transformation(
     time = np.exp(np.minimum(distribution.inverse(rng.exponential(size=n)) - X @ beta, 700.0))
 
     grid = np.column_stack([np.repeat([0.0, 1.0], 10), np.tile(_midpoints(10), 2)])
-    times = np.exp(
-        np.minimum(distribution.inverse(-np.log(_midpoints(400)))[:, None] - grid @ beta, 600.0)
-    )
+    errors = distribution.inverse(-np.log(_midpoints(400)))
+    times = np.exp(np.minimum(errors[:, None] - grid @ beta, 600.0))
     times += dependent_censoring * grid.sum(axis=1)
     limit = _scale_for(censoring, lambda scale: np.mean(np.minimum(times / scale, 1.0)))
     end = np.maximum(limit * (1 - rng.random(n)) - dependent_censoring * X.sum(axis=1), 0.0)

@@ -13,11 +13,16 @@ from ._effects import (
     plot_transformation,
 )
 from ._forest import plot_forest
-from ._parametric import plot_extrapolation, plot_hazard
-from ._predictions import plot_calibration, plot_comparison, plot_explained_variation, plot_survival
+from ._predictions import plot_extrapolation, plot_hazard, plot_survival
 from ._states import plot_states
 from ._terms import plot_terms
-from ._validation import plot_calibration_curve, plot_net_benefit
+from ._validation import (
+    plot_calibration,
+    plot_calibration_curve,
+    plot_comparison,
+    plot_explained_variation,
+    plot_net_benefit,
+)
 
 __all__ = [
     "plot_calibration",

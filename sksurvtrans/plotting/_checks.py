@@ -67,8 +67,9 @@ def plot_process(
     bold = ax.step(grid, observed, where="post", color=ORANGE, linewidth=1.8)
     observed_label = f"Observed, p = {result.pvalue:.2g}"
     if (count := len(result.table)) > 1:
-        own = result.table.loc[name, "pvalue"]
-        observed_label += f" for all {count} processes\n({own:.2g} for this one alone, unadjusted)"
+        alone = result.table.loc[name, "pvalue"]
+        observed_label += f" for all {count} processes\n"
+        observed_label += f"({alone:.2g} for this one alone, unadjusted)"
     entries = [observed_label, "Simulated under the model"]
     style.legend(ax, bold + faint, entries[: 1 + len(faint)])
     return ax
@@ -118,22 +119,13 @@ def plot_schoenfeld(
     fit = restore(model, X, y, sample_weight, cluster, PARTIAL, "plot_schoenfeld")
     words = style.wording(model, fit.record, labels, time_unit)
     sets, encoding = fit.sample.risk_sets, fit.sample.encoding
-    name = encoding.names[encoding.locate_one(column, "column")]
-    reported, source = fit.record.reported, encoding.source[encoding.names.index(name)]
-    own = [
-        k for k, j in enumerate(fit.effects.inputs) if {encoding.source[i] for i in j} == {source}
-    ]
-    if not own:
+    j, reported = encoding.locate_one(column, "column"), fit.record.reported
+    name = encoding.names[j]
+    sources = [{encoding.source[i] for i in inputs} for inputs in fit.effects.inputs]
+    if {encoding.source[j]} not in sources:
         raise InputError(f"Column {name!r} has no coefficient in this fit.")
-    terms = fit.record.terms
-    if (
-        name not in fit.effects.names
-        or name not in reported.names
-        or any(
-            not block.listed and encoding.names.index(name) in block.inputs
-            for block in terms.blocks
-        )
-    ):
+    in_basis = any(not block.listed and j in block.inputs for block in fit.record.terms.blocks)
+    if in_basis or name not in fit.effects.names or name not in reported.names:
         raise InputError(
             f"Column {name!r} has a spline or a time-varying effect, and not one coefficient. "
             "Use plot_terms."

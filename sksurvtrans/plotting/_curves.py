@@ -13,15 +13,15 @@ from .._base.checks import check_choice, check_flag
 from .._base.typing import Array
 from .._data.arguments import read_times
 from .._results.layout import p_is
-from .._results.wording import Wording
+from .._results.wording import Wording, group_keys
 from ..exceptions import InputError
 from ..nonparametric import CumulativeIncidence, KaplanMeier
 from . import _style as style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
 
-_MOST_CURVES = 28
 _MOST_STEPS = 4000
 _MOST_MARKS = 200  # of censoring on one curve; beyond that they are spaced out
 _SPACED_MARKS = 60  # across the axis, which leaves gaps several times as wide as a mark
@@ -77,7 +77,7 @@ def plot_kaplan_meier(
     check_flag("intervals", intervals)
     marks = curves.censoring_times() if check_flag("censoring", censoring) else {}
     log_log = check_choice("scale", scale, ("survival", "log-log")) == "log-log"
-    words = Wording.read(labels, time_unit, _names(curves))
+    words = Wording.read(labels, time_unit, group_keys(curves.group_name, curves.groups))
     pvalue = curves._log_rank().pvalue if check_flag("test", test) else None
     table, start, title = curves.at(), 0.0, "Probability of survival"
     if log_log:
@@ -134,7 +134,8 @@ def plot_incidence(
     causes, grouped = curves.causes if cause is None else [cause], curves.group_name is not None
     if grouped and len(causes) > 1 and (len(causes) > 4 or len(curves.groups) > 7):
         raise InputError("These are too many curves to tell apart. Choose one cause with cause=.")
-    words = Wording.read(labels, time_unit, [*curves.causes, *_names(curves)])
+    keys = [*curves.causes, *group_keys(curves.group_name, curves.groups)]
+    words = Wording.read(labels, time_unit, keys)
     tables = [curves.at(cause=each) for each in causes]
     title = "Cumulative incidence" + (f" of {words.cause(causes[0])}" if len(causes) == 1 else "")
     ax = _frame(curves, len(causes) * len(curves.groups), title, at_risk, times, words, ax)
@@ -143,21 +144,15 @@ def plot_incidence(
         for k, (label, steps) in enumerate(_by_group(curves, table)):
             look = style.line_style(k + 7 * j if grouped else j)
             lines.append(_draw(ax, steps, 0.0, curves.last_times[label], intervals, look))
-            names.append(", ".join([groups[k]] * grouped + [words.cause(each)] * (len(causes) > 1)))
+            name = groups[k] if grouped else words.cause(each)
+            names.append(f"{name}, {words.cause(each)}" if grouped and len(causes) > 1 else name)
     ax.set_ylim(0, min(ax.get_ylim()[1] * 1.1, 1.02))
     if grouped or len(causes) > 1:
-        group_legend(ax, lines, names, curves.group_name and words.name(curves.group_name))
-    if len(lines) > 2 and (box := ax.get_legend()):  # rising curves leave no corner free
-        box.set_loc("upper left")
-        box.set_bbox_to_anchor((1, 1))
+        box = group_legend(ax, lines, names, curves.group_name and words.name(curves.group_name))
+        if len(lines) > 2:  # rising curves leave no corner free
+            style.move_beside(box)
     style.make_room(ax)
     return ax
-
-
-def _names(curves: KaplanMeier | CumulativeIncidence) -> list[str]:
-    """The keys that ``labels`` can have."""
-    name = curves.group_name
-    return [] if name is None else [name, *(f"{name}={label}" for label in curves.groups)]
 
 
 def _group_names(curves: KaplanMeier | CumulativeIncidence, words: Wording) -> list[str]:
@@ -224,11 +219,8 @@ def _draw(
         values = np.append(values, values[-1])
         return _log_log(values) if log_log else values
 
-    if intervals:
-        ax.fill_between(
-            time, held("low"), held("high"), step="post", color=look["color"], **style.SHADE
-        )
-    return ax.step(time, held("estimate"), where="post", **look)[0]
+    limits = (held("low"), held("high")) if intervals else None
+    return style.curve(ax, time, held("estimate"), limits, look, "post")
 
 
 def _frame(
@@ -245,13 +237,15 @@ def _frame(
 
     With a positive ``start``, time is on a log scale from there.
     """
-    if n_curves > _MOST_CURVES:
-        raise InputError(f"There are {n_curves} curves; choose at most {_MOST_CURVES} to draw.")
+    if n_curves > style.MOST_CURVES:
+        raise InputError(
+            f"There are {n_curves} curves; choose at most {style.MOST_CURVES} to draw."
+        )
     ticks = None if times is None else np.unique(read_times(times))
     if ticks is not None and not ticks.any():
         raise InputError("times must hold a time after 0.")
     names = None if curves.group_name is None else _group_names(curves, words)
-    height = 4.0 + check_flag("at_risk", at_risk) * at_risk_inches(names)
+    height = 4.0 + at_risk_inches(names) if check_flag("at_risk", at_risk) else 4.0
     ax = style.axes(ax, words.time_axis, ylabel, height)
     end = (max(curves.last_times.values()) or 1.0) if ticks is None else ticks[-1]
     if start:
@@ -259,10 +253,7 @@ def _frame(
             raise InputError("scale='log-log' has no place for time 0. Leave it out of times.")
         start = start if ticks is None else min(start, ticks[0])
         margin = max((end / start) ** 0.04, 1.05)
-        ax.set(xscale="log", xlim=(start / margin, end * margin))
-        ticks = style.ratio_ticks(start / margin, end * margin) if ticks is None else ticks
-        ax.set_xticks(ticks, [f"{tick:.8g}" for tick in ticks])
-        ax.set_xticks([], minor=True)
+        ticks = style.log_axis(ax, start / margin, end * margin, ticks)
     else:
         ax.set_xlim(-0.04 * end, 1.02 * end)
         if ticks is None:
@@ -270,12 +261,12 @@ def _frame(
         ax.set_xticks(ticks)
     if at_risk:
         weighted = any((steps.sets.weight != 1).any() for steps in curves._steps.values())
-        counts = [list(map(count_text, own)) for own in curves.at_risk(ticks).to_numpy()]
+        counts = [list(map(_count_text, row)) for row in curves.at_risk(ticks).to_numpy()]
         write_at_risk(ax, ticks, counts, names, "Weighted number" if weighted else "Number")
     return ax
 
 
-def count_text(count: float) -> str:
+def _count_text(count: float) -> str:
     return f"{count:.0f}" if count >= 10 else f"{count:.2g}"
 
 
@@ -310,18 +301,19 @@ def write_at_risk(
         )
 
     write(f"{what} at risk", 0, 0, "axes fraction", fontweight="bold")
-    for k, (own, line) in enumerate(zip(counts, _at_risk_lines(names), strict=False)):
+    for k, (numbers, line) in enumerate(zip(counts, _at_risk_lines(names), strict=False)):
         colour = "black"
         if names is not None:
             colour = style.line_style(k)["color"]
             shift = -8 - style.points([row[0] for row in counts if row]) / 2
             name = style.folded(names[k], 24)
             write(name, 0, line, "axes fraction", shift, ha="right", color=colour)
-        for tick, count in zip(ticks, own, strict=True):
+        for tick, count in zip(ticks, numbers, strict=True):
             write(count, tick, line, "data", ha="center", color=colour)
 
 
-def group_legend(ax: Axes, lines: list[Any], names: list[str], title: str | None) -> None:
-    style.legend(ax, lines, [style.folded(name, 32) for name in names])
-    if title not in (None, "group") and (box := ax.get_legend()):
+def group_legend(ax: Axes, lines: list[Any], names: list[str], title: str | None) -> Legend:
+    box = style.legend(ax, lines, [style.folded(name, 32) for name in names])
+    if title not in (None, "group"):
         box.set_title(style.text(style.folded(title, 32)))
+    return box

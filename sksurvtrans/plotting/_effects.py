@@ -68,24 +68,20 @@ def plot_transformation(
     if not np.allclose(effect, line, rtol=0, atol=1e-9):
         line = _linear_slope(fit, j) * (grid - median)
     ax = style.axes(ax, words.name(name), f"Log hazard ratio against {median:.4g}")
-    ax.fill_between(grid, curve["low"], curve["high"], color=BLUE, **SHADE)
-    lines = ax.plot(grid, effect, color=BLUE)
+    lines = [style.curve(ax, grid, effect, (curve["low"], curve["high"]), {"color": BLUE})]
     lines += ax.plot(grid, line, color=ORANGE, linestyle="--")
-    exponent = dict(zip((b.label for b in terms.transformable), terms.exponents, strict=True)).get(
-        name
-    )
+    exponents = dict(zip((b.label for b in terms.transformable), terms.exponents, strict=True))
     style.rug(ax, values)
-    label = "Fitted" if exponent is None else f"Fitted, exponent {exponent:.2f}"
-    style.legend(
-        ax, lines, [f"{label}, {100 * confidence_level:g}% interval", "Cox's straight line"]
-    )
+    label = f"Fitted, exponent {exponents[name]:.2f}" if name in exponents else "Fitted"
+    label += f", {100 * confidence_level:g}% interval"
+    style.legend(ax, lines, [label, "Cox's straight line"])
     return ax
 
 
 def _linear_slope(fit: Fitted, column: int) -> float:
     """That of an encoded column when all enter linearly, beside the fit's offset and frailty."""
     scale = fit.sample.scaling.scale
-    used = np.isin(np.arange(len(scale)), [j for own in fit.effects.inputs for j in own])
+    used = np.isin(np.arange(len(scale)), [j for inputs in fit.effects.inputs for j in inputs])
     cox = shifted(linear_predictor(fit.sample.design.select(used)), fit.additive.offset)
     slopes = np.zeros(len(used))
     slopes[used] = partial_objective(fit.risk_sets, cox).maximize(slopes[used]).theta
@@ -156,8 +152,7 @@ def plot_link(
     straight = shifted(linear_predictor((index[:, None] - mean) / unit), fit.additive.offset)
     line = partial_objective(sets, straight).maximize(np.zeros(1))
     ax = style.axes(ax, "Index", "Log relative risk")
-    ax.fill_between(grid, *interval, color=BLUE, **SHADE)
-    lines = ax.plot(grid, link_values(fit.record, grid), color=BLUE)
+    lines = [style.curve(ax, grid, link_values(fit.record, grid), interval, {"color": BLUE})]
     lines += ax.plot(grid, line.theta * (grid - mean) / unit, color=ORANGE, linestyle="--")
     style.rug(ax, index)
     style.legend(ax, lines, [f"Fitted link, {100 * confidence_level:g}% interval", "Straight line"])
@@ -184,11 +179,8 @@ def plot_contrast(
     style.require(contrast, ColumnContrast, "column_contrast")
     rows, (before, after) = contrast.subjects.sort_values("index"), contrast.values
     name = Wording.read(labels, None, [contrast.column]).name(contrast.column)
-    ax = style.axes(
-        ax,
-        f"Index with {name} at {before:g}",
-        f"Log hazard ratio, {before:g} to {after:g}",
-    )
+    ylabel = f"Log hazard ratio, {before:g} to {after:g}"
+    ax = style.axes(ax, f"Index with {name} at {before:g}", ylabel)
     ax.vlines(rows["index"], rows["low"], rows["high"], color=BLUE, alpha=0.2)
     points = ax.plot(rows["index"], rows["log_hazard_ratio"], ".", color=BLUE)
     ax.axhline(0, **GUIDE)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,18 +15,20 @@ from .._analysis.effect_rows import Row, effect_rows, exact_counts, read_increas
 from .._analysis.fitted import ANY_LIKELIHOOD, fitted_model, read_as_fitted
 from .._analysis.variables import run_tests, variables_of
 from .._analysis.wrappers import final_step
-from .._base.checks import check_flag, check_probability
+from .._base.checks import check_flag, check_probability, listing
 from .._base.typing import Array
 from .._estimators.base import record_of
-from .._results.layout import pvalue_text
+from .._results.layout import cell, pvalue_text
+from .._results.wording import Wording
 from ..exceptions import InputError
 from . import _style as style
-from ._forest_tables import subgroup_rows, table_rows
 from ._style import BLUE, GUIDE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_RATIOS = ("hazard_ratio", "odds_ratio", "time_ratio")
+_RATIO_NAME = re.compile(r"ratio|relative|^exp\b|^exp_|^(a|c|s|cs|i)?(hr|or|rr)(\b|_)", re.I)
 _MOST_ROWS = 1000
 _GAP = 12  # points between the columns of text
 _INDENT = "    "
@@ -93,10 +97,10 @@ def plot_forest(
     elif X is not None or y is not None or step is not None:
         raise InputError("X, y and step need a fitted model. A table is drawn as it is.")
     elif "interaction_pvalue" in model:
-        rows, name, ratio, effect = subgroup_rows(model, ratios, labels)
+        rows, name, ratio, effect = _subgroup_rows(model, ratios, labels)
         what, tested = "Subgroup", "p-value of\ninteraction"
     else:
-        rows, name, ratio = table_rows(model, ratios, labels)
+        rows, name, ratio = _table_rows(model, ratios, labels)
         what = ", ".join(str(n).capitalize() for n in model.index.names if n is not None) or what
     if not any(np.isfinite(row.estimate) for row in rows):
         raise InputError("There is nothing to draw: no variable has an estimate.")
@@ -181,10 +185,8 @@ def draw_rows(
         ends = place - height / 2, place + height / 2
         ax.axhspan(*ends, color="0.5", alpha=0.08, linewidth=0, zorder=0, antialiased=False)
     # The headings are minor ticks, so that the axes' tick labels are those of the estimates.
-    texts, is_heading = (
-        np.array(list(map(style.text, labels))),
-        np.array([row.heading for row in rows], dtype=bool),
-    )
+    texts = np.array(list(map(style.text, labels)))
+    is_heading = np.array([row.heading for row in rows], dtype=bool)
     ax.set_yticks(places[~is_heading], texts[~is_heading], ha="left")
     ax.set_yticks(places[is_heading], texts[is_heading], minor=True, ha="left", fontweight="bold")
     ax.set_ylim(heights.sum() - 0.4, -0.6)
@@ -198,9 +200,8 @@ def draw_rows(
     look: dict[str, Any] = {"textcoords": "offset points", "annotation_clip": False}
     top: dict[str, Any] = {"xycoords": "axes fraction", "va": "bottom", "fontweight": "bold"}
     # The layout makes no room above the axes for their label, only for a heading.
-    for (title, cells), x in zip(
-        (columns or {" ": []}).items(), np.cumsum([_GAP, *widths]), strict=False
-    ):
+    columns = columns or {" ": []}
+    for (title, cells), x in zip(columns.items(), np.cumsum([_GAP, *widths]), strict=False):
         ax.annotate(style.text(title), (1, 1), (x, 0), **top | look)
         for place, words in zip(places, cells, strict=False):
             at = (1, place), (x, 0), ("axes fraction", "data")
@@ -210,7 +211,8 @@ def draw_rows(
 
 
 def _label(row: Row) -> str:
-    lines = [_INDENT * row.indented + line for line in style.folded(row.label, 40).split("\n")]
+    indent = _INDENT if row.indented else ""
+    lines = [indent + line for line in style.folded(row.label, 40).split("\n")]
     notes = style.folded(f"({row.note})", 44).split("\n") if row.note else []
     return "\n".join(lines + notes)
 
@@ -232,9 +234,7 @@ def _draw_intervals(ax: Axes, rows: list[Row], places: Array, ratio: bool) -> No
             at = np.full(chosen.sum(), x), places[chosen]
             ax.plot(*at, marker, color=BLUE, markerfacecolor=face, clip_on=False, zorder=3)
     if ratio:
-        ax.set_xscale("log")
-        ax.set_xticks(ticks := style.ratio_ticks(left, right), [f"{tick:.8g}" for tick in ticks])
-        ax.set_xticks([], minor=True)
+        style.log_axis(ax, left, right)
     ax.set_xlim(left, right)
 
 
@@ -248,3 +248,74 @@ def row_limits(rows: list[Row], logs: bool) -> Array:
         tame = calm
     ends = np.array([values[tame].min(initial=0.0), values[tame].max(initial=0.0)])
     return ends + np.array([-0.06, 0.06]) * (np.ptp(ends) or 1.0)
+
+
+def _subgroup_rows(
+    table: pd.DataFrame, ratios: bool | None, labels: Any
+) -> tuple[list[Row], str, bool, str]:
+    """As `_table_rows`, and then words for the treatment. A heading has the test of interaction."""
+    needed = {"column", "category", "estimate", "low", "high", "subjects", "events"}
+    if lacking := sorted(needed - {*table.index.names, *table.columns}):
+        raise InputError(f"This table of subgroup effects has lost {listing(lacking)}.")
+    flat, name = table.reset_index(), table.attrs.get("estimate", "estimate")
+    is_ratio = name.endswith("ratio") if "estimate" in table.attrs else _holds_ratios(table)
+    if ratios is not None and ratios != is_ratio and "estimate" in table.attrs:
+        raise InputError(f"This table holds the {name.replace('_', ' ')}. Leave ratios out.")
+    treatment, _, compared = str(table.attrs.get("effect", "")).partition(", ")
+    names = [*flat["column"], *map("{}={}".format, flat["column"], flat["category"]), treatment]
+    names += [f"{treatment}={side}" for side in re.split(" vs |, ", compared)]
+    words, rows = Wording.read(labels, None, names), []
+
+    def in_words(comparison: str) -> str:
+        return " vs ".join(words.category(treatment, side) for side in comparison.split(" vs "))
+
+    effect = f" of {words.name(treatment)}" if treatment else ""
+    if compared and "comparison" not in flat:
+        effect += f", {in_words(compared)}"
+    for column, part in flat.groupby("column", sort=False):
+        pvalue = part["interaction_pvalue"].iloc[0]
+        rows.append(Row(words.name(column), pvalue=pvalue, heading=True))
+        for subgroup in part.to_dict("records"):
+            label = words.category(column, subgroup["category"])
+            label += f": {in_words(subgroup['comparison'])}" if "comparison" in subgroup else ""
+            row = Row(label, subgroup["estimate"], subgroup["low"], subgroup["high"])
+            if not np.isfinite([row.low, row.high]).all():
+                row = Row(label, remark="Not estimable")
+            subjects, events = (f"{subgroup[key]:,.0f}" for key in ("subjects", "events"))
+            rows.append(replace(row, indented=True, subjects=subjects, events=events))
+    return rows, name, is_ratio if ratios is None else ratios, effect
+
+
+def _table_rows(
+    table: pd.DataFrame, ratios: bool | None, labels: Any
+) -> tuple[list[Row], Any, bool]:
+    """Its rows, the name of its estimates, and whether they are ratios."""
+    if table.empty or table.columns[0] == "low" or not {"low", "high"} <= set(table.columns):
+        raise InputError("There is nothing to draw: a table needs estimates, then low and high.")
+    ratio: Any = next((name for name in _RATIOS if name in table), None)
+    columns = [ratio, f"{ratio}_low", f"{ratio}_high"]
+    if not set(columns) <= set(table.columns) or ratios is False:
+        columns = [table.columns[0], "low", "high"]
+        ratio = _holds_ratios(table) if ratios is None else ratios
+        if ratio and (table[columns] < 0).any(axis=None):
+            raise InputError("A ratio cannot be negative. For log ratios, pass ratios=False.")
+    values = table.reindex(columns=[*columns, "pvalue"]).to_numpy(dtype=float)
+    keys = [list(map(cell, key if isinstance(key, tuple) else [key])) for key in table.index]
+    names = [name for key in keys for part in key for name in (part, part.partition("=")[0])]
+    words = Wording.read(labels, None, names)
+    titles = [", ".join(map(words.term, key)) for key in keys]
+    rows = [Row(title, *numbers) for title, numbers in zip(titles, values, strict=True)]
+    return rows, columns[0], bool(ratio)
+
+
+def _holds_ratios(table: pd.DataFrame) -> bool:
+    name = str(table.columns[0])
+    middle, low, high = table[[table.columns[0], "low", "high"]].dropna().to_numpy(dtype=float).T
+    if re.search(r"log|^ln", name, re.IGNORECASE) or (low < 0).any():
+        return False
+    if _RATIO_NAME.search(name):
+        return True
+    width = high - low
+    skewed = np.abs((low + high) / 2 - middle) > 1e-6 * width
+    geometric = np.abs(np.sqrt(low * high) - middle) <= 0.02 * width * skewed + 1e-9 * high
+    return bool(skewed.any() and geometric.all())

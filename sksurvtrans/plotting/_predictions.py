@@ -1,4 +1,4 @@
-"""Figures of predictions and their quality."""
+"""Figures of a model's predicted curves: survival, hazards, and curves beyond the data."""
 
 from __future__ import annotations
 
@@ -9,25 +9,31 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.effect_rows import Row
-from .._analysis.fitted import CURVES, fitted_model
+from .._analysis.fitted import CURVES, Need, fitted_model, is_parametric, restore
 from .._analysis.wrappers import final_step
-from .._base.checks import check_choice
-from .._base.typing import Seed
+from .._base.checks import check_number
+from .._base.typing import Array, Seed
 from .._data.arguments import read_times
-from .._data.table import take_rows
+from .._data.table import InputTable, take_rows
 from .._estimators.base import record_of
+from .._likelihoods.parametric.ends import Observations
+from .._numerics.linalg import blocks
 from .._predict.curve_warnings import follow_up_of
+from .._predict.row_curves import table_curves
+from .._record.record import Record
+from .._results import Interval
 from .._results.wording import Wording
 from ..exceptions import InputError
+from ..nonparametric import kaplan_meier
 from . import _style as style
-from ._forest import draw_rows
-from ._style import BLUE, GUIDE, SHADE
+from ._style import MOST_CURVES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
 
-_MOST_CURVES = 28
+_PARAMETRIC = Need((), "a ParametricModel or a RoystonParmar", is_parametric)
+_POINTS = 200
 
 
 def plot_survival(
@@ -67,16 +73,9 @@ def plot_survival(
     Axes
     """
     estimator = fitted_model(model, CURVES, "plot_survival")
-    time_axis = Wording.read(time_unit=time_unit).time_axis
-    X = X.to_frame().T.infer_objects() if isinstance(X, pd.Series) else X
-    record, rows = record_of(estimator), final_step(model, X)[1]
-    table = record.read(rows)
-    if (count := table.shape[0]) > _MOST_CURVES:
-        raise InputError(f"X has {count} rows; choose at most {_MOST_CURVES} to draw.")
-    if labels is None:
-        labels = [f"Row {k}" for k in (X.index if isinstance(X, pd.DataFrame) else range(count))]
-    if len(labels) != count:
-        raise InputError(f"labels needs an entry for each of the {count} rows.")
+    words, record = Wording.read(time_unit=time_unit), record_of(estimator)
+    rows, table, labels = _labelled_rows(model, record, X, labels)
+    count = len(labels)
     if band and confidence_level is None:
         raise InputError("band=True needs a confidence_level.")
     ends, stratum = np.full(count, np.inf), record.encoding.stratum(table)
@@ -85,43 +84,51 @@ def plot_survival(
         times = np.append(0, np.quantile(record.unique_times, shares, method="nearest"))
         ends = follow_up_of(record).end(np.zeros(count, dtype=int) if stratum is None else stratum)
     times = np.unique(read_times(times))
-    curves: dict[int, tuple[Any, ...]] = {}
+    curves: dict[int, tuple[Array, Array, Any]] = {}
     for end in np.unique(ends):
-        own, grid = np.flatnonzero(ends == end), np.unique(np.minimum(times, end))
-        part = rows if len(own) == count else take_rows(rows, own)
-        values = [estimator.predict_survival_function(part, times=grid)]
+        chosen, grid = np.flatnonzero(ends == end), np.unique(np.minimum(times, end))
+        part = rows if len(chosen) == count else take_rows(rows, chosen)
+        survival: Any = estimator.predict_survival_function(part, times=grid)
+        interval = None
         if confidence_level is not None:
-            values += estimator.predict_survival_interval(
+            interval = estimator.predict_survival_interval(
                 part, grid, confidence_level=confidence_level, band=band, random_state=random_state
             )
-        curves |= {k: (grid, *found) for k, *found in zip(own, *values, strict=True)}
-    ax, lines = style.axes(ax, time_axis, "Probability of survival"), []
-    for k in range(count):
-        grid, curve, *limits = curves[k]
-        lines += ax.step(grid, curve, where="post", **style.line_style(k))
-        if limits:
-            low, high = limits
-            ax.fill_between(grid, low, high, step="post", color=lines[-1].get_color(), **SHADE)
+        for k, row in enumerate(chosen):
+            curves[row] = grid, survival[k], _limits_of_row(interval, k)
+    ax = style.axes(ax, words.time_axis, "Probability of survival")
+    lines = [style.curve(ax, *curves[k], style.line_style(k), "post") for k in range(count)]
     ax.set_ylim(0, 1.02)
     ax.margins(x=0.01)
-    style.legend(ax, lines, list(labels))
+    style.legend(ax, lines, labels)
     return ax
 
 
-def plot_explained_variation(
-    times: ArrayLike,
-    values: ArrayLike | Mapping[str, ArrayLike],
+def plot_hazard(
+    model: Any,
+    X: Any,
     *,
+    labels: Sequence[Any] | None = None,
+    times: ArrayLike | None = None,
+    confidence_level: float | None = 0.95,
     time_unit: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw explained variation over time.
+    """Draw the hazards of a few rows under a parametric model, with pointwise intervals.
 
     Parameters
     ----------
-    times : array-like of shape (n_times,)
-    values : array-like of shape (n_times,), or a dict of them by model
-        From :func:`~sksurvtrans.metrics.explained_variation`.
+    model
+        A fitted parametric estimator, or a pipeline or search that ends in one.
+    X : array-like or DataFrame of shape (n_rows, n_columns)
+        At most 28 rows. One row may be a pandas Series.
+    labels : list, optional
+        By default the rows' pandas index, or their positions.
+    times : array-like, optional
+        By default from the start of follow-up to its end. A dashed line marks that end if the
+        times pass it.
+    confidence_level : float or None, default=0.95
+        None draws no intervals.
     time_unit : str, optional
         Such as ``"days"``, for the axis.
     ax : Axes, optional
@@ -130,75 +137,152 @@ def plot_explained_variation(
     -------
     Axes
     """
-    grid, series = read_times(times), values if isinstance(values, Mapping) else {"": values}
-    if any(np.shape(curve) != grid.shape for curve in series.values()):
-        raise InputError("values must have a number for each of the times.")
-    ax = style.axes(ax, Wording.read(time_unit=time_unit).time_axis, "Explained variation")
-    lines, order = [], np.argsort(grid)
-    for k, curve in enumerate(series.values()):
-        lines += ax.plot(grid[order], np.asarray(curve)[order], **style.line_style(k))
-    ax.axhline(0, **GUIDE)
-    if isinstance(values, Mapping):
-        style.legend(ax, lines, list(values))
+    estimator: Any = fitted_model(model, _PARAMETRIC, "plot_hazard")
+    words, record = Wording.read(time_unit=time_unit), record_of(estimator)
+    rows, _, labels = _labelled_rows(model, record, X, labels)
+    end = record.unique_times[-1]
+    if times is None:  # without the start itself, where a hazard may be infinite
+        start = 0.0 if record.follow_up is None else max(record.follow_up.start.min(), 0.0)
+        times = np.linspace(start, end, _POINTS + 1)[1:]
+    grid = np.unique(read_times(times))
+    hazards, limits = estimator.predict_hazard(rows, grid), None
+    if confidence_level is not None:
+        limits = estimator.predict_hazard_interval(rows, grid, confidence_level=confidence_level)
+    ax = style.axes(ax, words.time_axis, "Hazard")
+    lines = [
+        style.curve(ax, grid, hazard, _limits_of_row(limits, k), style.line_style(k))
+        for k, hazard in enumerate(hazards)
+    ]
+    # A hazard that starts at infinity, or an interval that flares, must not flatten the rest.
+    if (top := 2 * hazards[:, grid > 0].max(initial=0.0)) > 0:
+        ax.set_ylim(0, min(ax.get_ylim()[1], top))
+    ax.margins(x=0.01)
+    _with_legend(ax, lines, labels, end if grid.max(initial=0.0) > end else None)
     return ax
 
 
-def plot_calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Draw observed against predicted survival at a horizon.
-
-    Parameters
-    ----------
-    table : DataFrame
-        From :func:`~sksurvtrans.metrics.calibration_table`.
-    ax : Axes, optional
-
-    Returns
-    -------
-    Axes
-    """
-    style.require(table, pd.DataFrame, "calibration_table")
-    what, how = (
-        ("risk", "Aalen-Johansen") if "cause" in table.attrs else ("survival", "Kaplan-Meier")
-    )
-    ax = style.axes(ax, f"Predicted {what}", f"Observed {what} ({how})", 4.8)
-    values = table[["predicted", "observed", "low", "high"]].to_numpy(dtype=float)
-    low, high = np.nanmin(values, initial=1.0), np.nanmax(values, initial=0.0)
-    ends = (max(low - 0.03, 0.0), min(high + 0.03, 1.0)) if 0 <= high - low < 0.5 else (0, 1)
-    diagonal = ax.plot([0, 1], [0, 1], **GUIDE)
-    ax.vlines(table["predicted"], table["low"], table["high"], color=BLUE)
-    points = ax.plot(table["predicted"], table["observed"], "o-", color=BLUE)
-    ax.set(xlim=ends, ylim=ends, aspect="equal")
-    style.legend(ax, points + diagonal, ["Groups of subjects", "Perfect calibration"])
-    return ax
+def _labelled_rows(
+    model: Any, record: Record, X: Any, labels: Sequence[Any] | None
+) -> tuple[Any, InputTable, list[Any]]:
+    """The rows as they reach the last step of ``model``, their table, and a label for each."""
+    X = X.to_frame().T.infer_objects() if isinstance(X, pd.Series) else X
+    rows = final_step(model, X)[1]
+    table = record.read(rows)
+    if (count := table.shape[0]) > MOST_CURVES:
+        raise InputError(f"X has {count} rows; choose at most {MOST_CURVES} to draw.")
+    if labels is None:
+        labels = [f"Row {k}" for k in (X.index if isinstance(X, pd.DataFrame) else range(count))]
+    if len(labels) != count:
+        raise InputError(f"labels needs an entry for each of the {count} rows.")
+    return rows, table, list(labels)
 
 
-def plot_comparison(
-    table: pd.DataFrame, score: str | None = None, *, ax: Axes | None = None
+def _limits_of_row(interval: Interval | None, k: int) -> tuple[Array, Array] | None:
+    return None if interval is None else (interval.low[k], interval.high[k])
+
+
+def plot_extrapolation(
+    models: Any,
+    X: Any,
+    y: Any,
+    horizon: float,
+    *,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    time_unit: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw each model's cross-validated gain over the first, with its interval.
+    """Draw several parametric fits over the Kaplan-Meier curve, and on to a horizon.
+
+    Each curve is the mean of the subjects' own. The legend gives each model's AIC, its mean
+    survival time, and that mean restricted to the horizon.
 
     Parameters
     ----------
-    table : DataFrame
-        From :func:`~sksurvtrans.model_selection.compare_models`.
-    score : str, optional
-        By default the first.
+    models : list, dict or one model
+        Fitted parametric estimators, or pipelines or searches that end in one. A dict gives their
+        names.
+    X, y, sample_weight, cluster
+        The data of every fit. Each subject must be followed from time 0, and is drawn with the
+        columns of its first row. For interval-censored times the steps are Turnbull's.
+    horizon : float
+        Where the curves end.
+    time_unit : str, optional
+        Such as ``"years"``, for the axis.
     ax : Axes, optional
 
     Returns
     -------
     Axes
     """
-    style.require(table, pd.DataFrame, "compare_models")
-    scores = [name.removesuffix("_diff") for name in table.columns if name.endswith("_diff")]
-    score = check_choice("score", scores[0] if score is None and scores else score, scores)
-    gains = table[[f"{score}_diff", f"{score}_diff_low", f"{score}_diff_high"]].to_numpy()
-    rows = []
-    for name, mean, failed, gain in zip(
-        table.index, table[f"{score}_mean"], table["n_failed"], gains, strict=True
-    ):
-        facts = [f"{mean:.3f}"] * bool(np.isfinite(mean)) + [f"{failed} failed"] * bool(failed)
-        rows.append(Row(f"{name} ({', '.join(facts)})", *gain))
-    rows[0] = Row(rows[0].label, 0.0, reference=True)
-    label = f"Gain in {score.replace('_', ' ')} over {table.index[0]}"
-    return draw_rows(ax, rows, "Model (mean score)", label, "Gain (interval)", ratio=False)
+    horizon = check_number("horizon", horizon, 0, strict=True)
+    words, names = Wording.read(time_unit=time_unit), None
+    if isinstance(models, Mapping):
+        names, models = list(models), list(models.values())
+    models = models if isinstance(models, list | tuple) else [models]
+    if not 0 < len(models) <= MOST_CURVES:
+        raise InputError(f"models must hold from 1 to {MOST_CURVES} fits; got {len(models)}.")
+    grid, curves, labels = horizon * np.linspace(0, 1, _POINTS + 1) ** 2, [], []
+    for k, model in enumerate(models):
+        fit = restore(model, X, y, sample_weight, cluster, _PARAMETRIC, "plot_extrapolation")
+        record, sample = fit.record, fit.sample
+        first = Observations.of(sample.risk_sets, sample.intervals).entry == 0
+        if first.sum() <= sample.subjects.max():
+            raise InputError(
+                "plot_extrapolation averages over subjects followed from time 0, and does not "
+                "cover delayed entry. For start/stop rows, pass subject= to make_target."
+            )
+        predicted = table_curves(record, record.read(fit.X)).take(sample.rows[first])
+        share = sample.risk_sets.weight[first] / sample.risk_sets.weight[first].sum()
+        curves.append(_mean_curve(predicted, share, grid))
+        mean, restricted = (
+            _time(share @ predicted.restricted_mean(end)) for end in (np.inf, horizon)
+        )
+        assert record.criteria is not None
+        name = _name(record.options) if names is None else names[k]
+        labels.append(f"{name}: AIC {record.criteria.aic:.1f}, mean {mean} ({restricted})")
+    steps = kaplan_meier(y, sample_weight=sample_weight, cluster=cluster).at()
+    end = record.unique_times[-1]
+    times = np.r_[0.0, steps.index, end]
+    ax = style.axes(ax, words.time_axis, "Probability of survival", 4.6, 7.0)
+    heights = {
+        name: np.r_[1.0, steps[name], steps[name].iloc[-1]] for name in ("estimate", "low", "high")
+    }
+    lines = ax.step(times, heights["estimate"], where="post", color="0.15", linewidth=1, zorder=3)
+    ax.fill_between(times, heights["low"], heights["high"], step="post", color="0.3", **style.SHADE)
+    for k, curve in enumerate(curves):
+        lines += ax.plot(grid, curve, **style.line_style(k + k // 6))  # black is for the data
+    ax.set(xlim=(0, horizon), ylim=(0, 1.02))
+    observed = "Kaplan-Meier" if sample.intervals is None else "Turnbull"
+    box = _with_legend(ax, lines, [observed, *labels], end if horizon > end else None, "small")
+    box.set_title(style.text(f"In brackets, the mean up to {words.time(horizon)}"))
+    box.get_title().set_fontsize("small")
+    return ax
+
+
+def _mean_curve(curves: Any, share: Array, times: Array) -> Array:
+    rows = np.arange(len(share))
+    parts = blocks(len(share), len(times), 2**20)
+    return np.sum([share[part] @ curves.take(rows[part]).at(times) for part in parts], axis=0)
+
+
+def _with_legend(
+    ax: Axes, lines: list[Any], labels: list[Any], end: float | None, size: str | None = None
+) -> Legend:
+    """With a line at the ``end`` of follow-up, unless that is None."""
+    if end is not None:
+        lines, labels = [*lines, ax.axvline(end, **style.GUIDE)], [*labels, "End of follow-up"]
+    return style.legend(ax, lines, labels, size)
+
+
+def _name(options: dict[str, Any]) -> str:
+    if "distribution" in options:
+        return str(options["distribution"])
+    df = options["df"] if options["knots"] is None else np.size(options["knots"]) - 1
+    return f"{'cure' if options['cure'] else 'spline'}, {options['scale']}, df={df}"
+
+
+def _time(value: float) -> str:
+    if value == np.inf:
+        return "infinite"
+    return f"{value:,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"

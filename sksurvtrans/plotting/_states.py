@@ -13,12 +13,12 @@ from .._base.checks import check_choice, check_number, listing
 from .._base.typing import Array
 from .._data.arguments import read_times
 from .._data.table import count_rows
-from .._data.text import category_key
-from .._results.wording import Wording
+from .._data.text import find_label
+from .._results.wording import Wording, group_keys
 from ..exceptions import InputError, InputTypeError
 from ..nonparametric import StateProbabilities
 from . import _style as style
-from ._terms import Panels
+from ._style import Panels
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -95,8 +95,7 @@ def plot_states(
 
     states = list(source.states if model is None else model.states_)
     groups = _chosen_groups(source, group) if observed else []
-    column = source.group_name if observed else None
-    named = [] if column is None else [column, *(f"{column}={label}" for label in source.groups)]
+    named = group_keys(source.group_name, source.groups) if observed else []
     words = Wording.read(labels, time_unit, [*states, *named])
     names = [words.name(state) for state in states]
     if diagram:
@@ -133,9 +132,10 @@ def plot_states(
 def _fitted(source: Any) -> Any:
     model = final_step(source)[0]
     if not hasattr(model, "transitions_"):
+        unfitted = "an unfitted " if hasattr(model, "predict_state_probability") else ""
         raise InputTypeError(
             "plot_states draws the result of state_probabilities, or a fitted MultiState; got "
-            f"{'an unfitted ' * hasattr(model, 'predict_state_probability')}{type(model).__name__}."
+            f"{unfitted}{type(model).__name__}."
         )
     return model
 
@@ -143,10 +143,9 @@ def _fitted(source: Any) -> Any:
 def _chosen_groups(curves: StateProbabilities, group: Any) -> list[Any]:
     if group is None:
         return curves.groups
-    keys = list(map(category_key, curves.groups))
-    if np.ndim(group) or category_key(group) not in keys:
+    if (position := find_label(group, curves.groups)) is None:
         raise InputError(f"group={group!r} is not one of the groups {listing(curves.groups)}.")
-    return [curves.groups[keys.index(category_key(group))]]
+    return [curves.groups[position]]
 
 
 def _axes(ax: Any, count: int) -> list[Any]:
@@ -240,10 +239,7 @@ def _draw_stack(ax: Axes, stack: _Stack) -> list[Any]:
 def _legend_beside(axes: list[Axes], bands: list[Any], names: list[str]) -> None:
     """Right of the rightmost panel, in the order of the bands from the top."""
     ax = max(axes, key=lambda panel: round(panel.get_position().x1, 3))
-    style.legend(ax, bands[::-1], [style.folded(name, 22) for name in names[::-1]])
-    box: Any = ax.get_legend()
-    box.set_loc("upper left")
-    box.set_bbox_to_anchor((1, 1))
+    style.move_beside(style.legend(ax, bands[::-1], [style.folded(n, 22) for n in names[::-1]]))
     style.make_room(ax)
 
 
@@ -258,33 +254,23 @@ def _draw_diagram(
     ax.set_axis_off()
     ax.set_aspect("equal")  # a curved arrow then lies where its count is put
     angle = np.pi * (1 - 2 * np.arange(n) / n)
-    angle += np.pi / 6 * (n == 3)  # illness and death: a triangle that stands on its base
+    if n == 3:  # illness and death: a triangle that stands on its base
+        angle += np.pi / 6
     place = np.column_stack([np.cos(angle), np.sin(angle)])
     (left, bottom), (right, top) = place.min(axis=0), place.max(axis=0)
     ax.set(xlim=(left - 0.45, right + 0.45), ylim=(bottom - 0.3, top + 0.3))
-    boxes = [
-        ax.text(
-            place[k, 0],
-            place[k, 1],
-            style.text(style.folded(name, 18)),
-            ha="center",
-            va="center",
-            bbox={
-                "boxstyle": "round,pad=0.6",
-                "edgecolor": "0.2",
-                "facecolor": _look(k)["facecolor"],
-            },
-        )
-        for k, name in enumerate(names)
-    ]
+    boxes = []
+    for k, (name, (x, y)) in enumerate(zip(names, place, strict=True)):
+        box = {"boxstyle": "round,pad=0.6", "edgecolor": "0.2", "facecolor": _look(k)["facecolor"]}
+        label = style.text(style.folded(name, 18))
+        boxes.append(ax.text(x, y, label, ha="center", va="center", bbox=box))
     counts = np.zeros((n, n))
     counts[[states.index(state) for state in table.index]] = table.to_numpy()[:, :n]
     moves = np.argwhere(counts)
     # Two arrows between one pair of states each keep to their own side.
     curvature = 0.15 * (counts.T[counts > 0] > 0)
-    for (a, b), bow, spot in zip(
-        moves, curvature, _count_places(place[moves], curvature), strict=True
-    ):
+    spots = _count_places(place[moves], curvature)
+    for (a, b), bow, spot in zip(moves, curvature, spots, strict=True):
         arrow = FancyArrowPatch(
             place[a],
             place[b],

@@ -17,12 +17,23 @@ from ..exceptions import InputTypeError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, ORANGE = _COLOURS[:2]
 GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 1}
 SHADE: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
+MOST_CURVES = 28  # as many as `line_style` tells apart
+
+
+class Panels(np.ndarray):
+    """An array of axes that, like any one of them, knows its figure."""
+
+    @property
+    def figure(self) -> Figure:
+        return self.flat[0].figure
 
 
 def line_style(k: int) -> dict[str, Any]:
@@ -60,25 +71,27 @@ def make_room(ax: Axes) -> None:
     figure: Any = ax.figure
     if isinstance(figure.figure.get_layout_engine(), ConstrainedLayoutEngine | TightLayoutEngine):
         return
-    own, room = ax.get_window_extent().frozen(), figure.bbox.get_points().copy()
-    for other in (other for other in figure.axes if other is not ax):
-        plain, whole = other.get_window_extent(), other.get_tightbbox()
-        beside = plain.y0 < own.y1 and own.y0 < plain.y1, plain.x0 < own.x1 and own.x0 < plain.x1
-        for k in np.flatnonzero(beside) if whole is not None else ():
-            if plain.max[k] <= own.min[k]:
+    inner, room = ax.get_window_extent().frozen(), figure.bbox.get_points().copy()
+    for other in figure.axes:
+        if other is ax or (whole := other.get_tightbbox()) is None:
+            continue
+        plain = other.get_window_extent()
+        same_row = plain.y0 < inner.y1 and inner.y0 < plain.y1
+        same_column = plain.x0 < inner.x1 and inner.x0 < plain.x1
+        for k in np.flatnonzero([same_row, same_column]):
+            if plain.max[k] <= inner.min[k]:
                 room[0, k] = max(room[0, k], whole.max[k])
-            elif plain.min[k] >= own.max[k]:
+            elif plain.min[k] >= inner.max[k]:
                 room[1, k] = min(room[1, k], whole.min[k])
     inwards = np.array([[1.0], [-1.0]])
     if (needed := ax.get_tightbbox()) is None:
         return
     excess = (room - needed.get_points()) * inwards
     excess = np.where(excess > 0, excess + 4 * figure.dpi / 72, 0.0)
-    excess /= np.maximum(
-        excess.sum(axis=0) / (0.85 * np.array(own.size)), 1.0
-    )  # some of the axes must stay
+    # Some of the axes must stay.
+    excess /= np.maximum(excess.sum(axis=0) / (0.85 * np.array(inner.size)), 1.0)
     if excess.any():
-        box = Bbox(own.get_points() + excess * inwards)
+        box = Bbox(inner.get_points() + excess * inwards)
         ax.set_position(box.transformed(figure.transSubfigure.inverted()))
         ax.set_in_layout(True)  # so that a later tight_layout still moves them
 
@@ -105,11 +118,40 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def legend(ax: Axes, handles: list[Any], labels: list[Any], size: str | None = None) -> None:
+def curve(
+    ax: Axes, x: Any, estimate: Any, limits: Any, look: dict[str, Any], step: Any = None
+) -> Any:
+    """Draw a line and return it, with a band between the two ``limits`` unless they are None.
+
+    ``step`` is "pre" or "post" for a step function.
+    """
+    if limits is not None:
+        low, high = limits
+        ax.fill_between(x, low, high, step=step, color=look["color"], **SHADE)
+    return ax.plot(x, estimate, drawstyle=f"steps-{step}" if step else "default", **look)[0]
+
+
+def legend(ax: Axes, handles: list[Any], labels: list[Any], size: str | None = None) -> Legend:
     # Set afterwards, as matplotlib would hide a label that starts with an underscore.
     box = ax.legend(handles, ["."] * len(handles), edgecolor="none", framealpha=0.75, fontsize=size)
     for entry, label in zip(box.get_texts(), labels, strict=True):
         entry.set_text(text(folded(str(label), 48)))
+    return box
+
+
+def move_beside(box: Legend) -> None:
+    """Put a legend to the right of its axes."""
+    box.set_loc("upper left")
+    box.set_bbox_to_anchor((1, 1))
+
+
+def log_axis(ax: Axes, left: float, right: float, ticks: Array | None = None) -> Array:
+    """Put the horizontal axis on a log scale with plain numbers, and return its ticks."""
+    ticks = ratio_ticks(left, right) if ticks is None else ticks
+    ax.set(xscale="log", xlim=(left, right))
+    ax.set_xticks(ticks, [f"{tick:.8g}" for tick in ticks])
+    ax.set_xticks([], minor=True)
+    return ticks
 
 
 def rug(ax: Axes, values: Array) -> None:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,23 +15,14 @@ from .._base.checks import check_probability
 from .._base.typing import Array
 from ..exceptions import InputError
 from . import _style as style
-from ._style import BLUE, GUIDE, SHADE
+from ._style import BLUE, GUIDE, Panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_PANELS = 36
 _MOST_LABELS = 25
 _TITLE_WIDTH, _AXIS_WIDTH = 28, 36  # in characters
-
-
-class Panels(np.ndarray):
-    """An array of axes that, like any one of them, knows its figure."""
-
-    @property
-    def figure(self) -> Figure:
-        return self.flat[0].figure
 
 
 def plot_terms(
@@ -90,11 +80,11 @@ def plot_terms(
     axes = style.grid(len(panels), max(map(text_inches, panels))) if ax is None else np.ravel(ax)
     if len(axes) < len(panels):
         raise InputError(f"ax has {len(axes)} axes, but there are {len(panels)} panels to draw.")
-    for own, panel in zip(axes, panels, strict=False):
-        draw_panel(own, panel)
+    for panel_ax, panel in zip(axes, panels, strict=False):
+        draw_panel(panel_ax, panel)
     if ax is None:
-        for own, limits in zip(axes, shared_limits(panels), strict=True):
-            own.set_ylim(*limits)
+        for panel_ax, limits in zip(axes, shared_limits(panels), strict=True):
+            panel_ax.set_ylim(*limits)
         if count > _MOST_PANELS and columns is None:
             axes[0].figure.suptitle(f"The {_MOST_PANELS} most important of {count} panels")
     return np.array(axes[: len(panels)], dtype=object).view(Panels)
@@ -106,17 +96,17 @@ def shared_limits(panels: list[TermPanel]) -> list[Array]:
     A panel that would flatten the others gets a range of its own.
     """
     ends = np.zeros((len(panels), 2))
-    for own, panel in zip(ends, panels, strict=True):
+    for extent, panel in zip(ends, panels, strict=True):
         for curve in panel.curves.values():
             # An infinite coefficient's interval runs off the panel, whatever the range.
             finite = curve.high - curve.low < WIDEST
-            heights = [own, curve.estimate[finite], curve.low[finite], curve.high[finite]]
-            every = np.concatenate(heights if finite.any() else [own, curve.estimate])
-            own[:] = np.nanmin(every), np.nanmax(every)  # NaN is what is not estimable
+            heights = [extent, curve.estimate[finite], curve.low[finite], curve.high[finite]]
+            every = np.concatenate(heights if finite.any() else [extent, curve.estimate])
+            extent[:] = np.nanmin(every), np.nanmax(every)  # NaN is what is not estimable
     spans = np.ptp(ends, axis=1)
     wild = spans > max(3 * np.quantile(spans, 0.5, method="lower"), 3.0)
     ends[~wild] = ends[~wild, 0].min(), ends[~wild, 1].max()
-    return [own + np.array([-0.08, 0.08]) * (np.ptp(own) or 1.0) for own in ends]
+    return [extent + np.array([-0.08, 0.08]) * (np.ptp(extent) or 1.0) for extent in ends]
 
 
 def text_inches(panel: TermPanel) -> float:
@@ -133,10 +123,11 @@ def draw_panel(ax: Axes, panel: TermPanel) -> None:
     lines, count = [], len(panel.curves)
     for k, curve in enumerate(panel.curves.values()):
         look = style.line_style(k) if count > 1 else {"color": BLUE}
-        draw: Callable[..., list[Any]] = partial(_draw_curve, steps=panel.steps)
-        if panel.categories is not None:
-            draw = partial(_draw_categories, nudge=0.5 * (k - (count - 1) / 2) / count)
-        lines += draw(ax, curve, look)
+        if panel.categories is None:
+            limits, step = (curve.low, curve.high), "pre" if panel.steps else None
+            lines.append(style.curve(ax, curve.x, curve.estimate, limits, look, step))
+        else:
+            lines += _draw_categories(ax, curve, look, 0.5 * (k - (count - 1) / 2) / count)
     if panel.categories is not None:
         slant: dict[str, Any] = {"rotation": 35, "rotation_mode": "anchor", "ha": "right"}
         if len(panel.categories) > 10:
@@ -150,12 +141,6 @@ def draw_panel(ax: Axes, panel: TermPanel) -> None:
         style.rug(ax, panel.rug)
     if count > 1:
         style.legend(ax, lines, [style.folded(name, 32) for name in panel.curves], "small")
-
-
-def _draw_curve(ax: Axes, curve: EffectCurve, look: dict[str, Any], steps: bool) -> list[Any]:
-    step: Any = "pre" if steps else None
-    ax.fill_between(curve.x, curve.low, curve.high, step=step, color=look["color"], **SHADE)
-    return ax.plot(curve.x, curve.estimate, drawstyle="steps-pre" if steps else "default", **look)
 
 
 def _draw_categories(ax: Axes, curve: EffectCurve, look: dict[str, Any], nudge: float) -> list[Any]:

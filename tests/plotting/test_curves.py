@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from sksurv.datasets import load_gbsg2
 
-from sksurvtrans import make_competing_target, make_target
+from sksurvtrans import ParametricModel, make_competing_target, make_target
 from sksurvtrans.exceptions import InputError
 from sksurvtrans.nonparametric import cumulative_incidence, kaplan_meier
-from sksurvtrans.plotting import plot_incidence, plot_kaplan_meier
+from sksurvtrans.plotting import plot_extrapolation, plot_incidence, plot_kaplan_meier
 
 TIME, GROUP = [1, 2, 3, 4, 2, 6], ["$a_b^$"] * 4 + ["_c"] * 2
 
@@ -79,3 +79,15 @@ def test_marks_of_censoring_leave_a_large_curve_in_sight():
     y = make_target(time=rng.exponential(size=20_000), event=rng.random(20_000) < 0.5)
     marks = plot_kaplan_meier(kaplan_meier(y), ax=Figure().subplots()).lines[1].get_xdata()
     assert 30 < len(marks) <= 60 and np.isin(marks, y["time"][~y["event"]]).all()
+
+
+def test_the_band_under_an_extrapolation_allows_for_the_clusters():
+    """Two copies of each row in one cluster hold no more information than the row alone."""
+    X, y = load_gbsg2()
+    bands = []
+    for rows in (np.arange(100), np.arange(200) // 2):
+        data = X[["age"]].iloc[rows], y[rows]
+        model = ParametricModel().fit(*data, cluster=rows)
+        ax = plot_extrapolation(model, *data, 3000, cluster=rows, ax=Figure().subplots())
+        bands.append(ax.collections[0].get_paths()[0].vertices)
+    assert_allclose(*bands)

@@ -78,6 +78,17 @@ def test_the_first_table_and_the_follow_up(no_figures):
 
 
 @quiet
+def test_an_entry_before_time_0_adds_no_follow_up(no_figures):
+    years = np.append(0.0, y["time"][1:] / 365)
+    tables = []
+    for entry in (None, np.full(len(y), -1.0)):
+        target = make_target(time=years, event=y["cens"], entry=entry)
+        page = report(CoxPH().fit(FEW, target), FEW, target, time_unit="years")
+        tables.append(re.search("Median follow-up.*?Events", section(page, "Follow-up"))[0])
+    assert tables[0] == tables[1] and f"Person-years {round(years.sum(), -1):,.0f} " in tables[1]
+
+
+@quiet
 def test_cut_rows_and_their_order_change_no_table(no_figures):
     Z, outcome = simulate(200)
     pieces, cut, source = split_rows(Z, outcome)
