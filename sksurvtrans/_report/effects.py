@@ -12,6 +12,7 @@ from .._analysis.term_curves import PanelKey, TermPanel, term_panels
 from .._analysis.variables import Variable, run_tests, variables_of
 from .._base.typing import Array
 from .._fit.auto.blocks import Gap
+from .._likelihoods.estimate import REFERENCE
 from .._record.caption import cautions_on, model_line
 from .._record.summary import global_line, global_test
 from .._results.layout import p_is, pvalue_text
@@ -151,7 +152,7 @@ def _summary(view: DisclosureControl, hazard: HazardModel) -> pd.DataFrame:
     record, terms, sets = view.record, view.record.terms, view.sample.risk_sets
     estimator = fitted_model(hazard.arguments["model"], ANY_LIKELIHOOD, "report")
     summary = estimator.summary(view.confidence_level)
-    dropped = {name for name, note in record.reported.notes.items() if note == "reference"}
+    dropped = {name for name, note in record.reported.notes.items() if note == REFERENCE}
     dropped |= {view.encoding.names[k] for k in view.withheld}
     for j, name in enumerate(terms.names):
         inputs, is_gap = terms.inputs_of(j), isinstance(terms.blocks[terms.owner[j]], Gap)

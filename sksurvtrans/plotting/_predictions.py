@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from .._estimators.base import record_of
 from .._likelihoods.parametric.ends import Observations
 from .._numerics.linalg import blocks
 from .._predict.curve_warnings import follow_up_of
-from .._predict.row_curves import table_curves
+from .._predict.row_curves import curves_of
 from .._record.record import Record
 from .._results import Interval
 from .._results.wording import Wording
@@ -194,8 +195,8 @@ def plot_extrapolation(
 ) -> Axes:
     """Draw several parametric fits over the Kaplan-Meier curve, and on to a horizon.
 
-    Each curve is the mean of the subjects' own. The legend gives each model's AIC, its mean
-    survival time, and that mean restricted to the horizon.
+    Each curve is the mean of the subjects' own, with any frailty averaged out. The legend gives
+    each model's AIC, its mean survival time, and that mean restricted to the horizon.
 
     Parameters
     ----------
@@ -232,7 +233,10 @@ def plot_extrapolation(
                 "plot_extrapolation averages over subjects followed from time 0, and does not "
                 "cover delayed entry. For start/stop rows, pass subject= to make_target."
             )
-        predicted = table_curves(record, record.read(fit.X)).take(sample.rows[first])
+        table, rows, encoding = record.read(fit.X), sample.rows[first], record.encoding
+        predicted = curves_of(record, encoding.matrix(table, rows), encoding.stratum(table, rows))
+        if record.frailties is not None:
+            predicted = replace(predicted, distribution=record.frailties.population)
         share = sample.risk_sets.weight[first] / sample.risk_sets.weight[first].sum()
         curves.append(_mean_curve(predicted, share, grid))
         mean, restricted = (
