@@ -95,7 +95,7 @@ def plot_survival(
             interval = estimator.predict_survival_interval(
                 part, grid, confidence_level=confidence_level, band=band, random_state=random_state
             )
-        for k, row in enumerate(chosen):
+        for k, row in enumerate(chosen.tolist()):
             curves[row] = grid, survival[k], _limits_of_row(interval, k)
     ax = style.axes(ax, words.time_axis, "Probability of survival")
     lines = [style.curve(ax, *curves[k], style.line_style(k), "post") for k in range(count)]
