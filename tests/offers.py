@@ -16,8 +16,6 @@ from sksurvtrans import (
     make_grouped_target,
 )
 from sksurvtrans._likelihoods.features import Feature
-from sksurvtrans._links.relative_risk import links as relative_risk
-from sksurvtrans._links.spline import link as spline
 
 from .helpers import simulate
 
@@ -26,19 +24,19 @@ X["id"] = np.arange(300) % 12
 _causes = make_competing_target(time=y["time"], cause=y["event"] * (1 + (X["id"] < 3)))
 _grouped = make_grouped_target(time=y["time"], event=y["event"])
 
-# Each kind of model, with its target and with what its link offers, if that is not the identity.
+# Each kind of model, with its target.
 MODELS = {
-    "`CoxPH`, `BoxCoxPH`, `FlexibleCox`": (CoxPH(), y, None),
-    '`CoxPH(ties="exact")`': (CoxPH(ties="exact"), y, None),
-    "`FineGray`": (FineGray(), _causes, None),
-    "`SplineLinkPH`": (SplineLinkPH(n_knots=2, n_init=1), y, spline.OFFERS),
+    "`CoxPH`, `BoxCoxPH`, `FlexibleCox`": (CoxPH(), y),
+    '`CoxPH(ties="exact")`': (CoxPH(ties="exact"), y),
+    "`FineGray`": (FineGray(), _causes),
+    "`SplineLinkPH`": (SplineLinkPH(n_knots=2, n_init=1), y),
     # With these unrelated outcomes its maximum is not on the bound of a risk of 0.
-    "`RelativeRiskPH`": (RelativeRiskPH(), y[::-1], relative_risk.OFFERS),
-    "`TransformationModel`, estimating equations": (TransformationModel(), y, None),
-    "`TransformationModel`, NPMLE": (TransformationModel(method="npmle"), y, None),
-    "`TransformationModel`, intervals": (TransformationModel(method="npmle"), _grouped, None),
-    "parametric, with proportional hazards": (ParametricModel(), y, None),
-    "other parametric": (ParametricModel("lognormal"), y, None),
+    "`RelativeRiskPH`": (RelativeRiskPH(), y[::-1]),
+    "`TransformationModel`, estimating equations": (TransformationModel(), y),
+    "`TransformationModel`, NPMLE": (TransformationModel(method="npmle"), y),
+    "`TransformationModel`, intervals": (TransformationModel(method="npmle"), _grouped),
+    "parametric, with proportional hazards": (ParametricModel(), y),
+    "other parametric": (ParametricModel("lognormal"), y),
 }
 HEADINGS = {
     Feature.PENALTIES: "smoothing, `Auto()`",
@@ -54,9 +52,9 @@ HEADINGS = {
 @cache
 def reasons(name):
     """Why a kind of model refuses each feature of the table that it refuses."""
-    model, target, link = MODELS[name]
-    likelihood = model.fit(X, target)._record.likelihood
-    refused = {**likelihood.refuses, **(link.refuses if link else {})}
+    model, target = MODELS[name]
+    record = model.fit(X, target)._record
+    refused = {**record.likelihood.refuses, **record.link.refuses}
     return {feature: refused[feature] for feature in HEADINGS if feature in refused}
 
 

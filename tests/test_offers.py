@@ -37,7 +37,7 @@ USES = {
 @pytest.mark.parametrize("feature", HEADINGS, ids=lambda feature: feature.name)
 @pytest.mark.parametrize("name", MODELS)
 def test_cell(name, feature):
-    model, y, _ = MODELS[name]
+    model, y = MODELS[name]
     for use in USES[feature]:
         if reason := reasons(name).get(feature):
             words = "method='lr'" if feature is Feature.RATIO_TESTS else reason

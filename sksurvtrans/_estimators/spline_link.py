@@ -11,9 +11,7 @@ from .._base.checks import check_choice, check_flag, check_integer, check_number
 from .._base.typing import Array, Robust, Seed
 from .._data.columns import check_finite
 from .._data.sample import Sample
-from .._fit.pipeline import require_offered, ridged_terms
 from .._links.spline.fitting import fit_spline_link, link_interval, link_of, link_values
-from .._links.spline.link import OFFERS
 from .._links.spline.strategy import LinkSearch
 from .._numerics.resampling import check_n_jobs, seed_sequence
 from .._record.record import Record
@@ -207,9 +205,7 @@ class SplineLinkPH(ProportionalHazards):
         check_n_jobs(self.n_jobs)
 
     def _fit(self, sample: Sample, robust: Robust) -> Record:
-        require_offered(OFFERS, read_terms(self.terms), robust, ridge=False)
         sample = sample.centred_on_subjects()
-        terms = ridged_terms(read_terms(self.terms), sample, 0.0, robust, OFFERS.refusal_of)
         seed = int(seed_sequence(self.random_state or 0).generate_state(1)[0])
         search = replace(
             LinkSearch.of(self.get_params(deep=False), seed),
@@ -217,7 +213,7 @@ class SplineLinkPH(ProportionalHazards):
             n_jobs=self.n_jobs,
             progress=None,
         )
-        return fit_spline_link(sample, terms, search, robust)
+        return fit_spline_link(sample, read_terms(self.terms), search, robust)
 
     def _attributes(self, record: Record) -> dict[str, Any]:
         link = link_of(record)

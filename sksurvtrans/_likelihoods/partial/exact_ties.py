@@ -175,6 +175,8 @@ class ExactLikelihood:
 
     def information(self, columns: Columns, means: Array | None = None) -> Array:
         """By the law of total variance: each choice of the walk adds its variance."""
+        size = 4 * len(self._lines.row) * columns.shape[1]
+        require_memory(size, "The information under ties='exact'", "Use ties='efron'")
         total, by_place = self._untied.information(columns, means), self._lines.by_place(columns).T
         drawn = np.zeros(by_place.shape)  # by cell, the mean sum of the rows that are taken
         for stage, take, visits in self._walk():

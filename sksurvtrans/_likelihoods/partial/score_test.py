@@ -7,7 +7,7 @@ from scipy import special
 
 from ..._base.typing import Array
 from ..._numerics.linalg import blocks, gram, group_sums, pseudo_inverse, scale_rows
-from ...terms._periods import Columns, Timed, period_of, steady
+from ...terms._periods import Columns, Timed, steady
 from ..frailty.likelihood import fitted_effects
 from .cox import PartialLikelihood
 
@@ -70,7 +70,7 @@ class AddedColumns:
             self._by_event = time_weight[sets.event_time_index]
             self._by_term = by_term = self._by_event if sets.efron else time_weight
         if isinstance(columns, Timed):
-            own = _timed_products(likelihood, columns, columns, by_term**2)
+            information = _timed_products(likelihood, columns, columns, by_term**2)
             mixed = _timed_products(likelihood, columns, nuisance.columns, by_term)
             score = (sets.event_weight * self._by_event) @ likelihood.at_events(columns)
             score -= sets.weight @ likelihood.exposed(columns, by_term)
@@ -78,25 +78,25 @@ class AddedColumns:
             exposure = squared = likelihood.expected
             if time_weight is not None:
                 exposure, squared = likelihood.exposure(by_term), likelihood.exposure(by_term**2)
-            own = gram(columns, sets.weight * squared)
+            information = gram(columns, sets.weight * squared)
             exposed = likelihood.exposed(nuisance.columns, None if time_weight is None else by_term)
             mixed, residual = columns.T @ scale_rows(exposed, sets.weight), -exposure
             residual[sets.event_rows] += self._by_event
             score = (sets.weight * residual) @ columns
         # What is left of a column is rounding if it is tiny beside this.
-        self.size = np.abs(own.diagonal())
-        own -= gram(means, sets.term_weight * by_term**2)
+        self.size = np.abs(information.diagonal())
+        information -= gram(means, sets.term_weight * by_term**2)
         mixed -= means.T @ scale_rows(nuisance.means, sets.term_weight * by_term)
 
         # A frailty's effects are projected out too, as parameters with their prior.
         if (effects := fitted_effects(likelihood)) is not None:
             coupling = effects.coupling(columns, means, by_term)
             response, shared = -effects.solve(coupling), effects.response(nuisance.columns)[1]
-            own, mixed = own + coupling.T @ response, mixed + coupling.T @ shared
+            information, mixed = information + coupling.T @ response, mixed + coupling.T @ shared
         self._projection = nuisance.inverse @ mixed.T
         self._effects = None if effects is None else (effects, response - shared @ self._projection)
         self.score = score - mixed @ nuisance.step
-        self.information = own - mixed @ self._projection
+        self.information = information - mixed @ self._projection
 
     def event_covariance(self) -> Array:
         """The score's covariance, from each event's part: that of the multiplier process."""
@@ -110,15 +110,17 @@ class AddedColumns:
             moved = likelihood.schoenfeld(effects.by_row(response))
         values = steady(self._columns)
         for part in blocks(len(root), len(total)):
-            own = values.T.take(sets.event_rows[part], axis=1)
+            residuals = values.T.take(sets.event_rows[part], axis=1)
             if isinstance(self._columns, Timed):
-                own *= _timing(self._columns, sets.event_times[sets.event_time_index[part]]).T
-            own -= centre.T.take(sets.event_time_index[part], axis=1)
-            own *= self._by_event[part]
-            own -= self._projection.T @ self._nuisance.schoenfeld[part].T
-            own += 0.0 if moved is None else moved[part].T
-            own *= root[part]
-            total += own @ own.T
+                times = sets.event_times[sets.event_time_index[part]]
+                residuals *= self._columns.timing_at(times).T
+            residuals -= centre.T.take(sets.event_time_index[part], axis=1)
+            residuals *= self._by_event[part]
+            residuals -= self._projection.T @ self._nuisance.schoenfeld[part].T
+            if moved is not None:
+                residuals += moved[part].T
+            residuals *= root[part]
+            total += residuals @ residuals.T
         return total
 
     def cluster_covariance(self, cluster: Array) -> Array:
@@ -127,8 +129,8 @@ class AddedColumns:
         sets = likelihood.risk_sets
         rows = likelihood.exposure(scale_rows(self._means, self._by_term))
         rows -= likelihood.exposed(self._columns, self._by_term)
-        own = likelihood.schoenfeld(self._columns, self._means)
-        rows[sets.event_rows] += scale_rows(own, self._by_event)
+        observed = likelihood.schoenfeld(self._columns, self._means)
+        rows[sets.event_rows] += scale_rows(observed, self._by_event)
         if sets.fine_gray is not None:
             rows += likelihood.censoring_residuals(self._columns, self._means, self._by_term)
         rows = scale_rows(rows, sets.unit_weight) - self._nuisance.scores @ self._projection
@@ -141,22 +143,12 @@ class AddedColumns:
     def tests(self, groups: list[Array], cluster: Array | None) -> Array:
         """A row per group of columns: chi-squared, degrees of freedom and p-value."""
         robust = None if cluster is None else self.cluster_covariance(cluster)
-        return np.array(
-            [
-                chi_squared(
-                    self.score[group],
-                    self.information[np.ix_(group, group)],
-                    self.size[group],
-                    None if robust is None else robust[np.ix_(group, group)],
-                )
-                for group in groups
-            ]
-        ).reshape(-1, 3)
-
-
-def _timing(columns: Timed, times: Array) -> Array:
-    """Each column's function of time, with a row for each of the ``times``."""
-    return columns.timing[period_of(columns.periods.breaks, times)]
+        result = np.empty((len(groups), 3))
+        for row, group in zip(result, groups, strict=True):
+            block = np.ix_(group, group)
+            parts = self.score[group], self.information[block], self.size[group]
+            row[:] = chi_squared(*parts, None if robust is None else robust[block])
+        return result
 
 
 def _timed_products(
@@ -165,9 +157,8 @@ def _timed_products(
     """The products of columns, times per-term values, integrated against every row's hazard."""
     sets = likelihood.risk_sets
     weighted = scale_rows(steady(left), sets.weight)
-    timing = _timing(
-        left, sets.event_times[sets.event_time_index] if sets.efron else sets.event_times
-    )
+    times = sets.event_times[sets.event_time_index] if sets.efron else sets.event_times
+    timing = left.timing_at(times)
     products = weighted.T @ likelihood.exposed(right, by_term)
     for j in left.moving:
         products[j] = weighted[:, j] @ likelihood.exposed(right, by_term * timing[:, j])

@@ -23,35 +23,35 @@ def subdistribution_baseline(
     """As `breslow_baseline` with a robust covariance."""
     assert cluster is not None and influence is not None
     baseline = breslow_baseline(likelihood, means)
-    sets, own = likelihood.risk_sets, influence.T.take(cluster, axis=-1).T
+    sets, by_row = likelihood.risk_sets, influence.T.take(cluster, axis=-1).T
     if not isinstance(likelihood, TimeVaryingLikelihood):
-        noise = _BaselineErrors(
-            likelihood, likelihood.eta, baseline.log_baseline, np.ones(sets.n_event_times, bool)
-        )
-        variance, cross = noise.variance(cluster), noise.covariance_with(own)
+        always = np.ones(sets.n_event_times, dtype=bool)
+        errors = _BaselineErrors(likelihood, likelihood.eta, baseline.log_baseline, always)
+        variance, cross = errors.variance(cluster), errors.covariance_with(by_row)
         return replace(baseline, variance=variance, cross=cross, decay=None)
     varying, period = likelihood.varying, likelihood.pieces.event_time_period
 
-    def multipliers_of(k: int) -> _BaselineErrors:
+    def errors_in(k: int) -> _BaselineErrors:
         eta = likelihood.eta + varying.carriers @ varying.coef[k]
         return _BaselineErrors(likelihood, eta, baseline.log_baseline, period == k)
 
-    unit, p = units_by_stratum(sets, cluster)[0], own.shape[1]
+    unit, p = units_by_stratum(sets, cluster)[0], by_row.shape[1]
+    # Each row's unit's influence on the parameters, and on the baseline at each period's end.
     others = np.zeros((len(sets), p + len(varying.coef)), order="F")
-    others[:, :p] = own
+    others[:, :p] = by_row
     for k in np.unique(period):
-        others[:, p + k] = np.bincount(unit, multipliers_of(k).at_end())[unit]
+        others[:, p + k] = np.bincount(unit, errors_in(k).at_end())[unit]
     variance, shared = np.empty(sets.n_event_times), np.empty((sets.n_event_times, others.shape[1]))
     for k in np.unique(period):
-        noise, time_indices = multipliers_of(k), period == k
-        variance[time_indices] = noise.variance(cluster)[time_indices]
-        shared[time_indices] = noise.covariance_with(others)[time_indices]
+        errors, within = errors_in(k), period == k
+        variance[within] = errors.variance(cluster)[within]
+        shared[within] = errors.covariance_with(others)[within]
     cross, earlier = np.hsplit(shared, [p])
     return replace(baseline, variance=variance, cross=cross, decay=None, earlier=earlier)
 
 
 class _BaselineErrors:
-    """Each row's weighted influence on the log of the baseline hazard summed over ``time_indices``.
+    """Each row's weighted influence on the log of the baseline hazard over the ``chosen`` times.
 
     It combines four functions of time by the row's four ``parts``: the last two while the row is
     followed, and the first two from its ``switch`` event time on. Each censoring group has its own
@@ -59,37 +59,29 @@ class _BaselineErrors:
     """
 
     def __init__(
-        self, likelihood: PartialLikelihood, eta: Array, log_baseline: Array, time_indices: Array
+        self, likelihood: PartialLikelihood, eta: Array, log_baseline: Array, chosen: Array
     ) -> None:
         sets = self._sets = likelihood.risk_sets
         censoring, log_hazard = sets.censoring, likelihood.hazard_shares()[0]
         assert censoring is not None
-        middle = -(log_hazard[time_indices].max() + log_hazard[time_indices].min()) / 2
+        middle = -(log_hazard[chosen].max() + log_hazard[chosen].min()) / 2
         risk = np.exp(np.minimum(eta - middle, 150.0))
         squared = sets.term_weight * np.exp(2 * (middle - likelihood.log_risk_sum))
-        squared = np.where(
-            time_indices[sets.event_time_index] if sets.efron else time_indices, squared, 0.0
-        )
-        jump = np.where(time_indices, np.exp(log_hazard + middle) / sets.deaths, 0.0)[
-            sets.event_time_index
-        ]
+        squared[~(chosen[sets.event_time_index] if sets.efron else chosen)] = 0.0
+        jump = np.where(chosen, np.exp(log_hazard + middle) / sets.deaths, 0.0)
+        jump = jump[sets.event_time_index]
         if sets.efron:
             spared = sets.event_sums(squared * sets.efron_fraction)
             jump += risk[sets.event_rows] * spared[sets.event_time_index]
 
         charge, self._group = likelihood.by_event_time(squared), censoring.group
-        parts, self._basis = (
-            np.zeros((4, len(sets))),
-            np.empty((len(censoring.curves), 4, len(charge))),
-        )
+        parts = np.zeros((4, len(sets)))
+        self._basis = np.empty((len(censoring.curves), 4, len(charge)))
         for basis, curve in zip(self._basis, censoring.curves, strict=True):
-            own, basis[:] = _compensators(curve, sets.weight, risk, charge)
-            np.copyto(parts, own, where=curve.members)
+            in_group, basis[:] = _compensators(curve, sets.weight, risk, charge)
+            np.copyto(parts, in_group, where=curve.members)
         parts[0, sets.event_rows] += jump
-        self._scale, self._time_indices = (
-            np.where(time_indices, np.exp(-log_baseline - middle), 0.0),
-            time_indices,
-        )
+        self._chosen, self._scale = chosen, np.where(chosen, np.exp(-log_baseline - middle), 0.0)
 
         end = np.cumsum(np.bincount(sets.event_time_stratum, minlength=sets.stratum[-1] + 1))
         self._last = end[sets.stratum] - 1
@@ -109,11 +101,11 @@ class _BaselineErrors:
                     total += (1 + (j < k)) * products * basis[j] * basis[k]
         return np.maximum(total, 0.0) * self._scale**2
 
-    def covariance_with(self, own: Array) -> Array:
+    def covariance_with(self, by_row: Array) -> Array:
         """With something whose part from each row's cluster is given."""
-        result = np.zeros((own.shape[1], self._sets.n_event_times))
+        result = np.zeros((by_row.shape[1], self._sets.n_event_times))
         for gather, factors in zip(self._gather, self._basis * self._scale, strict=True):
-            for total, column in zip(result, own.T, strict=True):
+            for total, column in zip(result, by_row.T, strict=True):
                 for j, factor in enumerate(factors):
                     total += self._totals(j, gather[j] @ column) * factor
         return result.T
@@ -137,7 +129,7 @@ class _BaselineErrors:
 
     def at_end(self) -> Array:
         """By row, at the last of the event times in its stratum."""
-        sets, time_indices = self._sets, np.flatnonzero(self._time_indices)
+        sets, time_indices = self._sets, np.flatnonzero(self._chosen)
         scale = np.zeros(sets.stratum[-1] + 1)
         ends = time_indices[np.diff(sets.event_time_stratum[time_indices], append=-1) != 0]
         scale[sets.event_time_stratum[ends]] = self._scale[ends]
@@ -175,14 +167,14 @@ def _compensators(
     """
     at = curve.event_time_moment
     faded = curve.event_time_totals(charge * np.exp(curve.log_before[at]))
-    followed, lingered = curve.running(curve.event_time_totals(charge)), curve.running(faded)
+    followed, after_end = curve.running(curve.event_time_totals(charge)), curve.running(faded)
     stays = risk * np.exp(curve.log_stay)
     gone = curve.passed(curve.totals(weight * stays))
     pull = np.array([-gone * curve.passed(faded), gone]).T
 
     parts = np.array([*curve.influence(pull).T, -risk, -np.ones(len(risk))])
-    parts[0] += stays * lingered[curve.moment] - risk * followed[curve.moment]
+    parts[0] += stays * after_end[curve.moment] - risk * followed[curve.moment]
     parts[1] -= stays
     censoring = curve.compensator(pull).T.take(at, axis=-1)
-    censoring = censoring[0] + censoring[1] * lingered[at]
-    return parts, np.array([np.ones(len(at)), lingered[at], followed[at], censoring])
+    censoring = censoring[0] + censoring[1] * after_end[at]
+    return parts, np.array([np.ones(len(at)), after_end[at], followed[at], censoring])

@@ -9,7 +9,6 @@ times event times, and the memory only as the rows.
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,23 +18,15 @@ from ..._base.typing import Array
 from ..._numerics.linalg import blocks, scale_rows
 from ..._risk_sets.sets import RiskSets
 from ..._risk_sets.sums import RiskSums
-from ...terms._periods import Columns, Timed, TimeVaryingPart, period_of
+from ...terms._periods import Columns, Timed
 from ..baseline.knots import Knots, noise_at_knots
 from ..baseline.steps import Baseline, breslow_baseline, breslow_influence
 from .cox import PartialLikelihood
-from .time_varying import TimeVaryingLikelihood
+from .time_varying import Cells, TimeVaryingLikelihood
 
 _BLOCK_FLOATS = 2**17  # a block of this size stays in the processor's cache
 _FEWEST_TIMES = 16  # in a block, so that choosing its rows costs little beside the sums
 _KEPT_FLOATS = 2**20  # a matrix that is no larger is kept, and not computed anew
-
-
-class _EventTimes(NamedTuple):
-    """What the baseline asks of `Pieces`."""
-
-    breaks: Array
-    event_time_period: Array
-    continues: Array
 
 
 class _EventTimeSums:
@@ -47,6 +38,7 @@ class _EventTimeSums:
 
     def __init__(self, sets: RiskSets, eta: Array, carriers: Array, coef: Array) -> None:
         self._sets, self._group = sets, -1
+        # The product of these two is the log risk; its last term takes off each time's largest.
         self._by_row = np.column_stack([carriers, eta, np.ones(len(eta))])
         self._by_time = np.column_stack([coef, np.ones(len(coef)), np.zeros(len(coef))])
         self._row_factor = np.full(len(sets), -np.inf)
@@ -125,13 +117,16 @@ class _EventTimeSums:
         risks = self._by_time[times] @ self._by_row.take(rows, axis=0).T
         # Most rows are at risk at all of these times, and only the others need a weight.
         edge = np.flatnonzero((sets.start[rows] > times.start) | (sets.stop[rows] < times.stop))
-        own = rows[edge]
-        ended = index >= sets.stop[own]
-        log_weight = np.where((index >= sets.start[own]) & ~ended & (self._group < 0), 0.0, -np.inf)
+        edge_rows = rows[edge]
+        ended = index >= sets.stop[edge_rows]
+        followed = (index >= sets.start[edge_rows]) & ~ended & (self._group < 0)
+        log_weight = np.where(followed, 0.0, -np.inf)
         if sets.fine_gray is not None and sets.censoring is not None:
-            factor = sets.fine_gray.event_time_factor[:, times].T[:, sets.censoring.group[own]]
-            ended &= stratum[:, None] == sets.stratum[own]
-            np.add(factor, self._row_factor[own], out=log_weight, where=ended)
+            factor = sets.fine_gray.event_time_factor[:, times].T[
+                :, sets.censoring.group[edge_rows]
+            ]
+            ended &= stratum[:, None] == sets.stratum[edge_rows]
+            np.add(factor, self._row_factor[edge_rows], out=log_weight, where=ended)
         risks[:, edge] += log_weight
         return rows, risks
 
@@ -139,14 +134,12 @@ class _EventTimeSums:
 class TimeFunctionLikelihood(TimeVaryingLikelihood):
     """As its parent, for periods that hold one event time each."""
 
-    def __init__(self, risk_sets: RiskSets, eta: Array, varying: TimeVaryingPart) -> None:
-        sets, period = risk_sets, period_of(varying.breaks, risk_sets.event_times)
-        continues = sets.continues & (np.diff(period, prepend=-1) == 0)
-        self.varying = varying
-        self.pieces = _EventTimes(varying.breaks, period, continues)  # type: ignore[assignment]
-        self._function_sums = _EventTimeSums(sets, eta, varying.carriers, varying.coef[period])
-        self._known_means: tuple[Array, RiskSums, Array] | None = None
-        self._start_varying(sets, eta, self._function_sums)
+    _known_means: tuple[Array, RiskSums, Array] | None = None
+
+    def _prepare(self, sets: RiskSets, eta: Array) -> tuple[Cells, _EventTimeSums]:
+        cells = Cells(sets, self.varying.breaks)
+        coef = self.varying.coef[cells.event_time_period]
+        return cells, _EventTimeSums(sets, eta, self.varying.carriers, coef)
 
     def means(self, values: Columns) -> Array:
         """All the columns share one pass over the risk sets."""
@@ -191,7 +184,7 @@ class TimeFunctionLikelihood(TimeVaryingLikelihood):
         if sets.censoring is None:
             return result
         charge = scale_rows(weights, self.by_event_time(self.hazard_shares()[1] / self._total))
-        for group, risks in self._function_sums.groups.items():
+        for group, risks in self._sums.groups.items():
             curve = sets.censoring.curves[group]
             flow = curve.totals(scale_rows(risks.spread(charge), sets.weight))
             flow -= curve.event_time_totals(scale_rows(charge, risks.total))
@@ -223,15 +216,15 @@ def time_function_baseline(
         return scale_rows(unweighted + likelihood.censoring_influence(weights), sets.unit_weight)
 
     cross, variance = np.empty_like(baseline.gradient), np.empty(count)
+    # If every event time ends a period of its own, the two matrices are one.
     covariance = earlier = np.zeros((count, most))
     if not np.array_equal(period, np.arange(most)):
         earlier = np.zeros((count, len(likelihood.varying.coef)))
     for stratum, clusters, errors in noise_at_knots(sets, cluster, by_row, np.arange(count)):
-        own = baseline.indices_of(stratum)
-        covariance[own, : errors.shape[1]] = earlier[own, period[own]] = products = (
-            errors.T @ errors
-        )
-        variance[own], cross[own] = products.diagonal(), errors.T @ influence[clusters]
+        times = baseline.indices_of(stratum)
+        products = errors.T @ errors
+        covariance[times, : errors.shape[1]] = earlier[times, period[times]] = products
+        variance[times], cross[times] = products.diagonal(), errors.T @ influence[clusters]
     knots = Knots(np.arange(count), covariance, -baseline.log_baseline, baseline.variance)
     return replace(
         baseline, variance=variance, cross=cross, decay=None, earlier=earlier, knots=knots

@@ -9,6 +9,7 @@ times.
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -24,8 +25,19 @@ from ..._risk_sets.sums import RiskSums, relative_risks
 from ...terms._periods import Columns, Timed, TimeVaryingPart, period_of
 from .cox import PartialLikelihood
 
+# An entry's row is at risk in a part of its cell or in the whole, or had a competing event before.
+_PART, _WHOLE, _GONE = _KINDS = np.arange(3, dtype=np.int8)
 
-class Pieces:
+
+class Cells:
+    """Each event time's period, and whether it ``continues`` the cell of the one before."""
+
+    def __init__(self, sets: RiskSets, breaks: Array) -> None:
+        self.breaks, self.event_time_period = breaks, period_of(breaks, sets.event_times)
+        self.continues = sets.continues & (np.diff(self.event_time_period, prepend=-1) == 0)
+
+
+class Pieces(Cells):
     """Groups of *entries*, each of which is a row in a period. They are in order of period.
 
     ``row`` gives each entry's row, ``bounds`` each piece's first entry, and ``spans`` each period
@@ -40,54 +52,54 @@ class Pieces:
             f"A time-varying effect over {len(breaks) + 1} periods",
             "Give fewer breaks",
         )
-        self.breaks, self.event_time_period = breaks, period_of(breaks, sets.event_times)
-        self.continues = sets.continues & (np.diff(self.event_time_period, prepend=-1) == 0)
+        super().__init__(sets, breaks)
+        # A cell has the event times from ``opens`` up to ``closes``.
         cell, opens = np.cumsum(~self.continues) - 1, np.flatnonzero(~self.continues)
-        closes, cell_period = (
-            np.append(opens[1:], sets.n_event_times),
-            self.event_time_period[opens],
-        )
+        closes = np.append(opens[1:], sets.n_event_times)
+        cell_period = self.event_time_period[opens]
 
+        # The rows that are ever at risk, with their first and last cells.
         live = np.flatnonzero(sets.stop > sets.start)
         start, stop, stratum = sets.start[live], sets.stop[live], sets.stratum[live]
         first, last = cell[start], cell[stop - 1]
-        late = (first < last) & (start > opens[first])
-        rows, sizes, outcomes, stays = [], [], [], []
-        fine_gray = np.zeros(0, dtype=np.intp) if sets.fine_gray is None else sets.fine_gray.rows
+        late = (first < last) & (start > opens[first])  # it enters after its first cell opens
+        competing = np.zeros(0, dtype=np.intp) if sets.fine_gray is None else sets.fine_gray.rows
         group = np.zeros(len(sets), np.intp) if sets.censoring is None else sets.censoring.group
         n_groups = group.max() + 1
+        rows, sizes, outcomes, kinds = [], [], [], []
         self.spans: list[tuple[int, slice, slice, Array | slice]] = []
         pieces = entries = slice(0)
         for period in np.unique(cell_period):
-            own = np.full(sets.stratum[-1] + 1, -1)
-            own[sets.event_time_stratum[opens[cell_period == period]]] = np.flatnonzero(
-                cell_period == period
-            )
-            here = own[stratum] if len(own) > 1 else np.broadcast_to(own, len(live))
+            cells = np.flatnonzero(cell_period == period)
+            of_stratum = np.full(sets.stratum[-1] + 1, -1)
+            of_stratum[sets.event_time_stratum[opens[cells]]] = cells
+            here = of_stratum[stratum] if sets.stratum[-1] else np.broadcast_to(cells, len(live))
+
+            # A row that enters or ends in its cell is a piece. A cell's other rows are one more.
             part = np.flatnonzero((here == last) | (late & (here == first)))
             whole = np.flatnonzero((here >= first + late) & (here < last))
             heads = np.flatnonzero(np.diff(here[whole], prepend=-1))
-            lead = np.append(part, whole[heads])
+            lead = np.append(part, whole[heads])  # each piece's first row
             cells = here[lead]
-            outcomes.append(
-                [
-                    np.maximum(start[lead], opens[cells]),
-                    np.minimum(stop[lead], closes[cells]),
-                    sets.event[live[lead]] & (cells == last[lead]),
-                    cells,
-                ]
+            entry, end = (
+                np.maximum(start[lead], opens[cells]),
+                np.minimum(stop[lead], closes[cells]),
             )
+            outcomes.append([entry, end, sets.event[live[lead]] & (cells == last[lead]), cells])
             sizes += [np.ones(len(part), dtype=np.intp), np.diff(heads, append=len(whole))]
-            there = own[sets.stratum[fine_gray]]
-            gone = np.flatnonzero((there >= 0) & (sets.stop[fine_gray] <= opens[there]))
-            keys = there[gone] * n_groups + group[fine_gray[gone]]
+
+            # The rows that had a competing event before their cell, by cell and censoring group.
+            there = of_stratum[sets.stratum[competing]]
+            gone = np.flatnonzero((there >= 0) & (sets.stop[competing] <= opens[there]))
+            keys = there[gone] * n_groups + group[competing[gone]]
             gone = gone[np.argsort(keys, kind="stable")]
             keys, counts = np.unique(keys, return_counts=True)
             cells = keys // n_groups
             outcomes.append([opens[cells], opens[cells], np.zeros(len(cells), dtype=bool), cells])
             sizes.append(counts)
-            stays.append(np.repeat([0, 1, 2], [len(part), len(whole), len(gone)]).astype(np.int8))
-            found = np.append(live[np.append(part, whole)], fine_gray[gone]).astype(np.int32)
+
+            kinds.append(np.repeat(_KINDS, [len(part), len(whole), len(gone)]))
+            found = np.append(live[np.append(part, whole)], competing[gone]).astype(np.int32)
             rows.append(found)
             pieces = slice(pieces.stop, pieces.stop + len(lead) + len(cells))
             entries = slice(entries.stop, entries.stop + len(found))
@@ -95,35 +107,28 @@ class Pieces:
         self.row, self.sizes = np.concatenate(rows), np.concatenate(sizes)
         self.bounds = np.append(0, np.cumsum(self.sizes)).astype(np.int32)
         entry, time, event, cells = (np.concatenate(parts) for parts in zip(*outcomes, strict=True))
-        entered = None if sets.entry is None else entry * 1.0
-        self.sets = RiskSets(time * 1.0, event, entry=entered, stratum=cells)
+        entered = None if sets.entry is None else entry.astype(float)
+        self.sets = RiskSets(time.astype(float), event, entry=entered, stratum=cells)
         self.place = np.argsort(self.sets.order)  # of each piece among the sorted ones
         self.event_entry = self.bounds[self.sets.order[self.sets.event_rows]]
         self.log_factor: Array | None = None
         if sets.fine_gray is not None:
-            self._with_competing_rows(group, sets.fine_gray, np.concatenate(stays))
+            self._with_competing_rows(group, sets.fine_gray, np.concatenate(kinds))
 
     def _with_competing_rows(self, group: Array, fine_gray: FineGrayRiskSets, kind: Array) -> None:
-        """By entry, ``kind`` is 0 for a row that ends in its cell, and 2 for one that has ended."""
+        """Give the pieces Fine and Gray's weights. ``kind`` is by entry."""
         factor = np.full(len(group), np.nan)
         factor[fine_gray.rows] = fine_gray.row_factor
-        self.log_factor = np.where(kind == 2, factor[self.row], 0.0)
+        self.log_factor = np.where(kind == _GONE, factor[self.row], 0.0)
         lead = self.bounds[self.sets.order]
         factor = factor[self.row[lead]] - self.log_factor[lead]
-        rows = np.flatnonzero((kind[lead] != 1) & ~np.isnan(factor))
+        rows = np.flatnonzero((kind[lead] != _WHOLE) & ~np.isnan(factor))
         self.sets.fine_gray = FineGrayRiskSets(
             rows, factor[rows], fine_gray.event_time_factor, group[self.row[lead[rows]]]
         )
 
 
 _latest: WeakKeyDictionary[RiskSets, Pieces] = WeakKeyDictionary()
-
-
-def _pieces_of(sets: RiskSets, breaks: Array) -> Pieces:
-    found = _latest.get(sets)
-    if found is None or not np.array_equal(found.breaks, breaks):
-        found = _latest[sets] = Pieces(sets, breaks)
-    return found
 
 
 class _PeriodSums:
@@ -135,8 +140,8 @@ class _PeriodSums:
         self._sets, self._pieces = sets, pieces
         self.shares, piece_eta = np.empty(len(pieces.row)), np.empty(len(pieces.sizes))
         weighted = eta + np.log(sets.weight)
-        for period, own, entries, rows in pieces.spans:
-            risk, heads = self.shares[entries], pieces.bounds[own] - entries.start
+        for period, span, entries, rows in pieces.spans:
+            risk, heads = self.shares[entries], pieces.bounds[span] - entries.start
             if varying.carriers.shape[1] == 1:
                 np.multiply(varying.carriers[rows, 0], varying.coef[period], out=risk)
             else:
@@ -145,10 +150,10 @@ class _PeriodSums:
             if pieces.log_factor is not None:
                 risk += pieces.log_factor[entries]
             top = np.maximum.reduceat(risk, heads)
-            risk -= np.repeat(top, pieces.sizes[own])
+            risk -= np.repeat(top, pieces.sizes[span])
             total = np.add.reduceat(np.exp(risk, out=risk), heads)
-            risk *= np.repeat(1 / total, pieces.sizes[own])
-            piece_eta[own] = top + np.log(total)
+            risk *= np.repeat(1 / total, pieces.sizes[span])
+            piece_eta[span] = top + np.log(total)
         self._gather = sparse.csr_array(
             (self.shares, pieces.row, pieces.bounds), shape=(len(piece_eta), len(sets))
         )
@@ -185,25 +190,31 @@ class TimeVaryingLikelihood(PartialLikelihood):
     """The likelihood at ``eta + varying``. Where that one takes columns, this takes `Timed` too."""
 
     def __init__(self, risk_sets: RiskSets, eta: Array, varying: TimeVaryingPart) -> None:
-        self.varying, self.pieces = varying, _pieces_of(risk_sets, varying.breaks)
-        self._sums = _PeriodSums(risk_sets, self.pieces, eta, varying)
-        self._start_varying(risk_sets, eta, self._sums)
-
-    def _start_varying(self, risk_sets: RiskSets, eta: Array, sums: RiskSums) -> None:
+        self.varying = varying
+        self.pieces, self._sums = self._prepare(risk_sets, eta)
         self.event_period = self.pieces.event_time_period[risk_sets.event_time_index]
-        at_events = eta.take(rows := risk_sets.event_rows)
-        for carrier, coef in zip(self.varying.carriers.T, self.varying.coef.T, strict=True):
-            at_events += carrier.take(rows) * coef.take(self.event_period)
-        self._start(risk_sets, eta, sums, at_events)
         self.term_period = self.event_period if risk_sets.efron else self.pieces.event_time_period
+        at_events = eta.take(risk_sets.event_rows)
+        for carrier, coef in zip(varying.carriers.T, varying.coef.T, strict=True):
+            at_events += carrier.take(risk_sets.event_rows) * coef.take(self.event_period)
+        self._start(risk_sets, eta, self._sums, at_events)
+
+    def _prepare(self, sets: RiskSets, eta: Array) -> tuple[Any, Any]:
+        """The `Cells`, and the `RiskSums` over them."""
+        pieces = _latest.get(sets)
+        if pieces is None or not np.array_equal(pieces.breaks, self.varying.breaks):
+            pieces = _latest[sets] = Pieces(sets, self.varying.breaks)
+        return pieces, _PeriodSums(sets, pieces, eta, self.varying)
 
     def means(self, values: Columns) -> Array:
         if not isinstance(values, Timed):
             return super().means(values)
         result = np.empty((values.shape[1], len(self.term_period)))
         for part in blocks(values.values.shape[1], 2 * len(values.values)):
-            own = np.flatnonzero((values.source >= part.start) & (values.source < part.stop))
-            result[own] = super().means(values.values[:, part]).T[values.source[own] - part.start]
+            chosen = np.flatnonzero((values.source >= part.start) & (values.source < part.stop))
+            result[chosen] = (
+                super().means(values.values[:, part]).T[values.source[chosen] - part.start]
+            )
         for j in values.moving:
             result[j] *= values.timing[:, j].take(self.term_period)
         return result.T
@@ -273,27 +284,24 @@ class TimeVaryingLikelihood(PartialLikelihood):
         sets, pieces = self.risk_sets, self.pieces
         for period, _, entries, _ in pieces.spans:
             rows = pieces.row[entries]
-            own = RiskSets(
-                sets.stop[rows] * 1.0,
+            within = RiskSets(
+                sets.stop[rows].astype(float),
                 sets.event[rows] & (pieces.event_time_period[sets.stop[rows] - 1] == period),
-                entry=sets.start[rows] * 1.0,
+                entry=sets.start[rows].astype(float),
                 weight=sets.weight[rows],
                 stratum=sets.stratum[rows],
                 ties=sets.ties,
             )
-            rows = rows[own.order]
+            rows = rows[within.order]
             eta = self.eta[rows] + self.varying.carriers[rows] @ self.varying.coef[period]
-            yield (
-                np.flatnonzero(pieces.event_time_period == period),
-                rows,
-                PartialLikelihood(own, eta),
-            )
+            time_indices = np.flatnonzero(pieces.event_time_period == period)
+            yield time_indices, rows, PartialLikelihood(within, eta)
 
     def _expected_by_period(self) -> Iterator[tuple[int, Array | slice, Array]]:
         """Each period, with its rows and their weighted cumulative hazards in it."""
         sets, pieces = self.risk_sets, self.pieces
-        for period, own, entries, rows in pieces.spans:
-            expected = np.repeat(self._piece_expected[own], pieces.sizes[own])
+        for period, span, entries, rows in pieces.spans:
+            expected = np.repeat(self._piece_expected[span], pieces.sizes[span])
             expected *= self._sums.shares[entries]
             if sets.efron:
                 here = np.flatnonzero(self.event_period[sets.tied.events] == period)

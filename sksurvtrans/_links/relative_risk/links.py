@@ -10,7 +10,7 @@ from ..._base.checks import warn
 from ..._base.stored import stored
 from ..._base.typing import Array
 from ..._data.sample import Design
-from ..._likelihoods.features import Feature, Offering
+from ..._likelihoods.features import Feature
 from ..._numerics.linalg import scale_rows
 from ..._record.link import Link
 from ...exceptions import BoundaryWarning, InputError
@@ -22,9 +22,32 @@ from ...terms._sum import TermSum
 EDGE = 1e-3
 
 
+class RelativeRisk(Link):
+    """What the two links share."""
+
+    identity = False
+    described = "RelativeRiskPH"
+    refuses = {
+        Feature.PENALTIES: (
+            "Its maximum can lie where a risk is 0, and there the marginal likelihood has no "
+            "normal approximation. Give a spline an integer df and alpha a number, or use CoxPH."
+        ),
+        Feature.TIME_VARYING: (
+            "Within a risk such as 1 + b(t) x + c z, the baseline cannot absorb a shift of x, so "
+            "each origin or reference category of x would give another model. If x has a true "
+            "zero, as a dose has, split the rows at the periods' ends and give x a column for "
+            "each period."
+        ),
+        Feature.FRAILTY: (
+            "The model is well defined, but the search for a frailty's variance is written only "
+            "for a log risk that is the sum of the terms. Use CoxPH, or cluster=."
+        ),
+    }
+
+
 @stored("LinearRisk")
 @dataclass(frozen=True, eq=False)
-class LinearRisk(Link):
+class LinearRisk(RelativeRisk):
     """The link ``log(1 + sum)``. A positive ``floor`` is the least relative risk that it gives.
 
     The sum is of the centred columns if ``centred``, and otherwise of the columns as given.
@@ -34,7 +57,6 @@ class LinearRisk(Link):
     centred: bool
     floor: float = 0.0
     origin: Array | None = None
-    identity = False
 
     def predictor(self, terms: TermSum, design: Design) -> Predictor:
         additive = terms.bind(design)
@@ -62,9 +84,9 @@ class LinearRisk(Link):
             def curvature(residual: Array) -> Array:
                 columns = inner.jacobian()
                 direct = -(columns.T * (residual / risk**2)) @ columns
-                return (
-                    direct if inner.curvature is None else direct + inner.curvature(residual / risk)
-                )
+                if inner.curvature is None:
+                    return direct
+                return direct + inner.curvature(residual / risk)
 
             return Prediction(
                 np.log(risk), lambda: scale_rows(inner.jacobian(), 1 / risk), curvature
@@ -81,20 +103,16 @@ class LinearRisk(Link):
 
 @stored("UserRisk")
 @dataclass(frozen=True, eq=False)
-class UserRisk(Link):
+class UserRisk(RelativeRisk):
     """A user's function of all its coefficients, of which the ``active`` ones are estimated."""
 
     risk: Callable[[Array, Array], Any]
     start: Array
     active: Array
-    identity = by_term = False
+    by_term = False
 
     def predictor(self, terms: TermSum, design: Design) -> Predictor:
-        offset = terms.bind(design).offset if terms.fixed.any() else None
-        return shifted(self.of_columns(terms.written_columns(design)), offset)
-
-    def of_columns(self, given: Array) -> Predictor:
-        columns, q = given.view(), len(self.start)
+        columns, q = terms.written_columns(design).view(), len(self.start)
         columns.flags.writeable = False
 
         def predict(theta: Array) -> Prediction:
@@ -120,27 +138,4 @@ class UserRisk(Link):
                 None if hessian is None else curvature,
             )
 
-        return predict
-
-
-class _RelativeRiskOffers(Offering):
-    described = "RelativeRiskPH"
-    refuses = {
-        Feature.PENALTIES: (
-            "Its maximum can lie where a risk is 0, and there the marginal likelihood has no "
-            "normal approximation. Give a spline an integer df and alpha a number, or use CoxPH."
-        ),
-        Feature.TIME_VARYING: (
-            "Within a risk such as 1 + b(t) x + c z, the baseline cannot absorb a shift of x, so "
-            "each origin or reference category of x would give another model. If x has a true "
-            "zero, as a dose has, split the rows at the periods' ends and give x a column for "
-            "each period."
-        ),
-        Feature.FRAILTY: (
-            "The model is well defined, but the search for a frailty's variance is written only "
-            "for a log risk that is the sum of the terms. Use CoxPH, or cluster=."
-        ),
-    }
-
-
-OFFERS = _RelativeRiskOffers()
+        return shifted(predict, terms.bind(design).offset if terms.fixed.any() else None)

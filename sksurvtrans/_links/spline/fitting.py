@@ -10,6 +10,7 @@ from ..._base.typing import Array, Robust
 from ..._data.sample import Sample
 from ..._fit.conclusion import conclude
 from ..._fit.maximum import fit_terms
+from ..._fit.pipeline import require_offered, ridged_terms
 from ..._fit.reporting import report_terms
 from ..._likelihoods.estimate import Reported, Smoothing, wald_columns
 from ..._likelihoods.partial.likelihoods import partial_objective
@@ -17,6 +18,7 @@ from ..._numerics.newton import Solution
 from ..._record.record import Record
 from ..._results import Interval
 from ...exceptions import IdentifiabilityWarning, RivalMaximumWarning
+from ...terms._base import Term
 from ...terms._sum import TermSum
 from .bias_allowance import BiasAllowance
 from .link import SplineLink
@@ -31,20 +33,26 @@ _RIVAL_ANGLE = 20.0
 _RIVAL_GAP = 2.0
 
 
-def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: Robust) -> Record:
-    sets, cox = sample.risk_sets, fit_terms(sample, terms, tol=search.tol)
-    terms, constant = cox.terms, float(terms.center[terms.fixed].sum())
+def fit_spline_link(
+    sample: Sample, listed: list[Term], search: LinkSearch, robust: Robust
+) -> Record:
+    # This link has no index. The fit keeps it if no column takes a coefficient.
     link = SplineLink(
         frame=np.zeros((0, 1)),
         knots=np.zeros(0),
         low=-1.0,
         high=1.0,
         mean=0.0,
-        maxima=np.zeros((0, 4 + len(terms.names))),
+        maxima=np.zeros(0),
         likelihood_ratio=(0.0, 0),
         seed=search.seed,
     )
+    require_offered(link, listed, robust, ridge=False)
+    terms = ridged_terms(listed, sample, 0.0, robust, link.refusal_of)
+    sets, cox = sample.risk_sets, fit_terms(sample, terms, tol=search.tol)
+    terms, constant = cox.terms, float(terms.center[terms.fixed].sum())
     if not terms.active.any():
+        link = replace(link, maxima=np.zeros((0, 4 + len(terms.names))))
         reported = report_terms(terms, cox.solution.theta)
         return conclude(sample, cox, robust, link, reported, constant=constant)
     additive = terms.bind(sample.design)
@@ -85,9 +93,8 @@ def fit_spline_link(sample: Sample, terms: TermSum, search: LinkSearch, robust: 
     fit, reported = replace(cox, terms=terms, solution=solution), _report(terms, link, theta)
     if search.auto:
         expansion = LinkExpansion.at(point, surface, best, search.inflation)
-        correction = expansion.smoothing_correction(
-            surface.smoothing / search.inflation
-        ) * np.outer(free, free)
+        correction = expansion.smoothing_correction(surface.smoothing / search.inflation)
+        correction *= np.outer(free, free)
         smoothing = Smoothing(np.zeros(len(theta)), search.inflation, correction)
         prior = np.zeros_like(correction) + point.penalty_information
         fit = replace(fit, smoothing=smoothing, prior=prior)
@@ -161,12 +168,10 @@ def _maxima(terms: TermSum, surface: Surface, maxima: list[Candidate]) -> Array:
     """Tabulate the local maxima, and warn of a rival."""
     best, rows = maxima[0], []
     for maximum in maxima:
-        angle = np.degrees(np.arccos(min(abs(float(maximum.direction @ best.direction)), 1.0)))
-        coef = _unit_coefficients(
-            terms, np.append(surface.whiten @ maximum.direction, maximum.exponents)
-        )
-        angle *= maximum is not best
-        rows.append([maximum.log_likelihood, angle, maximum.n_starts, maximum.degenerate, *coef[0]])
+        angle = 0.0 if maximum is best else np.degrees(np.arccos(min(maximum.cosine(best), 1.0)))
+        inner = np.append(surface.whiten @ maximum.direction, maximum.exponents)
+        coef, _ = _unit_coefficients(terms, inner)
+        rows.append([maximum.log_likelihood, angle, maximum.n_starts, maximum.degenerate, *coef])
     for maximum, (_, angle, *_) in zip(maxima, rows, strict=True):
         gap = best.value - maximum.value
         if angle > _RIVAL_ANGLE and gap < _RIVAL_GAP and not maximum.degenerate:

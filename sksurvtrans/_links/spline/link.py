@@ -8,17 +8,21 @@ from scipy import linalg
 from ..._base.stored import stored
 from ..._base.typing import Array
 from ..._data.sample import Design
-from ..._likelihoods.estimate import Estimate
-from ..._likelihoods.features import Feature, Offering
-from ..._numerics.linalg import pseudo_inverse
+from ..._likelihoods.estimate import Estimate, wald_columns
+from ..._likelihoods.features import Feature
+from ..._numerics.linalg import pseudo_inverse, square_root
 from ..._record.link import Link
 from ...terms._additive import Additive
 from ...terms._predictor import Predictor, shifted
 from ...terms._sum import TermSum
 from .basis import LinkBasis, basis_on
 from .bias_allowance import BiasAllowance
-from .direction import direction_columns
 from .predictor import FixedKnots
+
+# The delta method is used while the vector's relative error is below this. It is a rule of thumb.
+_STEADY_LENGTH = 0.2
+# Enough to put the simulation error of a 95% limit near 0.02 standard errors.
+_N_DRAWS = 20_000
 
 
 @stored("SplineLink")
@@ -49,6 +53,27 @@ class SplineLink(Link):
     wald_pvalue: float | None = None  # for a robust fit, allowing for few units
     smoothing: float | None = None
     identity = False
+    described = "SplineLinkPH"
+    refuses = {
+        Feature.PENALTIES: (
+            "Its link takes up any scale of the index, so a penalty on the index could be made as "
+            "small as one likes. Give a spline an integer df, or use CoxPH."
+        ),
+        Feature.TIME_VARYING: (
+            "Within the link, the baseline cannot absorb a shift of the column, so each origin or "
+            "reference category would give another model. An intercept for each period would mend "
+            "that, but is not identified when the link is linear. Use CoxPH."
+        ),
+        Feature.FRAILTY: (
+            "The model is well defined, but its likelihood has many local maxima, and the search "
+            "among them would have to be repeated at each variance of the frailty. Use CoxPH, or "
+            "cluster=."
+        ),
+        Feature.RATIO_TESTS: (
+            "The knots of a spline link move with its index, so its likelihood has kinks and many "
+            "local maxima, and ratios need not be chi-squared. Use link_test."
+        ),
+    }
 
     @property
     def basis(self) -> LinkBasis:
@@ -100,7 +125,7 @@ class SplineLink(Link):
         width = self.high - self.low
         u = (working - self.low) / width
         u = np.where(np.abs(u - 0.5) < 0.5 + 1e-9, np.clip(u, 0.0, 1 - 1e-12), u)
-        return (basis := self.basis).evaluate(*basis.locate(u), derivative=order) / width**order
+        return self.basis.evaluate(*self.basis.locate(u), derivative=order) / width**order
 
     def functions(self, index: Array) -> Array:
         """The basis, 0 at the mean index, at values of the users' index: a row per function."""
@@ -109,7 +134,8 @@ class SplineLink(Link):
         return functions[:, :-1] - functions[:, -1:]
 
     def biased_fits(self, theta: Array) -> tuple[list[tuple[Link, Array, Array]], float]:
-        if (more := self.more_knots) is None:
+        more = self.more_knots
+        if more is None:
             return [], 1.0
         link, index = replace(self, knots=more.knots, more_knots=None), theta[: -self.basis.size]
         rows = zip(np.atleast_2d(more.coef), np.atleast_2d(more.shift), strict=True)
@@ -124,7 +150,7 @@ class SplineLink(Link):
         coef, turns = coef[terms.active], jacobian[terms.active] @ self.turns(terms)
         gradient = self._with_size(coef * self.unit, turns * self.unit, estimate)
         covariance = gradient @ estimate.covariance @ gradient.T
-        return direction_columns(
+        return _direction_columns(
             coef * self.unit, covariance, confidence_level, estimate.df(gradient)
         )
 
@@ -141,28 +167,24 @@ class SplineLink(Link):
         )
 
 
-class _SplineLinkOffers(Offering):
-    described = "SplineLinkPH"
-    refuses = {
-        Feature.PENALTIES: (
-            "Its link takes up any scale of the index, so a penalty on the index could be made as "
-            "small as one likes. Give a spline an integer df, or use CoxPH."
-        ),
-        Feature.TIME_VARYING: (
-            "Within the link, the baseline cannot absorb a shift of the column, so each origin or "
-            "reference category would give another model. An intercept for each period would mend "
-            "that, but is not identified when the link is linear. Use CoxPH."
-        ),
-        Feature.FRAILTY: (
-            "The model is well defined, but its likelihood has many local maxima, and the search "
-            "among them would have to be repeated at each variance of the frailty. Use CoxPH, or "
-            "cluster=."
-        ),
-        Feature.RATIO_TESTS: (
-            "The knots of a spline link move with its index, so its likelihood has kinks and many "
-            "local maxima, and ratios need not be chi-squared. Use link_test."
-        ),
-    }
+def _direction_columns(
+    coef: Array, covariance: Array, confidence_level: float, df: Array
+) -> dict[str, Array]:
+    """Columns of the summary. ``covariance`` is that of the direction times the link's size.
 
+    A vector of length 1 in the columns' own units is dominated by a column on a small scale, whose
+    entry is then near 1 or -1, with a tiny standard error, whether or not the column matters.
 
-OFFERS = _SplineLinkOffers()
+    So the tests are of that product, which for a linear link is Cox's coefficients. If its length
+    is too uncertain for the delta method, the intervals are the quantiles of its normal
+    distribution, each draw brought to length 1.
+    """
+    tests = wald_columns(coef, np.sqrt(np.abs(covariance.diagonal())), confidence_level, df)
+    columns = {name: tests[name] for name in ("z", "pvalue")}
+    if len(coef) > 1 and np.trace(covariance) > _STEADY_LENGTH**2:
+        normal = np.random.default_rng(0).standard_normal((_N_DRAWS, len(coef)))
+        draws = coef + normal @ square_root(covariance)
+        draws /= np.linalg.norm(draws, axis=1, keepdims=True)
+        tail = (1 - confidence_level) / 2
+        columns["low"], columns["high"] = np.quantile(draws, [tail, 1 - tail], axis=0)
+    return columns

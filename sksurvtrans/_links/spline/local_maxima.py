@@ -7,7 +7,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._numerics.linalg import blocks
 from ..._numerics.resampling import run_tasks
-from .search import Candidate, Surface
+from .search import Candidate, Surface, best_of
 
 _MOST_POLISHED = 4
 # Two directions count as one if their cosine is above this: about 6 degrees, by convention.
@@ -51,7 +51,7 @@ def distinct_maxima(candidates: list[Candidate]) -> list[Candidate]:
     maxima: list[Candidate] = []
     for candidate in sorted(candidates, key=lambda found: found.rank):
         for k, maximum in enumerate(maxima):
-            if abs(maximum.direction @ candidate.direction) > _SAME_MAXIMUM:
+            if maximum.cosine(candidate) > _SAME_MAXIMUM:
                 maxima[k] = replace(maximum, n_starts=maximum.n_starts + candidate.n_starts)
                 break
         else:
@@ -66,11 +66,11 @@ def polish_best(surface: Surface, maxima: list[Candidate], cox: Candidate) -> li
     """
     polished: list[Candidate] = []
     for maximum in maxima[:_MOST_POLISHED]:
-        best = min(polished, key=lambda found: found.rank, default=None)
-        if best is not None and maximum.rank - 0.5 > best.rank:
+        lead = best_of(polished).rank if polished else np.inf
+        if maximum.rank - 0.5 > lead:
             break
-        polished.append(surface.polish(maximum, np.inf if best is None else best.rank))
-    rough, best = maxima[len(polished) :], min(polished, key=lambda found: found.rank)
+        polished.append(surface.polish(maximum, lead))
+    rough, best = maxima[len(polished) :], best_of(polished)
     if not best.value >= cox.value:
         equal_slopes = np.full(best.basis.size, cox.coef[0])
         polished.append(
@@ -80,13 +80,11 @@ def polish_best(surface: Surface, maxima: list[Candidate], cox: Candidate) -> li
     eligible = [
         maximum for maximum in polished if maximum.value >= cox.value - 1e-9 * abs(cox.value)
     ]
-    best = min(eligible or polished, key=lambda found: found.rank)
-    return led_by(best, ranked)
+    return led_by(best_of(eligible or polished), ranked)
 
 
 def led_by(best: Candidate, ranked: list[Candidate]) -> list[Candidate]:
     """Put the chosen maximum first, and credit it with the starts that reached its direction."""
-    same = [abs(maximum.direction @ best.direction) > _SAME_MAXIMUM for maximum in ranked]
-    n_starts = sum(maximum.n_starts for maximum, merged in zip(ranked, same, strict=True) if merged)
-    others = [maximum for maximum, merged in zip(ranked, same, strict=True) if not merged]
-    return [replace(best, n_starts=n_starts), *others]
+    same = [maximum for maximum in ranked if maximum.cosine(best) > _SAME_MAXIMUM]
+    others = [maximum for maximum in ranked if not maximum.cosine(best) > _SAME_MAXIMUM]
+    return [replace(best, n_starts=sum(maximum.n_starts for maximum in same)), *others]

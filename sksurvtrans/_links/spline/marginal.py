@@ -65,7 +65,8 @@ class LinkExpansion:
 
     def posterior(self, smoothing: float) -> tuple[Array, Array]:
         """The parameters' mean, and ``R`` with ``R @ R.T`` their covariance."""
-        root = square_root(covariance := pseudo_inverse(self._penalised(smoothing), 1e-14))
+        covariance = pseudo_inverse(self._penalised(smoothing), 1e-14)
+        root = square_root(covariance)
         return self.rotation @ covariance @ self.quadratic.target, self.rotation @ root.T
 
     def evidence(self, smoothing: float) -> float:

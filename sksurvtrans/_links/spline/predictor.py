@@ -35,6 +35,7 @@ def _linked(
     kept: list[Array] = []
 
     def slopes() -> list[Array]:
+        """Of ``u`` in the parameters, and of the link in ``u``. They are computed once."""
         if not kept:
             kept.extend([u_jacobian(), c1 + offset * (2 * c2 + 3 * cubic)])
         return kept

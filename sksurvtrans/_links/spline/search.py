@@ -23,6 +23,7 @@ _POLISH_SOFTNESS = (3e-3, 3e-4, 3e-5, 3e-6)
 _SCREENING_ROWS = 1000  # of events, and of censorings
 _SEARCH_ITERATIONS = 40
 _MULTI_START_FLOATS = 240_000  # in its Jacobians
+_GOLDEN = 0.6180339887  # its multiples have evenly spread fractional parts
 _BULK = np.array([0.1, 0.9])
 # A link is degenerate if its range exceeds this plus three times its range over the middle 80% of
 # the rows. It is a rule of thumb: 15 is a hazard ratio of over a million.
@@ -59,6 +60,14 @@ class Candidate:
     def rank(self) -> float:
         """A sort key, which is lowest for the best candidate."""
         return HANDICAP * self.degenerate - self.value
+
+    def cosine(self, other: "Candidate") -> float:
+        """The size of the correlation of their indices."""
+        return abs(float(self.direction @ other.direction))
+
+
+def best_of(candidates: list[Candidate]) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.rank)
 
 
 @dataclass(frozen=True)
@@ -155,7 +164,8 @@ class Surface:
         limit = min(self.max_iter, _SEARCH_ITERATIONS)
         directions, top = together.climb(directions, first.theta, _SEARCH_SOFTNESS, limit, 1e-3)
         last, found = together.settle(directions, top.theta, 1e-4), []
-        # Without strata or entry only an absurd link is strained, and it need climb no further.
+        # A start whose sums lost their digits is run again alone, with accurate ones. Without
+        # strata or entry that happens only to an absurd link, which need climb no further.
         again = (first.strained | top.strained | last.strained) & self.risk_sets.staggered
         for k, (direction, coef) in enumerate(zip(directions, last.theta, strict=True)):
             if again[k]:
@@ -262,7 +272,8 @@ class Surface:
         return penalty
 
     def _is_degenerate(self, basis: LinkBasis, coef: Array, u: Array) -> bool:
-        if (swing := np.ptp(coef @ basis.on_grid)) <= _WIDEST_SWING:
+        swing = np.ptp(coef @ basis.on_grid)
+        if swing <= _WIDEST_SWING:
             return False
         bulk = np.ptp(weighted_quantiles(coef @ basis.functions(u), self.weight, _BULK))
         return bool(swing > _WIDEST_SWING + 3 * bulk)
@@ -270,10 +281,10 @@ class Surface:
     def _bounds(self, n_angles: int, size: int) -> tuple[Array, Array] | None:
         if not (self.monotone or self.terms.priors):
             return None
-        ends = [(-np.inf, np.inf)] * n_angles + [
-            (prior.low, prior.high) for prior in self.terms.priors
-        ]
-        low, high = np.array(ends + [(0.0 if self.monotone else -np.inf, np.inf)] * size).T
+        angles = [(-np.inf, np.inf)] * n_angles
+        exponents = [(prior.low, prior.high) for prior in self.terms.priors]
+        link = [(0.0 if self.monotone else -np.inf, np.inf)] * size
+        low, high = np.array(angles + exponents + link).T
         return low, high
 
     @cached_property
@@ -284,11 +295,11 @@ class Surface:
             return self
         # The draw depends on a row's values and not on its position. Small strata go whole.
         if len(sets) < 20 * (sets.stratum[-1] + 1):
-            draw = sets.stratum * 0.6180339887
+            draw = sets.stratum * _GOLDEN
             rate = np.full(len(sets), 2 * _SCREENING_ROWS / len(sets))
         else:
             counts = np.where(sets.event, sets.event.sum(), len(sets) - sets.event.sum())
-            draw, rate = 1e3 * self._signature + sets.stop * 0.6180339887, _SCREENING_ROWS / counts
+            draw, rate = 1e3 * self._signature + sets.stop * _GOLDEN, _SCREENING_ROWS / counts
         rows = np.flatnonzero(draw % 1 < rate)
         if not sets.event[rows].any():
             return self
@@ -298,10 +309,12 @@ class Surface:
 
     @cached_property
     def _signature(self) -> Array:
+        """A number for each row that depends only on its columns."""
         return signature((self.whiten @ self.terms.matrix.T).T)
 
     @cached_property
     def _distinct(self) -> Array:
+        """One of each set of rows with the same columns."""
         order = np.argsort(self._signature)
         return np.sort(order[np.diff(self._signature[order], prepend=-np.inf) > 1e-12])
 

@@ -173,8 +173,8 @@ class LinkSearch:
         if (penalty := surface.link_penalty(candidate.basis)) and np.isfinite(candidate.value):
             index = surface.index(candidate.direction, candidate.exponents)
             functions = candidate.basis.functions(rescaled(index))
-            point = surface.objective(linear_predictor(functions.T), penalty)
-            n_parameters += effective_parameters(point(candidate.coef)) - candidate.basis.size
+            objective = surface.objective(linear_predictor(functions.T), penalty)
+            n_parameters += effective_parameters(objective(candidate.coef)) - candidate.basis.size
         price = 2.0 if self.n_knots == "aic" else np.log(surface.weight.sum() / self.inflation)
         value = candidate.log_likelihood / self.inflation - HANDICAP * candidate.degenerate
         return -2 * value + price * n_parameters
