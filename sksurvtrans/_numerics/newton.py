@@ -82,9 +82,14 @@ def maximize(
     while math.isfinite(point.value) and np.isfinite(gradient := point.gradient).all():
         count_step()
         information = point.information if guess is None else guess
-        if not callable(information) and not np.isfinite(information).all():
+        if callable(information):
+            step, escape = information(gradient), None
+        elif not np.isfinite(information).all():
             break
-        step, free, escape = _bounded_step(information, gradient, theta, bounds)
+        elif bounds is None:
+            step, escape = newton_step(information, gradient)
+        else:
+            step, free, escape = _bounded_step(information, gradient, theta, bounds)
         gain = float(gradient @ step) / scale
         if guess is not None and (gain <= 0.1 * tol**2 or gain > 0.25 * last_gain):
             guess = None  # it has reached the end, or converges slowly: use the exact information
@@ -138,16 +143,14 @@ def newton_step(information: Array, gradient: Array) -> tuple[Array, Array | Non
 
 
 def _bounded_step(
-    information: Any, gradient: Array, theta: Array, bounds: tuple[Array, Array] | None
+    information: Array, gradient: Array, theta: Array, bounds: tuple[Array, Array]
 ) -> tuple[Array, Array, Array | None]:
     """The Newton step over the parameters that no bound holds back."""
     free = np.ones(len(theta), dtype=bool)
-    if callable(information):
-        return information(gradient), free, None
-    if bounds is None or not ((theta <= bounds[0]) | (theta >= bounds[1])).any():
+    at_lower, at_upper = theta <= bounds[0], theta >= bounds[1]
+    if not (at_lower | at_upper).any():
         step, escape = newton_step(information, gradient)
         return step, free, escape
-    at_lower, at_upper = theta <= bounds[0], theta >= bounds[1]
     blocked = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
     while True:
         free &= ~blocked

@@ -39,7 +39,7 @@ stored("Scaling")(Scaling)
 
 def has_ridge(alpha: Any) -> bool:
     """Whether an estimator's option ``alpha`` asks for any penalty."""
-    return isinstance(alpha, str) or bool((np.asarray(alpha) != 0).any())
+    return bool(alpha != 0 if isinstance(alpha, str | float) else np.any(np.asarray(alpha) != 0))
 
 
 @stored("Census")
