@@ -12,7 +12,7 @@ from .._likelihoods.base import Clusters
 from .._likelihoods.estimate import INFINITE, Criteria, Estimate, Reported
 from .._likelihoods.features import Feature
 from .._likelihoods.objective import Point
-from .._likelihoods.profile import ParameterProfile
+from .._likelihoods.profile import ParameterProfile, trace_profile
 from .._likelihoods.ties import warn_of_ties
 from .._numerics.linalg import group_sums, pseudo_inverse
 from .._record.link import Link
@@ -143,7 +143,8 @@ def _criteria(sample: Sample, fit: Maximum) -> Criteria | None:
 
 def _shape_profile(sample: Sample, fit: Maximum, estimate: Estimate) -> ParameterProfile | None:
     """In a robust fit, the profile's deviance is scaled by the shape parameter's robust variance
-    over its model-based one. Both are found as if no bound held the parameter."""
+    over its model-based one. Both are found as if no bound held the parameter. If clusters make
+    that ratio much larger than the search took it to be, the profile is traced farther."""
     point, k = fit.solution.point, fit.likelihood.shape_among(estimate.theta)
     if fit.profile is None or k is None or not estimate.robust:
         return fit.profile
@@ -152,4 +153,7 @@ def _shape_profile(sample: Sample, fit: Maximum, estimate: Estimate) -> Paramete
         return fit.profile
     influence = group_sums(point.residuals().scores @ row, sample.units)
     inflation = float(influence @ influence / row[k]) * estimate.enlargement(k)
-    return replace(fit.profile, inflation=inflation)
+    if inflation < 2 * fit.profile.inflation:  # it then still reaches a confidence level of 99.8%
+        return replace(fit.profile, inflation=inflation)
+    objective = fit.likelihood.objective(sample, fit.terms.bind(sample.design))
+    return trace_profile(replace(objective, inflation=inflation), point, k)[0]

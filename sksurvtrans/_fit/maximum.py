@@ -134,6 +134,8 @@ def fit_terms(
 
     separating = list(compress(compress(terms.names, terms.active), runaway))
     steps = min(max_iter, _STEPS_IF_SEPARATED) if separating else max_iter
+    if likelihood.shape is not None:  # its profile is traced as far as an interval can reach
+        objective = replace(objective, inflation=inflation)
     solution, profile = likelihood.polish(objective, solution, steps, tol)
     terms = terms.at(solution.theta)
     return Maximum(likelihood, terms, solution, separating, smoothing, no_effect, aliases, profile)

@@ -175,6 +175,7 @@ class Objective(Generic[P]):
     an inner search may start. Where ``secant`` is true, an information matrix costs so much more
     than a gradient that a large fit updates it from gradients. A log-likelihood above the
     ``separation_level`` shows that there is no finite maximum, unless a penalty makes one.
+    ``inflation`` is the factor by which weights or clusters make it overstate the information.
     """
 
     at: Callable[[Prediction, Array, P | None], P]
@@ -186,6 +187,7 @@ class Objective(Generic[P]):
     separation_level: float = np.inf
     bounds: tuple[Array, Array] | None = None
     max_step: Array | None = None
+    inflation: float = 1.0
 
     def __call__(self, theta: Array, near: P | None = None) -> P:
         prediction = self.predictor(theta[: len(theta) - len(self.parameters)])

@@ -45,20 +45,25 @@ class ParameterProfile:
 
 def profile_maximum(
     objective: Objective[Any], best: Solution[Any], k: int, max_iter: int, tol: float
-) -> tuple[Solution[Any], ParameterProfile]:
+) -> tuple[Solution[Any], ParameterProfile | None]:
     """Trace the profile of parameter ``k`` from a maximum, and move on if it has a higher one."""
-    points: list[_Visit] = []
     for restarts in range(_MOST_RESTARTS + 1):
         if not np.isfinite(best.point.value):
+            return best, None
+        profile, highest = trace_profile(objective, best.point, k)
+        gain = profile.points[:, 1].max() - best.point.value
+        if gain < 1e-6 * objective.inflation or restarts == _MOST_RESTARTS:
             break
-        below, above = (_trace(objective, best.point, k, side) for side in (-1, 1))
-        points = [*below[::-1], _Visit.of(best.point, k), *above]
-        highest = max(points, key=lambda point: point.value)
-        if highest.value < best.point.value + 1e-6 or restarts == _MOST_RESTARTS:
-            break
-        best = objective.maximize(highest.theta, max_iter=max_iter, tol=tol)
-    rows = [(point.theta[k], point.value, point.slope) for point in points]
-    return best, ParameterProfile(np.reshape(rows, (-1, 3)), 1.0)
+        best = objective.maximize(highest, max_iter=max_iter, tol=tol)
+    return best, profile
+
+
+def trace_profile(objective: Objective[Any], best: Point, k: int) -> tuple[ParameterProfile, Array]:
+    """The profile about a maximum, and all the parameters at its highest point."""
+    below, above = (_trace(objective, best, k, side) for side in (-1, 1))
+    visits = [*below[::-1], _Visit.of(best, k), *above]
+    points = np.array([(visit.theta[k], visit.value, visit.slope) for visit in visits])
+    return ParameterProfile(points, objective.inflation), visits[points[:, 1].argmax()].theta
 
 
 class _Visit(NamedTuple):
@@ -74,21 +79,24 @@ class _Visit(NamedTuple):
 
 
 def _trace(objective: Objective[Any], best: Point, k: int, side: int) -> list[_Visit]:
-    """Points of the profile on one side of the best, about half a standard error apart."""
+    """Points of the profile on one side of the best, about half a standard error apart.
+
+    The log-likelihood is measured in units of the objective's ``inflation``.
+    """
     assert objective.bounds is not None
     low, high = objective.bounds
     others = np.arange(len(best.theta)) != k
     visits: list[_Visit] = []
-    last = best
-    while best.value - last.value < _WIDEST_DEVIANCE / 2 and len(visits) < _MOST_POINTS:
+    last, unit = best, objective.inflation
+    while best.value - last.value < unit * _WIDEST_DEVIANCE / 2 and len(visits) < _MOST_POINTS:
         here, information = last.theta[k], last.information
         if here == (high if side > 0 else low)[k]:
             break
         # How the other parameters follow this one, and the curvature of its profile.
         regression = np.linalg.lstsq(information[others][:, others], information[others, k])[0]
         tangent = np.insert(-regression, k, 1.0)
-        curvature = abs(information[k] @ tangent)
-        step = min(0.6 / np.sqrt(curvature), 0.3 * (abs(here) + 0.5), 2 / abs(last.gradient[k]))
+        curvature, slope = abs(information[k] @ tangent) / unit, abs(last.gradient[k]) / unit
+        step = min(0.6 / np.sqrt(curvature), 0.3 * (abs(here) + 0.5), 2 / slope)
         target = float(np.clip(here + side * step, low[k], high[k]))
         bounds = np.where(others, low, target), np.where(others, high, target)
         start = np.clip(last.theta + tangent * (target - here), *bounds)

@@ -254,3 +254,22 @@ def test_large_data_take_the_same_answer_from_a_rough_start(error, monkeypatch):
     monkeypatch.setattr("sksurvtrans._likelihoods.transformation.roots._LARGE", 0)
     found = TransformationModel(error=error, strata="s").fit(frame, target)
     assert_allclose(found.summary()[["coef", "se"]], exact.summary()[["coef", "se"]], atol=1e-9)
+
+
+def test_the_robust_interval_for_r_ignores_the_weights_unit_and_copies_within_clusters():
+    rng = np.random.default_rng(0)
+    X, weight = rng.normal(size=(200, 1)), rng.uniform(0.5, 1.5, 200)
+    time = np.expm1(rng.exponential(size=200)) * np.exp(-2 * X[:, 0])
+    y, model = (
+        make_target(time=time, event=time < 20),
+        TransformationModel(r="auto", method="npmle"),
+    )
+    expected = model.set_params(robust=True).fit(X, y, sample_weight=weight).r_interval_
+    assert 0 < expected.low < 1 < expected.high < 5
+    for unit in (0.01, 100):
+        assert_allclose(model.fit(X, y, sample_weight=unit * weight).r_interval_, expected, 1e-6)
+    rows = np.repeat(np.arange(200), 8)
+    model.fit(X[rows], y[rows], sample_weight=weight[rows], cluster=rows)
+    assert_allclose(
+        model.r_interval_, expected, 1e-3
+    )  # the profile is interpolated on another grid
