@@ -4,7 +4,7 @@ import inspect
 from collections.abc import MutableSequence
 from copy import deepcopy
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 
+from .._base.caching import cached_property
 from .._base.checks import check_choice, check_integer, check_number
 from .._base.typing import Array, Robust
 from .._data.sample import Sample, read_outcomes, read_sample

@@ -22,14 +22,14 @@ class FlexibleCox(ProportionalHazards):
     Parameters
     ----------
     curves : bool, default=True
-        Let numeric columns bend away from their lines.
+        Give numeric columns smooth, non-linear terms.
     drift : bool, default=True
-        Let the columns' effects change with time.
+        Give the columns time-varying effects.
     interactions : bool, default=True
         Look among all pairs of columns for products of their effects.
     terms : list, optional
-        Terms from :mod:`sksurvtrans.terms`, kept as :class:`CoxPH` would fit them. The line of a
-        column that they name is not shrunk.
+        Terms from :mod:`sksurvtrans.terms`, kept as :class:`CoxPH` would fit them. The linear
+        term of a column that they name is not shrunk.
     ties : {"efron", "breslow"}, default="efron"
     strata, robust, max_iter, tol
         As for :class:`CoxPH`. ``tol`` is for the coefficients under the chosen variances.
@@ -37,7 +37,7 @@ class FlexibleCox(ProportionalHazards):
     Attributes
     ----------
     coef_, coef_se_, coef_names_ : ndarray of shape (n_coef,)
-        The lines and levels in the columns' own units, and then the other terms' coefficients.
+        The linear terms and categories in the columns' own units, and then the other terms.
     covariance_, feature_importances_, log_likelihood_, aic_, bic_, converged_, n_iter_
         As for :class:`CoxPH`. The covariance is Bayesian.
     unique_times_, n_features_in_, feature_names_in_

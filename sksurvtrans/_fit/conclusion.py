@@ -153,7 +153,7 @@ def _shape_profile(sample: Sample, fit: Maximum, estimate: Estimate) -> Paramete
         return fit.profile
     influence = group_sums(point.residuals().scores @ row, sample.units)
     inflation = float(influence @ influence / row[k]) * estimate.enlargement(k)
-    if inflation < 2 * fit.profile.inflation:  # it then still reaches a confidence level of 99.8%
-        return replace(fit.profile, inflation=inflation)
-    objective = fit.likelihood.objective(sample, fit.terms.bind(sample.design))
-    return trace_profile(replace(objective, inflation=inflation), point, k)[0]
+    if inflation > 2 * fit.profile.inflation:  # up to that, it reaches a confidence level of 99.8%
+        objective = fit.likelihood.objective(sample, fit.terms.bind(sample.design))
+        return trace_profile(replace(objective, inflation=inflation), point, k)[0]
+    return replace(fit.profile, inflation=inflation)

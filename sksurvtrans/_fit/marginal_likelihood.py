@@ -10,11 +10,11 @@ truth.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
+from .._base.caching import cached_property
 from .._base.typing import Array
 from .._numerics.newton import maximize
 

@@ -97,13 +97,13 @@ def fit_terms(
     smooth = terms.penalty_weights.any() or any(each.penalty for each in likelihood.parameters)
     if smooth:
         terms = replace(terms, precision=first_precision(terms, sets.total_deaths, inflation))
-    own = likelihood.start(sample) if earlier is None else earlier.own
+    own_start = likelihood.start(sample) if earlier is None else earlier.own
     is_pilot = pilot is likelihood
-    pilots_own = own if is_pilot else pilot.start(sample)
+    pilots_start = own_start if is_pilot else pilot.start(sample)
 
     first = pilot.objective(sample, terms.bind(sample.design))
     if earlier is None:
-        terms, first, aliases, null, guess = _screened(sample, terms, first, pilots_own)
+        terms, first, aliases, null, guess = _screened(sample, terms, first, pilots_start)
         coef = np.zeros(terms.active.sum())
     else:
         aliases, null, guess = earlier.aliases, [], None
@@ -111,13 +111,15 @@ def fit_terms(
 
     no_effect = smoothing = None
     if smooth and not first.terms.priors:
-        point = null.pop() if null and is_pilot else objective(np.append(coef, own))
+        point = null.pop() if null and is_pilot else objective(np.append(coef, own_start))
     else:
         limits = (max_iter, tol) if is_pilot else (100, 1e-9)
-        start, exponents = np.append(coef, pilots_own), terms.exponents[terms.free]
+        start, exponents = np.append(coef, pilots_start), terms.exponents[terms.free]
         solution, runaway, no_effect = _pilot_fit(first, start, exponents, null, guess, *limits)
         if not is_pilot:
-            solution = _continued(likelihood, objective, solution, own, runaway, max_iter, tol)
+            solution = _continued(
+                likelihood, objective, solution, own_start, runaway, max_iter, tol
+            )
             if not runaway.any() and np.isfinite(solution.point.value) and likelihood.is_maximised:
                 runaway = runaway_coefficients(objective, solution)
         point = solution.point
@@ -177,14 +179,14 @@ def _continued(
     likelihood: Likelihood,
     objective: Objective[Any],
     pilot: Solution[Any],
-    own: Array,
+    own_start: Array,
     runaway: Array,
     max_iter: int,
     tol: float,
 ) -> Solution[Any]:
     """Solve a likelihood from its pilot's maximum, or from 0 if the pilot has none."""
     p = len(runaway)
-    start = np.append(pilot.theta[: p + len(objective.terms.priors)], own)
+    start = np.append(pilot.theta[: p + len(objective.terms.priors)], own_start)
     if pilot.converged and not runaway.any() and start[:p].any():
         metric = pseudo_inverse(pilot.point.expected_information[:p, :p])
     else:
@@ -205,7 +207,7 @@ def _resumed(terms: TermSum, earlier: Start) -> tuple[TermSum, Array]:
 
 
 def _screened(
-    sample: Sample, terms: TermSum, objective: Objective[Any], own: Array
+    sample: Sample, terms: TermSum, objective: Objective[Any], own_start: Array
 ) -> tuple[TermSum, Objective[Any], Aliases, list[Point], Array | None]:
     """Keep the columns that can take a coefficient.
 
@@ -214,7 +216,7 @@ def _screened(
     """
     linear = objective.held()
     p, ridge = len(linear.terms.factor), linear.terms.ridge(linear.terms.factor)
-    null = linear(np.append(np.zeros(p), own))
+    null = linear(np.append(np.zeros(p), own_start))
     if not np.isfinite(null.value):
         raise InputError("A term's values are not finite at its start. Check its family.")
     cheap = null.cheap_information() if linear.is_large(p) else None

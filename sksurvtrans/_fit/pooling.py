@@ -8,12 +8,12 @@ variance that leaves it the posterior mean of its effective degrees of freedom.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from .._base.caching import cached_property
 from .._base.typing import Array
 
 LOG_SCALES = np.linspace(-6.0, 6.0, 41)

@@ -74,8 +74,9 @@ class _Search(Generic[P]):
         self._inflation, self._max_iter, self._tol = inflation, max_iter, tol
         additive, n_events = objective.terms, objective.risk_sets.total_deaths / inflation
         self._p = p = len(additive.factor)
-        own = np.array([parameter.penalty for parameter in objective.parameters])
-        self._priors, self._pools = _priors_of(terms, n_events, own), _pools_of(terms, len(own))
+        penalties = np.array([parameter.penalty for parameter in objective.parameters])
+        self._priors = _priors_of(terms, n_events, penalties)
+        self._pools = _pools_of(terms, len(penalties))
         self._unsmoothed = objective.of(replace(additive, precision=np.zeros(p)))
         self._log_smoothing = np.zeros(len(self._priors.members))
         first = np.pad(additive.precision, (0, len(point.theta) - p)) / inflation
@@ -173,8 +174,8 @@ class _Search(Generic[P]):
             allowed = np.maximum(change, -self._greatest_fall)
         self._log_smoothing = self._log_smoothing + share * allowed
         additive, precision = self._unsmoothed.terms, self._inflation * self._precision()
-        own = precision[self._p + len(additive.priors) :]
-        self.objective = self.objective.of(replace(additive, precision=precision[: self._p]), own)
+        additive = replace(additive, precision=precision[: self._p])
+        self.objective = self.objective.of(additive, self.objective.own(precision))
         return model, bool((change < allowed).any())
 
     def _step(self, objective: Objective[P]) -> Array:
@@ -203,16 +204,16 @@ class _Search(Generic[P]):
         return replace(model, information=model.information + pooled)
 
 
-def _priors_of(terms: TermSum, n_events: float, own: Array | None = None) -> Priors:
+def _priors_of(terms: TermSum, n_events: float, penalties: Array | None = None) -> Priors:
     """The priors whose variances are chosen by marginal likelihood.
 
-    They are laid out over all the coefficients or, given the penalties on the likelihood's ``own``
+    They are laid out over all the coefficients or, given the ``penalties`` on the likelihood's own
     parameters, over the parameters of the fit. The terms' blocks come first, then one block for the
     likelihood's parameters, and last one for a chosen ridge.
     """
     n_blocks = len(terms.blocks)
     owner = np.where(terms.pooled, -1, np.where(terms.ridged, n_blocks + 1, terms.owner))
-    block, penalty, used = _numbered(terms, owner, own)
+    block, penalty, used = _numbered(terms, owner, penalties)
     undersmoothed = np.array([*(each.undersmoothed for each in terms.blocks), False, False])
     return Priors.scaled(block, penalty, n_events, undersmoothed[used])
 
@@ -225,16 +226,16 @@ def _pools_of(terms: TermSum, n_own: int) -> Pools:
     return Pools(block, penalty, np.unique(pools, return_inverse=True)[1])
 
 
-def _numbered(terms: TermSum, owner: Array, own: Array | None) -> tuple[Array, Array, Array]:
+def _numbered(terms: TermSum, owner: Array, penalties: Array | None) -> tuple[Array, Array, Array]:
     """Number from 0 the ``owner`` blocks that have a penalty.
 
     Returns each parameter's new number or -1, its relative penalty, and the blocks' old numbers.
     """
     penalty = terms.penalty_weights
-    if own is not None:
+    if penalties is not None:
         exponents = np.zeros(terms.free.sum(), dtype=int)
-        penalty = np.concatenate([penalty[terms.active], exponents, own])
-        last = np.full(len(own), len(terms.blocks))
+        penalty = np.concatenate([penalty[terms.active], exponents, penalties])
+        last = np.full(len(penalties), len(terms.blocks))
         owner = np.concatenate([owner[terms.active], exponents, last])
     block = np.where(penalty > 0, owner, -1)
     used = np.unique(block[block >= 0])
@@ -255,5 +256,6 @@ def _quadratic(point: P, unsmoothed: Objective[P], priors: Priors, inflation: fl
         steadying[(theta <= low) | (theta >= high)] = 1e12
     information += np.diag(steadying)
     if unsmoothed.parameters and invert(information) is None:
-        information = absolute(information)  # the likelihood need not be concave in its own
+        # A likelihood need not be concave in its own parameters.
+        information = absolute(information)
     return Quadratic(information, plain.gradient / inflation + information @ theta, priors)

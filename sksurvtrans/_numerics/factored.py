@@ -2,13 +2,13 @@
 
 import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import linalg, sparse
 
+from .._base.caching import cached_property
 from .._base.config import require_memory
 from .._base.stored import stored
 from .._base.typing import Array

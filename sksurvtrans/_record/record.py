@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._base.caching import cached_property
 from .._base.stored import stored
 from .._base.typing import Array
 from .._data.encoding import Encoding

@@ -193,19 +193,19 @@ def _with_term_rows(record: Record, table: pd.DataFrame, notes: dict[str, str]) 
     return pd.DataFrame(values, [*table.index[listed], *rows.index], table.columns).iloc[order]
 
 
-def _with_interactions(record: Record, label: str, own: Array) -> Array:
-    """The coefficients that the row ``label`` tests: its ``own``, and a spline's interactions.
+def _with_interactions(record: Record, label: str, members: Array) -> Array:
+    """The coefficients that the row ``label`` tests: its ``members``, and a spline's interactions.
 
     Without those, the test would be of the curve in the reference category alone.
     """
     terms, names = record.terms, record.encoding.names
     if label not in names:
-        return own
+        return members
     column = names.index(label)
     interacts = [
         isinstance(b, Products | CurveProducts) and column in b.inputs for b in terms.blocks
     ]
-    return np.union1d(own, np.flatnonzero(np.array(interacts)[terms.owner]))
+    return np.union1d(members, np.flatnonzero(np.array(interacts)[terms.owner]))
 
 
 def _with_frailty_row(

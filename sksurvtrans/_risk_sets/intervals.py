@@ -1,9 +1,8 @@
 """Where a baseline can rise, when each event is only known to lie in an interval."""
 
-from functools import cached_property
-
 import numpy as np
 
+from .._base.caching import cached_property
 from .._base.typing import Array
 from .._numerics.linalg import adjoint, group_sums, recurrence
 from .concordance import concordance

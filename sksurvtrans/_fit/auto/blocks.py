@@ -4,11 +4,11 @@ Each penalty weight is one over the typical variance of a coefficient, in that c
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..._base.caching import cached_property
 from ..._base.stored import stored
 from ..._base.typing import Array
 from ..._data.sample import Design, Sample, Scaling

@@ -7,11 +7,11 @@ at 0 the rises that would be negative, and frees the most promising of those tha
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from ..._base.caching import cached_property
 from ..._base.typing import Array
 from ..._numerics.newton import Solution, maximize
 from ..._risk_sets.intervals import IntervalSets, sum_at

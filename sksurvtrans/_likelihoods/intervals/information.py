@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..._base.caching import cached_property
 from ..._base.typing import Array
 from ..._numerics.linalg import blocks, factor_tridiagonal, group_sums, tridiagonal_variances
 

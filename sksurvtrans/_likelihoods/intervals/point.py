@@ -5,11 +5,10 @@ This is the model of Zeng, Mao and Lin (2016). A row with an event in ``(lower, 
 times, the profile likelihood is smooth and its information is exact.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
+from ..._base.caching import cached_property
 from ..._base.typing import Array
 from ..._numerics.linalg import scale_rows
 from ..._risk_sets.interval_steps import ordered_variances

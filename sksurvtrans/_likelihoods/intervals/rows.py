@@ -1,10 +1,10 @@
 """Each row's log-likelihood, and its derivatives in ``eta + H`` at the row's ends."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.caching import cached_property
 from ..._base.typing import Array
 from ..._risk_sets.intervals import IntervalSets
 from ..distributions.errors import OddsRate

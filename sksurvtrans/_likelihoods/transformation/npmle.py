@@ -9,11 +9,11 @@ to the log-likelihood. That is tridiagonal in ``H``, which is profiled out in li
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._base.caching import cached_property
 from ..._base.typing import Array
 from ..._numerics.linalg import (
     adjoint,

@@ -1,10 +1,10 @@
 """Solving the estimating equations, for the coefficients and for any exponents."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
+from ..._base.caching import cached_property
 from ..._base.typing import Array
 from ..._numerics.newton import Solution, maximize
 from ..._risk_sets.sets import RiskSets
