@@ -236,7 +236,7 @@ class CauseSpecific(RegressorMixin, HazardModels):
             curves = replace(curves, since=np.maximum(since, np.finfo(float).tiny))
         _warn(curves, horizon)
         for hazard in curves.hazards:
-            warn_of_horizon(hazard.record, hazard.stratum, horizon)
+            warn_of_horizon(hazard.record, hazard.rows.stratum, horizon)
         return curves.area(horizon)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
@@ -278,7 +278,7 @@ class CauseSpecific(RegressorMixin, HazardModels):
             for k, model in enumerate(models_of(self).values())
         ]
         state = locate_cause(cause, self.causes_.tolist()) + 1
-        since, grid = np.zeros(len(hazards[0].encoded)), hazards[0].record.unique_times
+        since, grid = np.zeros(len(hazards[0].rows.encoded)), hazards[0].record.unique_times
         return StateCurves(
             hazards, _EVENT_FREE, state, since, self._product_limit, grid, self._joint_covariance
         )
@@ -292,7 +292,7 @@ def _warn(curves: StateCurves, until: float, *, past_end: bool = False) -> None:
     since = curves.since if curves.since.any() else None
     for hazard in curves.hazards:
         warn_of_missing_follow_up(
-            hazard.record, hazard.stratum, until, since, past_end=past_end, remedy=START_LATER
+            hazard.record, hazard.rows.stratum, until, since, past_end=past_end, remedy=START_LATER
         )
         if not curves.product_limit:
             warn_of_biased_baseline(hazard.record)

@@ -19,9 +19,9 @@ from .._data.targets.single import Target
 from .._data.text import category_key
 from .._estimators.base import SurvivalModel, record_of
 from .._estimators.cox import CoxPH
-from .._likelihoods.baseline.steps import Baseline
 from .._predict.incidence.hazard import TransitionHazard
 from .._predict.incidence.joint import FitInfluence, JointCovariance
+from .._predict.row_curves import Rows
 from .._record.caption import data_line, model_line, notes_on
 from .._record.record import Record
 from .._record.summary import global_line
@@ -147,7 +147,7 @@ def joint_covariance(
         if estimate.robust and estimate.has_errors:
             fit = with_data(part, weight, cluster)
             baseline, rows = fit.record.baseline, part.rows[fit.sample.rows]
-            knots = baseline.knots if isinstance(baseline, Baseline) else None
+            knots = None if baseline.is_smooth else baseline.knots
             influences[k] = FitInfluence(
                 fit.sample.risk_sets,
                 units[rows],
@@ -169,9 +169,7 @@ def hazard_of(
     """A fitted model's hazard for the ``kept`` rows. ``place`` is its number and its two states."""
     estimator, X = final_step(model, X)
     record = record_of(estimator)
-    table, encoding = record.read(X), record.encoding
-    groups = encoding.stratum(table, kept), encoding.frailty_group(table, kept)
-    return TransitionHazard(*place, record, encoding.matrix(table, kept), *groups, n_tied)
+    return TransitionHazard(*place, record, Rows.of(record, record.read(X), kept), n_tied)
 
 
 def read_since(times: ArrayLike, X: Any, n_rows: int, name: str) -> Array:

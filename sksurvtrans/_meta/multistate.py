@@ -298,26 +298,26 @@ class MultiState(HazardModels):
         stepped = [hazard for hazard in curves.hazards if not hazard.smooth]
         for hazard in stepped:
             warn_of_biased_baseline(hazard.record)
-        for hazard in {(own.source, own.stratum is None): own for own in stepped}.values():
-            strata = np.zeros(len(curves), dtype=int) if hazard.stratum is None else hazard.stratum
-            follow_up = follow_up_of(hazard.record)
-            for stratum, rows in grouped(strata):
+        # The transitions out of one state share its follow-up, so one stands for them all.
+        by_state = {(hazard.source, hazard.rows.stratum is None): hazard for hazard in stepped}
+        for hazard in by_state.values():
+            strata, follow_up = hazard.rows.stratum, follow_up_of(hazard.record)
+            for stratum, rows in grouped(np.zeros(len(curves), int) if strata is None else strata):
                 since = curves.since[rows].min()
                 if (gap := follow_up.missed(stratum, until, since, past_end=past_end)) is None:
                     continue
                 there = replace(curves[rows], state=hazard.source)
                 chance = there.at(np.array([max(gap[0], since), min(gap[1], until)])).max()
                 if chance > NEGLIGIBLE_SHARE:
-                    _warn_of_gap(
-                        self.states_[hazard.source], gap, chance, hazard.stratum is not None
-                    )
+                    _warn_of_gap(self.states_[hazard.source], gap, chance, strata is not None)
                     return
 
 
 def _warn_of_gap(state: Any, gap: tuple[float, float], chance: float, stratified: bool) -> None:
     when = f"after time {gap[0]:g}" if gap[1] == np.inf else f"from time {gap[0]:g} to {gap[1]:g}"
+    where = " in the stratum of some rows" if stratified else ""
     warn(
-        f"Nobody{' in the stratum of some rows' * stratified} was followed in the state {state!r} "
+        f"Nobody{where} was followed in the state {state!r} "
         f"{when}, though a row is in it then with a probability of up to {chance:.0%}. The model "
         "lets nobody leave it in that time, and no interval allows for that. Ask for earlier "
         "times, or use parametric models, which extrapolate.",

@@ -76,7 +76,7 @@ def fit_transition(
 def _without_columns(part: Submodel, wanted: Any, counted: Any, weight: Any, cluster: Any) -> Any:
     """Nelson and Aalen's estimate or, in place of a parametric model, a constant hazard."""
     record, kept = record_of(wanted), np.flatnonzero(counted)
-    model = ParametricModel("exponential") if record.likelihood.is_parametric else CoxPH()
+    model = ParametricModel("exponential") if record.baseline.is_smooth else CoxPH()
     y, weight, cluster = part.y, part.take(weight), part.take(cluster)
     if cluster is not None and not np.ptp(read_groups(cluster, "cluster", len(y))[0][kept]):
         cluster = None

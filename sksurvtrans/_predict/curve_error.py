@@ -1,8 +1,7 @@
-"""The sampling error of a log cumulative hazard: its deviation, and its supremum over time."""
+"""The sampling error of a model's curves: its standard deviation, and its supremum over time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
@@ -11,138 +10,115 @@ from .._likelihoods.baseline.covariance import BaselineCovariance
 
 
 @dataclass(frozen=True)
-class PointError:
-    """The error of ``eta + H``, for some rows at ascending event times (Fan et al., Theorem 2).
+class CurveError:
+    """The first-order error of some rows' curves, at some event times of one stratum.
 
-    ``reshaping`` is for the parameter at ``shape``, which changes the error distribution itself: by
-    row and event time, the shift of ``eta + H`` that has the same effect on the curve.
+    With ``e`` the baseline error of `Baseline`, and ``d`` the error of the parameters, it is
+
+        now[row, time] * e(time) + past[row, time] @ e(anchors) + gradient[row, time] @ d.
+
+    The ``anchors`` are fixed event times on which later values depend: the ends of periods or of
+    spells, or the time that a row is known to have survived.
+
+    Rows that differ only in their log risks share those three arrays, which then have one row.
+    Each adds ``jacobian[row] @ d`` (Fan, Fine and Jeong, 2012, Theorem 2). If the parameter at
+    ``shape`` changes the error distribution, it also adds ``reshaping[row, time] * d[shape]``. So
+    no array of rows by times by parameters is needed.
     """
 
-    errors: BaselineCovariance
-    time_indices: Array
-    jacobian: Array
-    reshaping: Array | None = None
-    shape: int = 0
-
-    @cached_property
-    def deviation(self) -> Array:
-        """The standard errors, by row and event time."""
-        covariance, jacobian = self.errors.covariance, self.jacobian
-        gradient = self.errors.baseline.gradient[self.time_indices]
-        shared = gradient @ covariance
-        own = self.errors.variance(self.time_indices) + (shared * gradient).sum(axis=1)
-        if (cross := self.errors.cross(self.time_indices)) is not None:
-            own, shared = own + 2 * (cross * gradient).sum(axis=1), shared + cross
-        rows = ((jacobian @ covariance) * jacobian).sum(axis=1)
-        variance = own + 2 * jacobian @ shared.T + rows[:, None]
-        if self.reshaping is not None:
-            k = self.shape
-            with_shape = shared[:, k] + (jacobian @ covariance[k])[:, None]
-            variance += self.reshaping * (2 * with_shape + self.reshaping * covariance[k, k])
-        return np.sqrt(np.maximum(variance, 0.0))
-
-    def suprema(self, rng: np.random.Generator, size: int) -> Array:
-        """Draws of each row's largest standardised error, a row per draw."""
-        common, parameters = self.errors.draw(self.time_indices, rng, size)
-        common += parameters @ self.errors.baseline.gradient[self.time_indices].T
-        largest = np.empty((size, len(self.jacobian)))
-        for row, deviation in enumerate(self.deviation):
-            error = common + (parameters @ self.jacobian[row])[:, None]
-            if self.reshaping is not None:
-                error += np.outer(parameters[:, self.shape], self.reshaping[row])
-            largest[:, row] = _largest(error, deviation)
-        return largest
-
-    def as_sum(self) -> "SumError":
-        gradient = self.jacobian[:, None] + self.errors.baseline.gradient[self.time_indices]
-        if self.reshaping is not None:
-            gradient[..., self.shape] += self.reshaping
-        now = np.ones(gradient.shape[:2])
-        return SumError(
-            self.errors, self.time_indices, self.time_indices[:0], now, gradient[..., :0], gradient
-        )
-
-
-@dataclass(frozen=True)
-class SumError:
-    """The error of a cumulative hazard that also depends on ``H`` at some fixed ``anchors``.
-
-    By row and event time, it is ``now`` times the baseline's error at that time, plus ``past``
-    times its error at each anchor, plus ``gradient`` times the error of the parameters.
-    """
-
-    errors: BaselineCovariance
+    covariance: BaselineCovariance
     time_indices: Array
     anchors: Array
     now: Array
     past: Array
     gradient: Array
+    jacobian: Array | None = None
+    reshaping: Array | None = None
+    shape: int | None = None
 
     @cached_property
     def deviation(self) -> Array:
         """The standard errors, by row and event time."""
-        errors, time_indices, anchors, now = (
-            self.errors,
-            self.time_indices,
-            self.anchors,
-            self.now[..., None],
-        )
-        with_gradient = self.gradient @ errors.covariance
-        if (cross := errors.cross(np.append(time_indices, anchors))) is not None:
-            with_gradient += 2 * (
-                now * cross[: len(time_indices)] + self.past @ cross[len(time_indices) :]
-            )
-        with_past = 2 * now * errors.between(time_indices, anchors)
-        with_past += self._past_covariance()
-        variance = (with_gradient * self.gradient).sum(-1) + (with_past * self.past).sum(-1)
-        return np.sqrt(np.maximum(variance + self.now**2 * errors.variance(time_indices), 0.0))
-
-    def _past_covariance(self) -> Array:
-        """``past`` times the covariance of the errors at the anchors."""
-        errors, anchors, past = self.errors, self.anchors, self.past
-        period = errors.baseline.period
-        # The model-based errors of different periods are independent.
-        apart = period is not None and len(np.unique(period[anchors])) == len(anchors)
-        if apart and errors.baseline.decay is not None:
-            return past * errors.variance(anchors)
-        rows = past.reshape(past.shape[0] * past.shape[1], len(anchors))
-        return (rows @ errors.between(anchors, anchors)).reshape(past.shape)
+        covariance, now, past, gradient = self.covariance, self.now, self.past, self.gradient
+        variance = now**2 * covariance.variance(self.time_indices)
+        if len(self.anchors):
+            with_past = 2 * now[..., None] * covariance.between(self.time_indices, self.anchors)
+            variance += ((with_past + self._past_covariance()) * past).sum(axis=-1)
+        with_parameters = gradient @ covariance.covariance  # the covariance of the error with d
+        if (cross := covariance.cross(np.append(self.time_indices, self.anchors))) is not None:
+            at_times, at_anchors = np.split(cross, [len(self.time_indices)])
+            through_baseline = now[..., None] * at_times + past @ at_anchors
+            variance += (through_baseline * gradient).sum(axis=-1)
+            with_parameters += through_baseline
+        variance += (with_parameters * gradient).sum(axis=-1)
+        if self.jacobian is not None:
+            variance = variance + self._added_by_rows(self.jacobian, with_parameters[0])
+        return np.sqrt(np.maximum(variance, 0.0))
 
     def suprema(self, rng: np.random.Generator, size: int) -> Array:
         """Draws of each row's largest standardised error, a row per draw."""
         points = np.union1d(self.time_indices, self.anchors)
-        common, parameters = self.errors.draw(points, rng, size)
-        now, past = (
-            common[:, np.searchsorted(points, at)] for at in (self.time_indices, self.anchors)
-        )
-        largest = np.empty((size, len(self.now)))
+        draws, parameters = self.covariance.draw(points, rng, size)
+        at_times = draws[:, np.searchsorted(points, self.time_indices)]
+        at_anchors = draws[:, np.searchsorted(points, self.anchors)]
+        largest = np.empty((size, len(self.deviation)))
         for row, deviation in enumerate(self.deviation):
-            error = now * self.now[row] + past @ self.past[row].T
-            largest[:, row] = _largest(error + parameters @ self.gradient[row].T, deviation)
+            if row < len(self.now):  # what the rows share is found once
+                over_time = at_times * self.now[row] + parameters @ self.gradient[row].T
+                if len(self.anchors):
+                    over_time += at_anchors @ self.past[row].T
+            error = over_time
+            if self.jacobian is not None:
+                error = error + (parameters @ self.jacobian[row])[:, None]
+            if self.reshaping is not None:
+                error += np.outer(parameters[:, self.shape], self.reshaping[row])
+            largest[:, row] = (np.abs(error) / np.maximum(deviation, 1e-150)).max(axis=1)
         return largest
 
-    def as_sum(self) -> "SumError":
-        return self
+    def by_row(self) -> "CurveError":
+        """The same error, with nothing shared and nothing outside the first three arrays."""
+        if self.jacobian is None:
+            return self
+        gradient = self.gradient + self.jacobian[:, None]
+        if self.reshaping is not None:
+            gradient[..., self.shape] += self.reshaping
+        now, past = (np.repeat(shared, len(gradient), axis=0) for shared in (self.now, self.past))
+        return CurveError(self.covariance, self.time_indices, self.anchors, now, past, gradient)
 
-    def since_first(self, weights: Array, first: Array) -> "SumError":
-        """At each later event time, ``weights`` times its error less ``first`` times the first
-        event time's."""
+    def since_first(self, weights: Array, first: Array) -> "CurveError":
+        """At each later time, ``weights`` times its error less ``first`` times the first time's."""
 
-        def less(values: Array) -> Array:
+        def combined(values: Array) -> Array:
             return weights[..., None] * values[:, 1:] - first[..., None] * values[:, :1]
 
-        return SumError(
-            self.errors,
-            self.time_indices[1:],
-            np.append(self.anchors, self.time_indices[0]),
-            weights * self.now[:, 1:],
-            np.dstack([less(self.past), -first * self.now[:, :1]]),
-            less(self.gradient),
+        error = self.by_row()
+        return replace(
+            error,
+            time_indices=error.time_indices[1:],
+            anchors=np.append(error.anchors, error.time_indices[0]),
+            now=weights * error.now[:, 1:],
+            past=np.dstack([combined(error.past), -first * error.now[:, :1]]),
+            gradient=combined(error.gradient),
         )
 
+    def _past_covariance(self) -> Array:
+        """``past`` times the covariance of the errors at the anchors."""
+        covariance, anchors, past = self.covariance, self.anchors, self.past
+        period = covariance.baseline.period
+        # The model-based errors of different periods are independent.
+        apart = period is not None and len(np.unique(period[anchors])) == len(anchors)
+        if apart and covariance.baseline.decay is not None:
+            return past * covariance.variance(anchors)
+        rows = past.reshape(-1, len(anchors))
+        return (rows @ covariance.between(anchors, anchors)).reshape(past.shape)
 
-CurveError: TypeAlias = PointError | SumError
-
-
-def _largest(error: Array, deviation: Array) -> Array:
-    return (np.abs(error) / np.maximum(deviation, 1e-150)).max(axis=1)
+    def _added_by_rows(self, jacobian: Array, with_parameters: Array) -> Array:
+        """The rows' part of the variance, given the covariance of what they share with ``d``."""
+        covariance, k = self.covariance.covariance, self.shape
+        carried = jacobian @ covariance
+        added = 2 * jacobian @ with_parameters.T
+        added += (carried * jacobian).sum(axis=1, keepdims=True)
+        if self.reshaping is not None:
+            with_shape = with_parameters[:, k] + carried[:, [k]]
+            added += self.reshaping * (2 * with_shape + self.reshaping * covariance[k, k])
+        return added

@@ -30,9 +30,10 @@ def warn_of_missing_follow_up(
 
     ``since`` and ``until`` are one time, or one for each row. With ``past_end``, the time after the
     end of follow-up counts too, as it should wherever an interval is given. The ``remedy`` for a
-    late start or a gap must be one that the calling function has.
+    late start or a gap must be one that the calling function has. A smooth baseline goes on
+    where nobody was at risk, and needs no warning.
     """
-    if record.likelihood.is_parametric:
+    if record.baseline.is_smooth:
         return
     follow_up = follow_up_of(record)
     first, last = np.atleast_1d(0.0 if since is None else since), np.atleast_1d(until)
@@ -49,7 +50,7 @@ def warn_of_missing_follow_up(
 
 def warn_of_horizon(record: Record, stratum: Array | None, horizon: float) -> None:
     """Warn if a restricted mean of rows in these strata runs past the end of their follow-up."""
-    if record.likelihood.is_parametric:
+    if record.baseline.is_smooth:
         return
     if len(strata := np.setdiff1d(0 if stratum is None else stratum, _ended(record))):
         whose = "the fit" if stratum is None else "the stratum of some rows"

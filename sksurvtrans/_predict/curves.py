@@ -1,4 +1,7 @@
-"""Predictions that follow from a baseline: curves, quantiles and means."""
+"""What the curves of all models share: how they follow from ``eta + H`` and an error distribution.
+
+A subclass says how ``eta + H`` depends on time: by steps, or smoothly.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,17 +13,13 @@ from sksurv.functions import StepFunction
 
 from .._base.config import require_memory
 from .._base.typing import Array
-from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._likelihoods.baseline.steps import Baseline
 from .._likelihoods.distributions.errors import OddsRate
 from .._likelihoods.distributions.log_gamma import LogGamma
 from .._likelihoods.frailty.distributions import CurveDistribution, LogNormal
-from .._numerics.interpolation import cover
-from .._numerics.linalg import blocks
-from .._risk_sets.interval_steps import time_within
-from .._risk_sets.times import reach
+from .._likelihoods.parametric.baseline import SmoothBaseline
 from ..exceptions import InputError
-from .curve_error import CurveError, PointError
+from ..terms._periods import TimeVaryingPart
 
 
 class Curve(StepFunction):
@@ -31,6 +30,12 @@ class Curve(StepFunction):
 
     def __init__(self, curves: Any, row: int) -> None:
         self._curves, self._row = curves, row
+
+    @classmethod
+    def of_rows(cls, curves: Any, n_rows: int) -> Array:
+        result = np.empty(n_rows, dtype=object)
+        result[:] = [cls(curves, row) for row in range(n_rows)]
+        return result
 
     @property
     def x(self) -> Array:
@@ -57,9 +62,9 @@ class Curve(StepFunction):
 
 @dataclass(frozen=True)
 class Curves:
-    """The survival curves, or the cumulative hazards, of some rows."""
+    """The survival curves, or the cumulative hazards, of some rows. A `Curve` shows ``grid``."""
 
-    baseline: Baseline
+    baseline: Baseline | SmoothBaseline
     distribution: CurveDistribution
     grid: Array
     eta: Array
@@ -68,6 +73,7 @@ class Curves:
     start: Array | None = None  # the time to which each row is known to survive
     spent: Array | None = None  # its ``eta + H`` then
     shape: int | None = None  # the place of a parameter that changes the error distribution
+    varying: TimeVaryingPart | None = None  # what each period adds to ``eta``
 
     def given(self, start: Array) -> Self:
         """The curves of rows that have survived to these times."""
@@ -78,29 +84,21 @@ class Curves:
 
     def take(self, rows: Array) -> Self:
         by_row = {name: getattr(self, name) for name in ("eta", "stratum", "start", "spent")}
-        return replace(self, **{k: v[rows] for k, v in by_row.items() if v is not None})
+        taken = {name: values[rows] for name, values in by_row.items() if values is not None}
+        if self.varying is not None:
+            taken["varying"] = replace(self.varying, carriers=self.varying.carriers[rows])
+        return replace(self, **taken)
 
     def functions(self) -> Array:
-        result = np.empty(len(self.eta), dtype=object)
         detached = replace(self, grid=self.grid.copy())  # the caller may edit a curve's times
-        result[:] = [Curve(detached, row) for row in range(len(result))]
-        return result
+        return Curve.of_rows(detached, len(self.eta))
 
     def row(self, row: int, times: Array) -> Array:
-        own = self.baseline.indices_of(0 if self.stratum is None else self.stratum[row])
-        passed = np.searchsorted(self.baseline.time[own], reach(times), side="right")
-        log_baseline = np.where(
-            passed > 0, self.baseline.log_baseline[own.start + passed - 1], -np.inf
-        )
-        return self._ordinate(self.eta[row] + log_baseline, row)
+        return self.take(np.array([row])).at(times)[0]
 
     def at(self, times: Array) -> Array:
-        result = allocate(len(self.eta), len(times))
-        for rows in blocks(len(result), len(times), 2**18):
-            stratum = None if self.stratum is None else self.stratum[rows]
-            x = self.eta[rows, None] + self.baseline.at(stratum, times)
-            result[rows] = self._ordinate(x, rows)
-        return result
+        """By row and time."""
+        raise NotImplementedError
 
     def each_at(self, times: Array) -> Array:
         """Each row's value at a time of its own."""
@@ -115,90 +113,29 @@ class Curves:
 
     def restricted_mean(self, horizon: float) -> Array:
         """The area under each curve, from its start if it has one."""
-        result = np.empty(len(self.eta))
-        for stratum, rows in self.by_stratum():
-            own = self.baseline.indices_of(stratum)
-            end = self.baseline.time[own]
-            start = end if self.baseline.start is None else self.baseline.start[own]
-            n_steps = np.searchsorted(start, horizon)
-            log_baseline = np.append(-np.inf, self.baseline.log_baseline[own][:n_steps])
-            edges = time_within(start[:n_steps], end[:n_steps], horizon)[0]
-            edges = np.concatenate([[0.0], edges, [horizon]])
-            if self._is_shifted:
-                result[rows] = self._areas(self.eta[rows], log_baseline, np.diff(edges))
-                continue
-            for part in blocks(len(rows), len(edges) + self.n_anchors, 2**18):
-                curves = self.take(rows[part])
-                since = np.zeros(1) if curves.start is None else curves.start
-                widths = np.diff(np.maximum(edges, since[:, None]), axis=1)
-                values = curves.at(end[:n_steps])
-                result[rows[part]] = widths[:, 0] + (values * widths[:, 1:]).sum(axis=1)
-        return result
-
-    @property
-    def _is_shifted(self) -> bool:
-        """Whether the curves of a stratum differ only in their log risks."""
-        return self.start is None
-
-    def transformed(self, rows: Array, time_indices: Array) -> Array:
-        """``eta + H``, by row and event time of one stratum."""
-        return self.eta[rows, None] + self.baseline.log_baseline[time_indices]
-
-    def error(
-        self, rows: Array, time_indices: Array, x: Array, jacobian: Any, errors: BaselineCovariance
-    ) -> CurveError:
-        """The sampling error of ``x``, which is ``eta + H`` from `transformed`."""
-        own = np.pad(jacobian[rows], ((0, 0), (0, len(errors.covariance) - jacobian.shape[1])))
-        if self.shape is None:
-            return PointError(errors, time_indices, own)
-        return PointError(errors, time_indices, own, reshaping(self.distribution, x), self.shape)
-
-    @property
-    def n_anchors(self) -> int:
-        """The most that an `error` can have."""
-        return 0
+        raise NotImplementedError
 
     def by_stratum(self) -> Iterator[tuple[int, Array]]:
         return grouped(np.zeros(len(self.eta), int) if self.stratum is None else self.stratum)
 
     def _at_own_times(self, times: Array) -> Array:
         """``eta + H`` at one time for each row."""
-        time_indices = self.baseline.own_indices(self.stratum, times)
-        return np.where(
-            time_indices < 0, -np.inf, self.eta + self.baseline.log_baseline[time_indices]
-        )
+        raise NotImplementedError
 
     def _reaching(self, target: Array) -> Array:
         """When ``eta + H`` first reaches a value."""
-        return self.baseline.first_time_reaching(self.stratum, target - self.eta)
+        raise NotImplementedError
 
     def _ordinate(self, x: Array, rows: Any) -> Array:
+        """The curves of some rows, where ``eta + H`` has the values ``x``."""
         if self.spent is None:
             cumulative = self.distribution.cumulative(x)
         else:
             with np.errstate(all="ignore"):
-                spent = self.spent[rows, None]
-                gained = log_difference(
-                    *(self.distribution.log_cumulative(v)[0] for v in (x, spent))
-                )
+                spent, log_cumulative = self.spent[rows, None], self.distribution.log_cumulative
+                gained = log_difference(log_cumulative(x)[0], log_cumulative(spent)[0])
                 cumulative = np.where(x > spent, np.exp(np.minimum(gained, 700.0)), 0.0)
         return np.exp(-cumulative) if self.survival else cumulative
-
-    def _areas(self, eta: Array, log_baseline: Array, width: Array) -> Array:
-        """The area under each curve. It is smooth in ``eta``, so many rows are interpolated."""
-        areas, unit = np.empty(len(eta)), min(getattr(self.distribution, "strip", 2.5) / 2.5, 1.0)
-        for panel in cover(eta, strip=1.2 * unit, widest=4.0 * unit):
-            values = eta[panel.rows]
-            exact = len(values) <= panel.size
-            points = values if exact else panel.nodes
-            found = np.array(
-                [np.exp(-self.distribution.cumulative(x + log_baseline)) @ width for x in points]
-            )
-            if not exact:
-                parts = blocks(len(values), 1)
-                found = np.concatenate([found @ panel.loadings(values[part]) for part in parts])
-            areas[panel.rows] = found
-        return np.clip(areas, 0.0, width.sum())
 
 
 def allocate(n_rows: int, n_times: int, copies: int = 1) -> Array:

@@ -60,7 +60,7 @@ class Lifetimes:
     def tail_index(self) -> float:
         """Survival falls in the end as time to minus this power. The mean is finite above 1."""
         slope = self.shape.tail_slope(self.coef)
-        return slope and slope * self.distribution.tail_hazard
+        return slope * self.distribution.tail_hazard if slope else 0.0
 
     def mean(self, start: Array, horizon: float) -> Array:
         """The mean of ``min(T, horizon) - start``, given that ``T`` is past each row's start."""
@@ -86,9 +86,8 @@ class Lifetimes:
             survival[rows] = np.exp(-gained[:, -1])
         if horizon == np.inf and self.tail_index < np.inf:  # past the last cut it is a power
             total += np.exp(top[:, 0] - _CUTS[-1]) / (self.tail_index - 1)
-        if len(
-            rows := np.flatnonzero(spent > _SPENT)
-        ):  # so little is left that the hazard is constant
+        if len(rows := np.flatnonzero(spent > _SPENT)):
+            # So little time is left that the hazard is constant over it.
             rate = np.exp(self.take(rows).log_hazard(first[rows]))[:, 0]
             room = np.maximum(horizon - start[rows], 0.0)
             total[rows] = np.where(room > 0, -np.expm1(-rate * room) / rate, 0.0)

@@ -1,50 +1,70 @@
 """Confidence limits of predicted curves and of their quantiles."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .._base.typing import Array, Seed
 from .._data.table import InputTable
-from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._likelihoods.estimate import Student
 from .._numerics.linalg import blocks
-from .._numerics.log_log import limits_about
+from .._numerics.log_log import limits_about, log_log_limits
 from .._numerics.resampling import resample, seed_sequence
 from .._record.record import Record
 from .._results import Interval
 from .._risk_sets.times import reach
-from ..terms._periods import select
 from .curve_error import CurveError
 from .curve_warnings import warn_of_biased_baseline, warn_of_missing_follow_up
-from .curves import Curves, allocate, grouped, log_difference
-from .row_curves import curves_at, table_curves
+from .curves import allocate, grouped, log_difference
+from .row_curves import Linearized, Rows, step_curves_at
 
 _SCANNED = 64  # event times at a time, in the search for where a limit crosses a quantile
 
 
+def critical_value(confidence_level: float, distribution: Student) -> float:
+    return distribution.matching(special.ndtri(0.5 + confidence_level / 2))
+
+
+def survival_limits(
+    survival: Array, se: Array, confidence_level: float, distribution: Student
+) -> Array:
+    """The lower and upper log-minus-log limits. No limit lies beyond an estimate of 0 or 1."""
+    low, high = log_log_limits(survival, se, critical_value(confidence_level, distribution))
+    return np.array([np.where(survival <= 0, 0.0, low), np.where(survival >= 1, 1.0, high)])
+
+
 class Limits:
-    """For the rows of a table, which survive to ``start`` if that is given."""
+    """For the rows of a table, which survive to ``start`` if that is given.
+
+    Under a smooth baseline they are exact at the ``times``.
+    """
 
     def __init__(
-        self, record: Record, table: InputTable, confidence_level: float, start: Array | None
+        self,
+        record: Record,
+        table: InputTable,
+        confidence_level: float,
+        start: Array | None,
+        times: ArrayLike,
     ) -> None:
         record.require_errors()
         warn_of_biased_baseline(record)
-        self._record, self._stratum, self._start = record, record.encoding.stratum(table), start
-        self._parts, self._count = [], table.shape[0]
-        (fits, step), distribution = record.biased_fits, record.estimate.curve_distribution
-        biased_fits = [table_curves(fit, table) for fit in fits]
-        with np.errstate(all="ignore"):
-            for rows, curves, jacobian, errors in _alike(record, table):
-                curves = curves if start is None else curves.given(start[rows])
-                part = _NormalLimits(
-                    curves, jacobian, errors, confidence_level, biased_fits, step, distribution
-                )
-                self._parts.append((rows, part))
+        rows = Rows.of(record, table)
+        self._record, self._stratum, self._start = record, rows.stratum, start
+        self._count = table.shape[0]
+        # Without a frailty, the errors of all the rows have one form.
+        alike: list[Any] = [slice(None)]
+        if rows.group is not None:
+            alike = [members for _, members in grouped(rows.kinds(record))]
+        self._parts, stepped = [], record.on(np.append(times, () if start is None else start))
+        for members in alike:
+            since = None if start is None else start[members]
+            part = _NormalLimits(stepped, rows.take(members), confidence_level, since)
+            self._parts.append((members, part))
 
     def at(self, times: Array, band: dict[str, Any] | None) -> Interval:
         """``band`` holds the options of its resampling."""
@@ -54,10 +74,10 @@ class Limits:
             band = band | {"random_state": seed_sequence(band["random_state"])}
         if len(self._parts) == 1:
             return self._parts[0][1].at(times, band)
-        ends = allocate(self._count, len(times), 4), np.empty((self._count, len(times)))
+        low, high = allocate(self._count, len(times), 4), np.empty((self._count, len(times)))
         for rows, part in self._parts:
-            ends[0][rows], ends[1][rows] = part.at(times, band)
-        return Interval(*ends)
+            low[rows], high[rows] = part.at(times, band)
+        return Interval(low, high)
 
     def quantile(self, q: float) -> Interval:
         ends = np.empty((2, self._count))
@@ -67,57 +87,29 @@ class Limits:
         return Interval(*ends)
 
 
-def _alike(
-    record: Record, table: InputTable
-) -> Iterator[tuple[Any, Curves, Any, BaselineCovariance]]:
-    """Rows whose errors have one distribution: all, unless there is a frailty."""
-    encoding, frailties = record.encoding, record.frailties
-    encoded, stratum, group = (
-        encoding.matrix(table),
-        encoding.stratum(table),
-        encoding.frailty_group(table),
-    )
-    errors = BaselineCovariance(record.steps, record.estimate.covariance)
-    if group is None or frailties is None or frailties.errors is None:
-        prediction = record.predict(encoded)
-        yield slice(None), curves_at(record, prediction, stratum), prediction.jacobian(), errors
-        return
-    widened, population = frailties.widened(errors), frailties.population
-    for key, rows in grouped(frailties.unseen(group) + 2 * (0 if stratum is None else stratum)):
-        prediction = record.predict(encoded[rows], group[rows])
-        curves = curves_at(record, prediction, None if stratum is None else stratum[rows])
-        jacobian, errors = frailties.within(widened, key // 2, group[rows], prediction.jacobian())
-        if key % 2:  # the variance, which is last, reshapes the population's distribution
-            kept = np.arange(jacobian.shape[1]) < jacobian.shape[1] - 1
-            curves, jacobian = (
-                replace(curves, distribution=population, shape=-1),
-                select(jacobian, kept),
-            )
-        yield rows, curves, jacobian, errors
-
-
-@dataclass(frozen=True)
 class _NormalLimits:
-    """Normal limits on the log-minus-log scale.
+    """Normal limits on the log-minus-log scale, for rows whose errors have one form.
 
-    ``biased_fits`` are the same rows' curves under `Record.biased_fits`; the gaps to them widen the
-    limits.
+    The gaps to the same rows' curves under `Record.biased_fits` widen the limits.
     """
 
-    curves: Curves
-    jacobian: Any
-    errors: BaselineCovariance
-    confidence_level: float
-    biased_fits: list[Curves]
-    step: float
-    distribution: Student
+    @np.errstate(all="ignore")
+    def __init__(
+        self, record: Record, rows: Rows, confidence_level: float, start: Array | None
+    ) -> None:
+        curves, self.jacobian, self.covariance = Linearized.of(record, rows)
+        self.curves = curves if start is None else curves.given(start)
+        self.confidence_level = confidence_level
+        self.distribution = record.estimate.curve_distribution
+        fits, self.step = record.biased_fits
+        self.biased = [step_curves_at(fit, fit.predict(rows.encoded), rows.stratum) for fit in fits]
 
     @np.errstate(all="ignore")
     def at(self, times: Array, band: dict[str, Any] | None) -> Interval:
         curves, baseline = self.curves, self.curves.baseline
         low, high = allocate(len(curves.eta), len(times), 2), np.ones((len(curves.eta), len(times)))
         if band is not None:
-            self.errors.joint("band=True")
+            self.covariance.joint("band=True")
         for stratum, rows, origin, ahead in self._groups():
             reached = baseline.time_indices(np.array([stratum]), times)[0]
             since = 0.0 if curves.start is None else reach(curves.start[rows, None])
@@ -154,13 +146,13 @@ class _NormalLimits:
         if curves.start is not None:
             origins = baseline.own_indices(curves.stratum, curves.start)
         for stratum, rows in curves.by_stratum():
-            own = baseline.indices_of(stratum)
+            steps = baseline.indices_of(stratum)
             for origin, part in grouped(origins[rows]):
-                yield stratum, rows[part], origin, slice(max(own.start, origin + 1), own.stop)
+                yield stratum, rows[part], origin, slice(max(steps.start, origin + 1), steps.stop)
 
     def _blocks(self, n_rows: int, n_event_times: int) -> Iterator[slice]:
         anchors = self.curves.n_anchors + (self.curves.start is not None)
-        p = len(self.errors.covariance)
+        p = len(self.covariance.covariance)
         floats = n_event_times * (p + anchors) + anchors * p if anchors else n_event_times
         return blocks(n_rows, max(floats, 1024), 2**20)
 
@@ -168,14 +160,11 @@ class _NormalLimits:
         self, rows: Array, time_indices: Array, origin: int, band: dict[str, Any] | None = None
     ) -> tuple[Array, Array]:
         """Where a baseline has become infinite, they run from 0 to the upper limit before that."""
-        baseline = self.curves.baseline
-        if baseline.log_baseline[time_indices[-1]] < np.inf:
+        baseline, last = self.curves.baseline, time_indices[-1]
+        if baseline.log_baseline[last] < np.inf:
             return self._normal_limits(rows, time_indices, origin, band)
-        low, high, last = (
-            np.zeros((len(rows), len(time_indices))),
-            np.ones((len(rows), len(time_indices))),
-            time_indices[-1],
-        )
+        low = np.zeros((len(rows), len(time_indices)))
+        high = np.ones(low.shape)
         if last - 1 > origin and baseline.together(last - 1, last):
             finite, column = np.unique(np.minimum(time_indices, last - 1), return_inverse=True)
             low, high = (end[:, column] for end in self._normal_limits(rows, finite, origin, band))
@@ -185,30 +174,27 @@ class _NormalLimits:
     def _normal_limits(
         self, rows: Array, time_indices: Array, origin: int, band: dict[str, Any] | None
     ) -> tuple[Array, Array]:
-        points = time_indices if origin < 0 else np.append(origin, time_indices)
-        errors = self.errors if origin < 0 else self.errors.joint("An interval with survived_to=")
+        points, covariance = time_indices, self.covariance
+        if origin >= 0:
+            points = np.append(origin, time_indices)
+            covariance = covariance.joint("An interval with survived_to=")
         x = self.curves.transformed(rows, points)
         centre, slope = self.curves.distribution.log_cumulative(x)
-        error = self.curves.error(rows, points, x, self.jacobian, errors)
-        if origin >= 0:
+        error = self.curves.error(rows, points, x, self.jacobian, covariance)
+        if origin >= 0:  # the centre becomes the log of the hazard gained since the origin
             gained = log_difference(centre[:, 1:], centre[:, :1])
-            later, first = (
-                slope[:, own] * np.exp(centre[:, own] - gained)
-                for own in (slice(1, None), slice(1))
-            )
-            centre, slope, error = gained, np.ones(1), error.as_sum().since_first(later, first)
+            later = slope[:, 1:] * np.exp(centre[:, 1:] - gained)
+            first = slope[:, :1] * np.exp(centre[:, :1] - gained)
+            centre, slope, error = gained, np.ones(1), error.since_first(later, first)
         critical = special.ndtri(0.5 + self.confidence_level / 2)
         if band is not None:
             critical = np.maximum(self._band_width(error, **band), critical)[:, None]
         deviation = slope * error.deviation
-        for curves in self.biased_fits:
-            biased_fits = curves.transformed(rows, points)
-            biased_fits = (
-                biased_fits
-                if origin < 0
-                else log_difference(biased_fits[:, 1:], biased_fits[:, :1])
-            )
-            deviation = np.hypot(deviation, (biased_fits - centre) / self.step)
+        for curves in self.biased:
+            moved = curves.transformed(rows, points)
+            if origin >= 0:
+                moved = log_difference(moved[:, 1:], moved[:, :1])
+            deviation = np.hypot(deviation, (moved - centre) / self.step)
         margin = self.distribution.matching(critical) * deviation
         margin[centre == np.inf] = 0.0
         return limits_about(centre, margin)
@@ -218,7 +204,7 @@ class _NormalLimits:
     ) -> Array:
         """Each row's critical value. Every row sees the same draws, alone or in a batch."""
         suprema, _ = resample(
-            replace(error, errors=error.errors.joint("band=True")).suprema,
+            replace(error, covariance=error.covariance.joint("band=True")).suprema,
             n_resamples,
             floats_each=4 * len(error.time_indices),
             random_state=random_state,
@@ -242,8 +228,8 @@ class _NormalLimits:
             first[part] = np.where(below.any(axis=1), below.argmax(axis=1), -1)
         if size == len(time_indices):
             return np.where(first < 0, result, self.curves.baseline.time[time_indices[first]])
-        for k, own in grouped(first):
+        for k, members in grouped(first):
             if k >= 0:
                 step = slice(time_indices[k - 1] + 1 if k else among.start, time_indices[k] + 1)
-                result[own] = self._crossing(rows[own], origin, step, side, survival)
+                result[members] = self._crossing(rows[members], origin, step, side, survival)
         return result

@@ -43,8 +43,7 @@ class CurveReader:
         table = record.read(X)
         confidence_level = check_probability("confidence_level", confidence_level)
         start = None if survived_to is None else read_row_times(survived_to, table, "survived_to")
-        record = record.on(np.append(times, () if start is None else start))
-        return Limits(record, table, confidence_level, start)
+        return Limits(record, table, confidence_level, start, times)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_record")

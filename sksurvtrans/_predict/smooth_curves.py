@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from .._base.typing import Array
 from .._likelihoods.parametric.baseline import SmoothBaseline
 from .._numerics.interpolation import cover
 from .._numerics.linalg import blocks
-from ..terms._periods import TimeVaryingPart
 from .curves import Curves, allocate
 from .lifetimes import Lifetimes
 
@@ -19,19 +17,11 @@ from .lifetimes import Lifetimes
 class SmoothCurves(Curves):
     """Their errors come from the step function that `SmoothBaseline.on` gives."""
 
-    baseline: SmoothBaseline  # type: ignore[assignment]
-    varying: TimeVaryingPart | None = None
-
-    def take(self, rows: Array) -> Self:
-        varying = self.varying and replace(self.varying, carriers=self.varying.carriers[rows])
-        return replace(super().take(rows), varying=varying)
-
-    def row(self, row: int, times: Array) -> Array:
-        return self.take(np.array([row])).at(times)[0]
+    baseline: SmoothBaseline
 
     @np.errstate(all="ignore")
     def at(self, times: Array) -> Array:
-        x = self._by_rows(len(times), -np.inf, lambda own, _: own.transformed(np.log(times)))
+        x = self._by_rows(len(times), -np.inf, lambda part, _: part.transformed(np.log(times)))
         for rows in blocks(len(x), len(times), 2**18):
             x[rows] = self._ordinate(x[rows], rows)
         return x
@@ -41,8 +31,8 @@ class SmoothCurves(Curves):
         """At times that all rows share, or at a column of one time for each row."""
         u = np.log(times)
 
-        def found(own: Lifetimes, rows: Array) -> Array:
-            return own.log_hazard(u[rows] if u.ndim == 2 else u)
+        def found(part: Lifetimes, rows: Array) -> Array:
+            return part.log_hazard(u[rows] if u.ndim == 2 else u)
 
         return self._by_rows(u.shape[-1], -np.inf, found)
 
@@ -61,12 +51,12 @@ class SmoothCurves(Curves):
     @np.errstate(all="ignore")
     def _at_own_times(self, times: Array) -> Array:
         u = np.log(times)[:, None]
-        return self._by_rows(1, -np.inf, lambda own, rows: own.transformed(u[rows]))[:, 0]
+        return self._by_rows(1, -np.inf, lambda part, rows: part.transformed(u[rows]))[:, 0]
 
     @np.errstate(all="ignore")
     def _reaching(self, target: Array) -> Array:
         x = np.broadcast_to(target, len(self.eta))[:, None]
-        return np.exp(self._by_rows(1, np.inf, lambda own, rows: own.inverse(x[rows]))[:, 0])
+        return np.exp(self._by_rows(1, np.inf, lambda part, rows: part.inverse(x[rows]))[:, 0])
 
     def _strata(self) -> Iterator[tuple[Lifetimes, Array]]:
         """Those that had an event."""
@@ -77,16 +67,13 @@ class SmoothCurves(Curves):
                 eta = self.eta[rows, None]
                 if varying is not None:
                     eta = eta + varying.by_period(rows, np.arange(len(breaks) + 1))
-                yield (
-                    Lifetimes(
-                        baseline.shape, baseline.coef[stratum], self.distribution, eta, breaks
-                    ),
-                    rows,
-                )
+                coef = baseline.coef[stratum]
+                yield Lifetimes(baseline.shape, coef, self.distribution, eta, breaks), rows
 
     def _by_rows(
         self, width: int, no_hazard: float, found: Callable[[Lifetimes, Array], Array]
     ) -> Array:
+        """What is ``found`` for blocks of rows; ``no_hazard`` in a stratum without an event."""
         result = allocate(len(self.eta), width)
         result[:] = no_hazard
         for lifetimes, rows in self._strata():

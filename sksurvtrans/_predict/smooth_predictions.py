@@ -6,7 +6,6 @@ from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from .._base.checks import check_number, check_probability, warn
 from .._base.typing import Array
@@ -18,8 +17,9 @@ from .._results import Interval
 from .._risk_sets.follow_up import NEGLIGIBLE_SHARE
 from ..exceptions import AssumptionWarning
 from .curve_warnings import follow_up_of
+from .limits import critical_value
 from .predictions import CurvePredictions, read_row_times, record_of
-from .row_curves import curves_of
+from .row_curves import Rows, curves_of
 from .smooth_curves import SmoothCurves
 
 _STEP = 1e-3  # of the central differences, in standard errors
@@ -63,7 +63,7 @@ class SmoothPredictions(CurvePredictions):
             ``low`` and ``high``, each of shape (n_rows, n_times).
         """
         grid = _positive(times)
-        return self._log_interval(X, None, confidence_level, lambda own: own.log_hazard(grid))
+        return self._log_interval(X, None, confidence_level, lambda curves: curves.log_hazard(grid))
 
     def predict_mean(self, X: Any, *, survived_to: ArrayLike | None = None) -> Array:
         """Predict each row's mean survival time.
@@ -117,7 +117,7 @@ class SmoothPredictions(CurvePredictions):
         if horizon is None:
             _warn_of_tail(self._record, curves, curves.restricted_mean(end))
         low, high = self._log_interval(
-            X, survived_to, confidence_level, lambda own: np.log(own.restricted_mean(end))
+            X, survived_to, confidence_level, lambda moved: np.log(moved.restricted_mean(end))
         )
         room = end - (0.0 if curves.start is None else np.minimum(curves.start, end))
         return Interval(
@@ -152,7 +152,7 @@ class SmoothPredictions(CurvePredictions):
         q, start = check_probability("q", q), self._smooth_curves(X, survived_to).start
         since = 0.0 if start is None else start
         low, high = self._log_interval(
-            X, survived_to, confidence_level, lambda own: np.log(own.quantile(q) - since)
+            X, survived_to, confidence_level, lambda moved: np.log(moved.quantile(q) - since)
         )
         return Interval(since + low, since + high)
 
@@ -185,29 +185,24 @@ class SmoothPredictions(CurvePredictions):
         logarithm: Callable[[SmoothCurves], Array],
     ) -> Interval:
         """For any positive function of the curves, given its ``logarithm``."""
-        record, confidence_level = (
-            record_of(self),
-            check_probability("confidence_level", confidence_level),
-        )
+        record = record_of(self)
+        confidence_level = check_probability("confidence_level", confidence_level)
         record.require_errors()
         table = record.read(X)
         start = None if survived_to is None else read_row_times(survived_to, table, "survived_to")
-        encoded, stratum = record.encoding.matrix(table), record.encoding.stratum(table)
+        rows = Rows.of(record, table)
 
         def found(fit: Record) -> Array:
-            curves = curves_of(fit, encoded, stratum)
+            curves = curves_of(fit, *rows)
             return logarithm(cast(SmoothCurves, curves if start is None else curves.given(start)))
 
         center, se = found(record), standard_error(record, found)
-        margin = (
-            record.estimate.curve_distribution.matching(special.ndtri(0.5 + confidence_level / 2))
-            * se
-        )
+        margin = critical_value(confidence_level, record.estimate.curve_distribution) * se
         margin[center == -np.inf] = 0.0
         low, high = np.exp(center - margin), np.exp(center + margin)
         high[center == np.inf] = np.inf
-        if stratum is not None:  # one without an event says nothing of its hazard
-            unknown = ~cast(Parametric, record.likelihood).known[stratum]
+        if rows.stratum is not None:  # one without an event says nothing of its hazard
+            unknown = ~cast(Parametric, record.likelihood).known[rows.stratum]
             low[unknown], high[unknown] = 0.0, np.inf
         return Interval(low, high)
 
@@ -235,15 +230,6 @@ def standard_error(record: Record, function: Callable[[Record], Array]) -> Array
 
 
 @np.errstate(all="ignore")
-def share_past_data(record: Record, curves: SmoothCurves, mean: Array) -> Array:
-    """The part of each row's mean that lies after the follow-up of its stratum."""
-    share = np.empty(len(mean))
-    for stratum, rows in curves.by_stratum():
-        end = float(follow_up_of(record).end(np.array(stratum)))
-        share[rows] = 1 - curves.take(rows).restricted_mean(end) / mean[rows]
-    return share
-
-
 def _warn_of_tail(record: Record, curves: SmoothCurves, mean: Array) -> None:
     if count := np.isinf(mean).sum():
         warn(
@@ -253,11 +239,16 @@ def _warn_of_tail(record: Record, curves: SmoothCurves, mean: Array) -> None:
             AssumptionWarning,
         )
         return
-    rows = np.arange(0, len(mean), len(mean) // _JUDGED + 1)
-    share = np.nan_to_num(share_past_data(record, curves.take(rows), mean[rows]))
+    judged = np.arange(0, len(mean), len(mean) // _JUDGED + 1)
+    curves, mean = curves.take(judged), mean[judged]
+    share = np.empty(len(judged))  # of each mean, that lies after the follow-up of its stratum
+    for stratum, rows in curves.by_stratum():
+        end = float(follow_up_of(record).end(np.array(stratum)))
+        share[rows] = np.nan_to_num(1 - curves.take(rows).restricted_mean(end) / mean[rows])
     if share.max() > NEGLIGIBLE_SHARE:
         amount = f"{np.median(share):.0%} of the mean"
-        amount += f" of a typical row, and up to {share.max():.0%}," * (len(share) > 1)
+        if len(share) > 1:
+            amount += f" of a typical row, and up to {share.max():.0%},"
         warn(
             f"{amount} lies past the end of follow-up, where only the model's form decides it. "
             "Compare other distributions, or use predict_restricted_mean.",

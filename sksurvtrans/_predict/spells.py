@@ -10,10 +10,9 @@ from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._numerics.linalg import blocks
 from .._record.record import Record
 from .._risk_sets.times import reach
-from ..terms._periods import Timed
-from ..terms._predictor import Prediction
-from .curve_error import SumError
-from .curves import reshaping
+from .curve_error import CurveError
+from .curves import CurveDistribution, reshaping
+from .row_curves import Linearized, Rows
 
 
 @dataclass(frozen=True)
@@ -21,73 +20,83 @@ class Spells:
     """Runs of event times, ``first`` to ``last``, in each of which one row and one period apply.
 
     A spell adds the error's cumulative hazard at its ``eta + H``, less that just before it began.
+    If the subject's frailty is unknown, the log of the total is then taken to the cumulative hazard
+    of the ``population``.
     """
 
     record: Record
+    covariance: BaselineCovariance
+    population: CurveDistribution | None
     first: Array
     last: Array
     eta: Array
     jacobian: Array
 
     @classmethod
-    def of(
-        cls,
-        record: Record,
-        prediction: Prediction,
-        stratum: Array | None,
-        entry: Array,
-        time: Array,
-    ) -> "Spells":
+    def of(cls, record: Record, rows: Rows, entry: Array, time: Array) -> "Spells":
         """From the rows of one subject, in order of time."""
-        baseline = record.steps
-        before, last = (baseline.own_indices(stratum, ends) for ends in (entry, time))
+        curves, jacobian, covariance = Linearized.of(record, rows)
+        population = None if curves.distribution is record.distribution else curves.distribution
+        shared = record, covariance.joint("path_survival"), population
+        baseline, stratum = record.steps, rows.stratum
+        before, last = baseline.own_indices(stratum, entry), baseline.own_indices(stratum, time)
         opens = np.searchsorted(baseline.stratum, 0 if stratum is None else stratum)
         first = np.where((before < 0) | (entry == 0), opens, before + 1)
         row = np.flatnonzero(last >= first)
-        first, last, jacobian = first[row], last[row], prediction.jacobian()
-        if (varying := prediction.varying) is None:
-            return cls(record, first, last, prediction.eta[row], jacobian[row])
-        assert baseline.period is not None and isinstance(jacobian, Timed)
+        first, last = first[row], last[row]
+        if (varying := curves.varying) is None:
+            return cls(*shared, first, last, curves.eta[row], jacobian[row])
+        assert baseline.period is not None
         cuts = np.flatnonzero(np.diff(baseline.period)) + 1
         pairs = zip(first, last, strict=True)
         edges = [[a, *cuts[(cuts > a) & (cuts <= b)], b + 1] for a, b in pairs]
-        row = np.repeat(row, [len(own) - 1 for own in edges])
-        first = np.array([edge for own in edges for edge in own[:-1]], dtype=int)
-        last = np.array([edge - 1 for own in edges for edge in own[1:]], dtype=int)
+        row = np.repeat(row, [len(of_row) - 1 for of_row in edges])
+        first = np.array([edge for of_row in edges for edge in of_row[:-1]], dtype=int)
+        last = np.array([edge - 1 for of_row in edges for edge in of_row[1:]], dtype=int)
         period = baseline.period[first]
-        eta = prediction.eta[row] + (varying.carriers[row] * varying.coef[period]).sum(axis=1)
+        eta = curves.eta[row] + (varying.carriers[row] * varying.coef[period]).sum(axis=1)
         columns = jacobian.values[row][:, jacobian.source] * jacobian.timing[period]
-        return cls(record, first, last, eta, columns)
+        return cls(*shared, first, last, eta, columns)
 
     @property
     def event_times(self) -> Array:
-        time = self.record.steps.time
-        return np.hstack(
-            [[], *(time[a : b + 1] for a, b in zip(self.first, self.last, strict=True))]
-        )
+        time, spans = self.record.steps.time, zip(self.first, self.last, strict=True)
+        return np.hstack([[], *(time[a : b + 1] for a, b in spans)])
 
     def cumulative(self, times: Array) -> Array:
+        """The cumulative hazard, at times from the first event on."""
+        total = self._total(times)
+        return total if self.population is None else self.population.cumulative(np.log(total))
+
+    def deviation(self, times: Array) -> Array:
+        """The standard error of `cumulative`."""
+        if self.population is None:
+            return self._deviation(times, np.zeros(len(times)))
+        total = self._total(times)
+        slope = self.population.hazards(np.log(total))[1] / total
+        return slope * self._deviation(times, total * reshaping(self.population, np.log(total)))
+
+    def _total(self, times: Array) -> Array:
         spell, time_indices = self._place(times)
         counted, anchors, owner, sign = self._anchors()
-        settled = np.cumsum(sign * self._at(owner, anchors)[0])
-        return np.append(0.0, settled)[counted[spell]] + self._at(spell, time_indices)[0]
+        cumulative = self.record.distribution.cumulative
+        settled = np.append(0.0, np.cumsum(sign * cumulative(self._transformed(owner, anchors))))
+        return settled[counted[spell]] + cumulative(self._transformed(spell, time_indices))
 
-    def deviation(
-        self, times: Array, errors: BaselineCovariance, last: Array | None = None
-    ) -> Array:
-        """Of `cumulative`, with ``last`` added to its slope in the last parameter."""
+    def _deviation(self, times: Array, in_variance: Array) -> Array:
+        """Of `_total`, with more slope ``in_variance`` of a frailty, the last parameter."""
         spell, time_indices = self._place(times)
         counted, anchors, owner, sign = self._anchors()
         require_memory(8 * len(anchors) ** 2, "The errors of so long a path", "Merge its rows")
-        _, weight, gradient = self._at(owner, anchors, errors)
+        weight, at_anchors = self._slopes(owner, anchors)
         result = np.empty(len(times))
-        for part in blocks(len(times), len(anchors) + len(errors.covariance), 2**18):
+        for part in blocks(len(times), len(anchors) + at_anchors.shape[1], 2**18):
             past = sign * (np.arange(len(anchors)) < counted[spell[part], None])
-            _, now, own = self._at(spell[part], time_indices[part], errors)
-            if last is not None:
-                own[:, -1] += last[part]
-            parts = now[None], (past * weight)[None], (own + past @ gradient)[None]
-            result[part] = SumError(errors, time_indices[part], anchors, *parts).deviation[0]
+            now, gradient = self._slopes(spell[part], time_indices[part])
+            gradient[:, -1:] += in_variance[part, None]
+            terms = now[None], (past * weight)[None], (gradient + past @ at_anchors)[None]
+            error = CurveError(self.covariance, time_indices[part], anchors, *terms)
+            result[part] = error.deviation[0]
         return result
 
     def _place(self, times: Array) -> tuple[Array, Array]:
@@ -106,18 +115,15 @@ class Spells:
         time_indices = np.column_stack([self.first - 1, self.last]).ravel()[kept]
         return np.cumsum(kept)[::2], time_indices, place // 2, 2.0 * (place % 2) - 1
 
-    def _at(
-        self, spell: Array, time_indices: Array, errors: BaselineCovariance | None = None
-    ) -> tuple[Array, ...]:
-        """The error's cumulative hazard, its hazard and, given the ``errors``, its gradient."""
-        distribution, baseline = self.record.distribution, self.record.steps
-        cumulative, hazard = distribution.hazards(
-            x := self.eta[spell] + baseline.log_baseline[time_indices]
-        )
-        if errors is None:
-            return cumulative, hazard
-        gradient = baseline.gradient[time_indices]
+    def _transformed(self, spell: Array, time_indices: Array) -> Array:
+        return self.eta[spell] + self.record.steps.log_baseline[time_indices]
+
+    def _slopes(self, spell: Array, time_indices: Array) -> tuple[Array, Array]:
+        """The derivatives of the error's cumulative hazard, in ``H`` and in the parameters."""
+        distribution, x = self.record.distribution, self._transformed(spell, time_indices)
+        hazard = distribution.hazards(x)[1]
+        gradient = self.covariance.baseline.gradient[time_indices]
         gradient[:, : self.jacobian.shape[1]] += self.jacobian[spell]
         if self.record.shape is not None:
             gradient[:, self.record.shape] += reshaping(distribution, x)
-        return cumulative, hazard, gradient * hazard[:, None]
+        return hazard, gradient * hazard[:, None]

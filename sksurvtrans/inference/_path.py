@@ -1,12 +1,10 @@
 """A subject's curve along start/stop rows."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from .._analysis.fitted import CURVES, fitted_model
 from .._analysis.wrappers import final_step
@@ -16,11 +14,10 @@ from .._data.arguments import check_length, read_groups, read_times, warn_if_mis
 from .._data.targets.fields import subject_field
 from .._data.targets.single import read_target
 from .._estimators.base import record_of
-from .._likelihoods.baseline.covariance import BaselineCovariance
-from .._likelihoods.estimate import Student
-from .._numerics.log_log import log_log_limits
 from .._predict.curve_warnings import warn_of_biased_baseline, warn_of_missing_follow_up
-from .._predict.curves import grouped, reshaping
+from .._predict.curves import grouped
+from .._predict.limits import survival_limits
+from .._predict.row_curves import Rows
 from .._predict.spells import Spells
 from .._record.record import Record
 from .._results import Table
@@ -106,16 +103,6 @@ def path_survival(
     return Table(tables[0] if subject is None else pd.concat(tables, names=["subject"]))
 
 
-def survival_limits(
-    survival: Array, se: Array, confidence_level: float, distribution: Student
-) -> Array:
-    """The lower and upper log-minus-log limits. No limit lies beyond an estimate of 0 or 1."""
-    low, high = log_log_limits(
-        survival, se, distribution.matching(special.ndtri(0.5 + confidence_level / 2))
-    )
-    return np.array([np.where(survival <= 0, 0.0, low), np.where(survival >= 1, 1.0, high)])
-
-
 def _require_joined(entry: Array, time: Array, whose: str) -> None:
     for k in np.flatnonzero(entry[1:] != time[:-1])[:1]:
         fault = "leave a gap" if entry[k + 1] > time[k] else "overlap"
@@ -134,13 +121,9 @@ class _Path(NamedTuple):
     entry: Array
     time: Array
 
-    def spells(self, record: Record) -> tuple[Spells, BaselineCovariance]:
-        covariance, frailties = (
-            BaselineCovariance(record.steps, record.estimate.covariance),
-            record.frailties,
-        )
+    def spells(self, record: Record) -> Spells:
         if (
-            (record.estimate.robust or frailties)
+            (record.estimate.robust or record.frailties)
             and not record.likelihood.is_parametric
             and self.stratum is not None
             and np.ptp(self.stratum)
@@ -151,41 +134,19 @@ class _Path(NamedTuple):
             )
         if self.level is not None and np.ptp(self.level):
             raise InputError("A subject's rows must all have one level of the Frailty.")
-        prediction = record.predict(self.encoded, self.level)
-        if self.level is not None and frailties is not None and frailties.errors is not None:
-            group = 0 if self.stratum is None else self.stratum[0]
-            widened = frailties.widened(covariance)
-            jacobian, covariance = frailties.within(
-                widened, group, self.level, prediction.jacobian()
-            )
-            record = replace(record, baseline=covariance.baseline)
-            prediction = replace(prediction, jacobian=lambda: jacobian)
-        spells = Spells.of(record, prediction, self.stratum, self.entry, self.time)
-        return spells, covariance.joint("path_survival")
+        rows = Rows(self.encoded, self.stratum, self.level)
+        return Spells.of(record, rows, self.entry, self.time)
 
-    def hazard(
-        self, spells: Spells, covariance: BaselineCovariance, times: Array
-    ) -> tuple[Array, Array]:
+    def hazard(self, spells: Spells, times: Array) -> tuple[Array, Array]:
         """The cumulative hazard and its standard error, at times from the first event on."""
-        cumulative, frailties = spells.cumulative(times), spells.record.frailties
-        if (
-            self.level is not None
-            and frailties
-            and frailties.errors
-            and frailties.unseen(self.level)[0]
-        ):
-            distribution, x = frailties.population, np.log(cumulative)
-            mixed, slope = distribution.hazards(x)
-            deviation = spells.deviation(times, covariance, cumulative * reshaping(distribution, x))
-            return mixed, slope * deviation / cumulative
-        bias = spells.record.allowance(lambda fit: self.spells(fit)[0].cumulative(times))
-        return cumulative, np.hypot(spells.deviation(times, covariance), np.nan_to_num(bias))
+        bias = spells.record.allowance(lambda fit: self.spells(fit).cumulative(times))
+        return spells.cumulative(times), np.hypot(spells.deviation(times), np.nan_to_num(bias))
 
 
 def _curve(record: Record, path: _Path, grid: Array | None, level: float) -> pd.DataFrame:
     entry, time = path.entry, path.time
     record = record.on(np.concatenate([entry, time, record.unique_times if grid is None else grid]))
-    spells, covariance = path.spells(record)
+    spells = path.spells(record)
     events = spells.event_times
     if grid is None:
         grid = events if (reach(events[-1:]) >= time[-1]).any() else np.append(events, time[-1])
@@ -194,7 +155,7 @@ def _curve(record: Record, path: _Path, grid: Array | None, level: float) -> pd.
     )
     if len(events):
         # No event yet is no proof of no risk: the first event's lower end bounds it.
-        cumulative, deviation = path.hazard(spells, covariance, np.maximum(grid, events[0]))
+        cumulative, deviation = path.hazard(spells, np.maximum(grid, events[0]))
         survival = np.exp(-cumulative)
         se = survival * deviation
         found = np.vstack(

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from ..._base.typing import Array
 from ..._numerics.linalg import blocks
@@ -14,6 +13,7 @@ from ..._results import Interval
 from ..._risk_sets.times import reach
 from ...exceptions import InputError
 from ..curves import Curve, allocate, grouped
+from ..limits import critical_value
 from .hazard import TransitionHazard
 from .integral import ProductIntegral
 from .joint import JointCovariance
@@ -61,9 +61,7 @@ class StateCurves:
         return self[np.array([row])].at(times)[0]
 
     def functions(self) -> Array:
-        result = np.empty(len(self), dtype=object)
-        result[:] = [Curve(self, row) for row in range(len(result))]
-        return result
+        return Curve.of_rows(self, len(self))
 
     def at(self, times: Array) -> Array:
         result = allocate(len(self), len(times))
@@ -127,8 +125,7 @@ class StateCurves:
                 "Intervals under robust=True or cluster= need the covariance between the causes, "
                 "which release 0.2.0 did not store. Fit this model again."
             )
-        normal = special.ndtri(0.5 + confidence_level / 2)
-        critical = max(estimate.curve_distribution.matching(normal) for estimate in estimates)
+        critical = max(critical_value(confidence_level, e.curve_distribution) for e in estimates)
         values, errors, early = self._with_errors(times)
         for k, hazard in enumerate(self.hazards):
             fits, step = hazard.record.biased_fits
@@ -172,10 +169,10 @@ class StateCurves:
         earliest = float(np.nextafter(last_excluded(self.since[0]), np.inf))
         if self.state == self.start:
             leaving = [hazard for hazard in self.hazards if hazard.source == self.start]
-            return min(hazard.first_move(earliest) for hazard in leaving)
+            return min(hazard.first_rise(earliest) for hazard in leaving)
         arrival = defaultdict(lambda: np.inf, {self.start: earliest})
         for hazard in self.hazards * len(self._states):
-            moved = hazard.first_move(arrival[hazard.source])
+            moved = hazard.first_rise(arrival[hazard.source])
             arrival[hazard.destination] = min(arrival[hazard.destination], moved)
         return arrival[self.state]
 
@@ -193,7 +190,7 @@ class StateCurves:
         group = np.zeros(len(self), dtype=int)
         if by_time and np.ptp(self.since):
             group = np.unique(self.since, return_inverse=True)[1]
-        for kind in (hazard.kind for hazard in self.hazards):
+        for kind in (hazard.rows.kinds(hazard.record) for hazard in self.hazards):
             if kind.any():
                 group = np.unique(group * (kind.max() + 1) + kind, return_inverse=True)[1]
         return ((rows, self[rows[:1]]) for _, rows in grouped(group))

@@ -1,6 +1,6 @@
 """The error of weighted sums of a fitted hazard's jumps, with no times-by-times matrix."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._base.typing import Array
 from ..._likelihoods.baseline.knots import adjoint
-from ..._likelihoods.baseline.steps import Baseline
 from ..._likelihoods.distributions.errors import OddsRate
-from ...terms._predictor import Prediction
+from ..curves import reshaping
+from ..step_curves import StepCurves
 
 _SPENT = 1e8  # a cumulative hazard that leaves nothing but rounding to act on
 
@@ -74,18 +74,14 @@ class WeightedSums:
 class HazardError:
     """The error of some ``sums``, for rows of one stratum, over its first ``time_indices``.
 
-    A jump is the change in the cumulative hazard of the error ``distribution`` at ``x = eta + H``.
+    A jump is the change in the cumulative hazard of the error distribution at ``x = eta + H``.
     Summing by parts turns weights on the jumps into weights on the errors of ``x``, which
-    the baseline describes. ``jacobian`` is that of ``eta``. If the last parameter belongs to the
-    distribution itself, ``reshaping`` gives the shift of ``x`` that has the effect of a unit of it.
+    the baseline describes. ``jacobian`` is that of ``eta``.
     """
 
-    baseline: Baseline
-    distribution: Any
-    time_indices: Array
-    prediction: Prediction
+    curves: StepCurves
     jacobian: Any
-    reshaping: Callable[[Any, Array], Array] | None
+    time_indices: Array
     sums: WeightedSums
 
     def baseline_variance(self, variance: Array, decay: Array | None) -> Array:
@@ -131,10 +127,12 @@ class HazardError:
         baseline errors times ``tracked``, which has a row for each of ``time_indices``."""
         (sums, _, in_shape), (inside, opening) = self._linear, self._on_values
         columns, timing = self.jacobian, np.ones((len(self.time_indices), 1))
-        if self.prediction.varying is not None:
+        if self.curves.varying is not None:
             columns, timing = columns.values[:, columns.source], columns.timing[self._period]
-        by_event_time = np.hstack([self.baseline.gradient[self.time_indices], timing, tracked])
-        n_parameters = self.baseline.gradient.shape[1]
+        by_event_time = np.hstack(
+            [self.curves.baseline.gradient[self.time_indices], timing, tracked]
+        )
+        n_parameters = self.curves.baseline.gradient.shape[1]
         edge = n_parameters + timing.shape[1]
         passed = np.zeros((*sums.transfers.shape[1:3], by_event_time.shape[1]))
         for j, (start, end) in enumerate(zip(sums.first, sums.count, strict=True)):
@@ -143,7 +141,7 @@ class HazardError:
                 added = inside[..., start:end] @ by_event_time[start:end]
                 added += opening[..., j, None] * by_event_time[sums.previous[j]]
                 if in_shape is not None:
-                    added[: len(in_shape), :, n_parameters - 1] += in_shape[..., j]
+                    added[: len(in_shape), :, self.curves.shape] += in_shape[..., j]
                 passed += added.swapaxes(0, 1)
             total = passed[:, sums.wanted].copy()
             total[:, : columns.shape[1]] += columns * total[:, n_parameters:edge]
@@ -151,7 +149,7 @@ class HazardError:
 
     @cached_property
     def _period(self) -> Array:
-        period = self.baseline.period
+        period = self.curves.baseline.period
         return (
             np.zeros(len(self.time_indices), dtype=int)
             if period is None
@@ -174,15 +172,15 @@ class HazardError:
         period; the slope of that in ``x``; and what each stretch adds to the derivatives in the
         distribution's parameter."""
         sums, in_shape = self.sums, None
-        x = self.prediction.eta[:, None] + self.baseline.log_baseline[self.time_indices]
-        if self.prediction.varying is not None:
-            x += self.prediction.varying.by_period(slice(None), self._period)
-        additive = self.prediction.varying is None or self.distribution == OddsRate(0.0)
+        x = self.curves.eta[:, None] + self.curves.baseline.log_baseline[self.time_indices]
+        if self.curves.varying is not None:
+            x += self.curves.varying.by_period(slice(None), self._period)
+        additive = self.curves.varying is None or self.curves.distribution == OddsRate(0.0)
         whole = x if additive else self._over_all_periods(x)
-        slope = np.minimum(self.distribution.hazards(whole)[1], _SPENT)
-        if self.reshaping is not None:
+        slope = np.minimum(self.curves.distribution.hazards(whole)[1], _SPENT)
+        if self.curves.shape is not None:
             moves = (slope > 0) & (slope < _SPENT)
-            moved = np.where(moves, self.reshaping(self.distribution, whole) * slope, 0.0)
+            moved = np.where(moves, reshaping(self.curves.distribution, whole) * slope, 0.0)
             in_shape = sums.totals(sums.weights * np.diff(moved, prepend=0.0))
         if additive:
             return sums, slope, in_shape

@@ -3,24 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..._base.typing import Array
-from ..._likelihoods.baseline.covariance import BaselineCovariance, BridgedCovariance
-from ..._likelihoods.parametric.baseline import SmoothBaseline
+from ..._likelihoods.baseline.covariance import BridgedCovariance
 from ..._record.record import Record
-from ..curves import Curves, reshaping
-from ..frailty_curves import MixedCurves
-from ..row_curves import curves_at
-from ..smooth_curves import SmoothCurves
+from ..curves import Curves
+from ..row_curves import Linearized, Rows, curves_of
+from ..step_curves import StepCurves
 from .error import HazardError, WeightedSums
 
 
 @dataclass(frozen=True)
 class TransitionHazard:
-    """One transition's fit, with some rows as it encodes them and their ``group`` of any frailty.
+    """One transition's fit, with some rows as it encodes them.
 
     It leads from the state ``source`` to ``destination``, and has this ``number`` in its model.
     ``n_tied`` counts the events at each time of the baseline. It is given only where Efron's
@@ -31,47 +28,24 @@ class TransitionHazard:
     source: int
     destination: int
     record: Record
-    encoded: Array
-    stratum: Array | None
-    group: Array | None
+    rows: Rows
     n_tied: Array | None
 
     def __getitem__(self, rows: Array | slice) -> "TransitionHazard":
-        stratum, group = (None if own is None else own[rows] for own in (self.stratum, self.group))
-        return replace(self, encoded=self.encoded[rows], stratum=stratum, group=group)
+        return replace(self, rows=self.rows.take(rows))
 
     @property
     def smooth(self) -> bool:
         """Whether the baseline is parametric, and not a step function."""
-        return isinstance(self.record.baseline, SmoothBaseline)
+        return self.record.baseline.is_smooth
 
     def on(self, times: Array) -> "TransitionHazard":
         """With a step function in place of a smooth baseline, which is exact at these times."""
         return replace(self, record=self.record.on(times))
 
     @cached_property
-    def unseen(self) -> Array:
-        """The rows whose frailty is unknown, and which therefore have the population's hazard."""
-        if self.group is None or self.record.frailties is None:
-            return np.zeros(len(self.encoded), dtype=bool)
-        return self.record.frailties.unseen(self.group)
-
-    @property
-    def kind(self) -> Array:
-        """Rows with the same number share their event times and the form of their errors."""
-        return self.unseen + 2 * (0 if self.stratum is None else self.stratum)
-
-    @property
-    def first_stratum(self) -> int:
-        return 0 if self.stratum is None else int(self.stratum[0])
-
-    @cached_property
     def curves(self) -> Curves:
-        record = self.record
-        curves = curves_at(record, record.predict(self.encoded, self.group), self.stratum)
-        if record.frailties is not None:
-            curves = MixedCurves.of(curves, record.frailties.population, self.unseen)
-        return replace(curves, survival=False)
+        return replace(curves_of(self.record, *self.rows), survival=False)
 
     def cumulative(self, times: Array) -> Array:
         return np.minimum(self.curves.at(times), 1e300)
@@ -81,7 +55,6 @@ class TransitionHazard:
         """The log of the cumulative hazard from ``since`` to each time, under a smooth baseline,
         for a row of the first row's stratum whose columns are at their means."""
         curves = self.curves.take(np.zeros(1, dtype=int))
-        assert isinstance(curves, SmoothCurves)
         values = replace(curves, eta=np.zeros(1), varying=None).at(np.append(since, times))[0]
         return np.log(np.maximum(np.minimum(values[1:], 1e300) - min(values[0], 1e300), 0.0))
 
@@ -92,16 +65,17 @@ class TransitionHazard:
         return np.zeros(0) if periods is None else periods.breaks
 
     def jumps(self, time_indices: Array) -> tuple[Array, Array]:
-        """For rows of one `kind` and its first event times: the jumps that the product integral
+        """For rows of one kind and its first event times: the jumps that the product integral
         uses, and their slopes in the hazard's own."""
         if not len(time_indices):
-            return np.zeros((len(self.encoded), 0)), np.zeros((len(self.encoded), 0))
-        x = self.curves.transformed(np.arange(len(self.encoded)), time_indices)
+            return np.zeros((len(self.rows.encoded), 0)), np.zeros((len(self.rows.encoded), 0))
+        assert isinstance(self.curves, StepCurves)
+        x = self.curves.transformed(np.arange(len(self.rows.encoded)), time_indices)
         return self._increments(self.curves.distribution.cumulative(x), time_indices)
 
     def pooled_jumps(self, grid: Array) -> tuple[Array, Array]:
         """As `jumps` for any rows, with those since the last time of a grid taken together."""
-        time_indices = self.record.steps.time_indices(self.stratum, grid)
+        time_indices = self.record.steps.time_indices(self.rows.stratum, grid)
         return self._increments(self.curves.at(grid), time_indices)
 
     def _increments(self, cumulative: Array, time_indices: Array) -> tuple[Array, Array]:
@@ -119,31 +93,29 @@ class TransitionHazard:
     @property
     def event_times(self) -> Array:
         """Those of the first row's stratum, for a baseline that is a step function."""
-        return self.record.steps.time[self.record.steps.indices_of(self.first_stratum)]
+        return self.record.steps.time[self.record.steps.indices_of(self.rows.first_stratum)]
 
     def time_indices(self, until: float) -> Array:
         """The positions in the baseline of the `event_times` up to a time."""
-        first = self.record.steps.indices_of(self.first_stratum).start
+        first = self.record.steps.indices_of(self.rows.first_stratum).start
         return first + np.arange(np.searchsorted(self.event_times, until, side="right"))
 
-    def first_move(self, earliest: float) -> float:
+    def first_rise(self, earliest: float) -> float:
         """The first time from ``earliest`` on with any hazard in the first row's stratum."""
-        baseline = self.record.baseline
-        if isinstance(baseline, SmoothBaseline):
-            return earliest if baseline.known[self.first_stratum] else np.inf
-        return float(self.event_times[self.event_times >= earliest].min(initial=np.inf))
+        return self.record.baseline.first_rise(self.rows.first_stratum, earliest)
 
     def errors(
         self, time_indices: Array, sums: WeightedSums
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """For rows of one `kind` and each sum in turn: its variance, its gradient in the
+        """For rows of one kind and each sum in turn: its variance, its gradient in the
         parameters and, for a robust fit, its weights on the baseline error at the stratum's knots.
 
         A robust fit knows that error's variance, and its covariance with the parameters, at every
         time, but its covariance between times only at the knots. So it is interpolated from
         those, and the small remainders at different times are taken as independent.
         """
-        error, sampling = self._error(time_indices, sums)
+        curves, jacobian, sampling = Linearized.of(self.record, self.rows)
+        error = HazardError(curves, jacobian, time_indices, sums)
         baseline = sampling.baseline
         variance, decay = baseline.variance[time_indices], None
         loadings, at_knots = np.zeros((len(time_indices), 0)), np.zeros((0, 0))
@@ -161,20 +133,3 @@ class TransitionHazard:
             shared = gradient @ sampling.covariance + (0.0 if cross is None else 2 * shared)
             total += (shared * gradient).sum(axis=1) + (on_knots @ at_knots * on_knots).sum(axis=1)
             yield total, gradient, on_knots
-
-    def _error(
-        self, time_indices: Array, sums: WeightedSums
-    ) -> tuple[HazardError, BaselineCovariance]:
-        record, frailties = self.record, self.record.frailties
-        sampling = BaselineCovariance(record.steps, record.estimate.covariance)
-        prediction = record.predict(self.encoded, self.group)
-        jacobian: Any = prediction.jacobian()
-        distribution: Any = record.distribution
-        reshaped = record.shape is not None
-        if frailties is not None and frailties.errors is not None and self.group is not None:
-            widened = frailties.widened(sampling)
-            jacobian, sampling = frailties.within(widened, self.first_stratum, self.group, jacobian)
-            reshaped = bool(self.unseen[0])  # by the frailty's variance
-            distribution = frailties.population if reshaped else distribution
-        parts = prediction, jacobian, reshaping if reshaped else None, sums
-        return HazardError(sampling.baseline, distribution, time_indices, *parts), sampling

@@ -85,7 +85,9 @@ class ProductIntegral:
                 total += own
                 hazard = self._hazards[k]
                 if joint is not None and hazard.number in joint.parameters:
-                    correlated.append(LinearError(hazard.number, hazard.first_stratum, *weights))
+                    correlated.append(
+                        LinearError(hazard.number, hazard.rows.first_stratum, *weights)
+                    )
             for pair in combinations(correlated, 2):
                 assert joint is not None
                 total += 2 * joint.covariance(*pair)

@@ -22,10 +22,10 @@ from ..._predict.curve_warnings import (
     warn_of_horizon,
     warn_of_missing_follow_up,
 )
+from ..._predict.limits import survival_limits
 from ..._record.record import Record
 from ..._results import Table
 from ...exceptions import AssumptionWarning, InputError
-from .._path import survival_limits
 from .population import AreaUnder, StandardPopulation, SurvivalAt
 
 MOST_VALUES = 10

@@ -7,7 +7,7 @@ departure from the mean is added to that subject's influence on those.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -20,16 +20,17 @@ from ..._likelihoods.baseline.steps import Baseline
 from ..._likelihoods.features import Feature
 from ..._numerics.linalg import blocks, group_sums, scale_rows, square_root
 from ..._predict.curves import Curves, reshaping
-from ..._predict.row_curves import curves_at, curves_of
+from ..._predict.limits import survival_limits
+from ..._predict.row_curves import curves_of, step_curves_at
 from ..._record.record import Record
 from ..._risk_sets.interval_steps import time_within
 from ..._risk_sets.times import reach
 from ...exceptions import InputError
-from .._path import survival_limits
 
 # The area itself is exact. Its standard error is a quadrature on at most this many times, which
 # keeps the cost linear in the rows and changes the error by less than 1 in 1,000.
 _NODES = 256
+_Curves = TypeVar("_Curves", bound=Curves)
 
 
 class Nodes(NamedTuple):
@@ -240,7 +241,7 @@ class StandardPopulation:
         in the variance of a frailty."""
         record, size = self._fit.record, len(quantity.ends)
         prediction, baseline = record.predict(encoded), record.steps
-        curves = _marginal(record, curves_at(record, prediction, stratum))
+        curves = _marginal(record, step_curves_at(record, prediction, stratum))
         jacobian, n_anchors = prediction.jacobian(), curves.n_anchors
         covariance = BaselineCovariance(baseline, record.estimate.covariance)
         on_baseline_error = np.zeros((len(baseline.time), size), order="F")
@@ -250,7 +251,7 @@ class StandardPopulation:
             floats = (len(time_indices) + n_anchors) * (gradient.shape[1] + n_anchors + 1)
             for part in blocks(len(members) if len(time_indices) else 0, floats, 2**20):
                 x = curves.transformed(rows := members[part], time_indices)
-                error = curves.error(rows, time_indices, x, jacobian, covariance).as_sum()
+                error = curves.error(rows, time_indices, x, jacobian, covariance).by_row()
                 cumulative, hazard = curves.distribution.hazards(x)
                 density = np.where(x < np.inf, np.exp(-cumulative) * hazard, 0.0)
                 slope = -scale_rows(density, self._share[rows]) * weights
@@ -265,7 +266,7 @@ class StandardPopulation:
         return on_baseline_error, gradient, on_frailty
 
 
-def _marginal(record: Record, curves: Curves) -> Curves:
+def _marginal(record: Record, curves: _Curves) -> _Curves:
     """With any frailty averaged out."""
     frailties = record.frailties
     return curves if frailties is None else replace(curves, distribution=frailties.population)
