@@ -13,12 +13,12 @@ import numpy as np
 from .._base.checks import warn
 from .._base.typing import Array
 from .._data.targets.multistate import MultiStateTarget
-from .._numerics.linalg import scale_rows
-from .._numerics.product_integral import expected_reward, occupation
+from .._numerics.log_log import log_log_limits
+from .._numerics.product_integral import Entries, as_matrices, expected_reward, occupation
 from .._risk_sets.follow_up import FollowUp
 from .._risk_sets.sets import RiskSets
 from ..exceptions import AssumptionWarning
-from ._curves import START_LATER, GroupCurve
+from ._curves import START_LATER, GroupCurve, critical_value
 from ._errors import Increments, Units
 
 _ROUNDING = 1e-12
@@ -41,48 +41,46 @@ class AalenJohansen(GroupCurve):
         absorbing: Array,
     ) -> None:
         self.target, self.absorbing, self.moves = target, absorbing, target.transitions
-        self._errors: dict[int, Array] = {}
+        self._variances: dict[int, Array] = {}
         super().__init__(label, sets, robust, subject, units)
 
     @cached_property
     def probability(self) -> Array:
         """By state: at the start, and after each step."""
-        found = occupation(self._initial[:, None], self._chances[:, None], self.moves)[:, 0]
+        found = occupation(self._initial[:, None], self._entries)[:, 0]
         found[(found < _ROUNDING) & ~self.absorbing[:, None]] = 0.0
         found[found > 1 - _ROUNDING] = 1.0
         return found
 
     def se(self, state: int) -> Array:
-        """Of one row of `probability`. Only the states that lead to this one take part.
+        """Of one row of `probability`."""
+        if state not in self._variances:
+            if len(self._sources) == 1 and self._initial[self._sources[0]] == 1:
+                self._variances[state] = self._competing_variance(state)
+            else:
+                self._variances = self._variances_up_to(state) | self._variances
+        uncertain = (self.probability[state] > 0) & (self.probability[state] < 1)
+        return np.sqrt(np.maximum(self._variances[state], 0.0)) * uncertain
 
-        Their errors come with it, and are kept.
-        """
-        if state not in self._errors:
-            kept = self._leading_to(state)
-            place = {found: k for k, found in enumerate(kept.tolist())}
-            matrices = np.tile(np.eye(len(kept)), (self.sets.n_event_times, 1, 1))
-            for (a, b), chance in zip(self.moves, self._chances, strict=True):
-                if a in place:
-                    matrices[:, place[a], place[a]] -= chance
-                if b in place:
-                    matrices[:, place[a], place[b]] = chance
-            value = 1.0 * (np.arange(len(self.absorbing))[:, None] == kept)
-            source, destination = self._event_states
-            increments = self._increments(value[destination] - value[source], value, kept)
-            variance = np.einsum("kaa->ak", increments.covariance(self.units, matrices))
-            uncertain = (self.probability[kept] > 0) & (self.probability[kept] < 1)
-            errors = np.sqrt(np.maximum(variance, 0.0)) * uncertain
-            self._errors = dict(zip(place, errors, strict=True)) | self._errors
-        return self._errors[state]
+    def read(self, times: Array | None, confidence_level: float, state: int) -> dict[str, Array]:
+        """The columns of a state's table. At 0 or 1 the limits are the exact binomial ones."""
+        grid, passed = self.grid(times)
+        estimate, se = self.probability[state][passed], self.se(state)[passed]
+        low, high = log_log_limits(estimate, se, critical_value(confidence_level))
+        if (none := estimate == 0).any():
+            low[none], high[none] = 0.0, self.unseen_risk(grid[none], confidence_level)
+        if (every := estimate == 1).any():
+            low[every], high[every] = 1 - self.unseen_risk(grid[every], confidence_level), 1.0
+        return {"estimate": estimate, "se": se, "low": low, "high": high}
 
     def area(self, state: int, horizon: float) -> tuple[float, float]:
         """The expected time in a state from 0 to the horizon, and its standard error."""
         reward = np.zeros(self.probability.shape)
         reward[state] = np.diff(np.minimum(self.curve.time, horizon), prepend=0.0, append=horizon)
-        later = expected_reward(reward[:, None], self._chances[:, None], self.moves)[:, 0]
+        later = expected_reward(reward[:, None], self._entries)[:, 0]
         (source, destination), step = self._event_states, self.sets.event_time_index + 1
         gain = later[destination, step] - later[source, step]
-        increments = self._increments(gain[:, None], later[:, :1], self._sources)
+        increments = self._increments(gain[None], later[None, :, 0], self._sources)
         variance = increments.total_variance(self.units)
         return float(reward[state] @ self.probability[state]), float(np.sqrt(variance))
 
@@ -125,6 +123,30 @@ class AalenJohansen(GroupCurve):
                 )
         return None
 
+    def _variances_up_to(self, state: int) -> dict[int, Array]:
+        """Those of a state and of all that lead to it, which are the only ones that take part."""
+        kept, (source, destination) = self._leading_to(state), self._event_states
+        value = 1.0 * (kept[:, None] == np.arange(len(self.absorbing)))
+        increments = self._increments(value[:, destination] - value[:, source], value, kept)
+        matrices = as_matrices(self._entries, kept.tolist(), (1, self.sets.n_event_times))[:, 0]
+        variances = np.einsum("aak->ak", increments.covariance(self.units, matrices))
+        return dict(zip(kept.tolist(), variances, strict=True))
+
+    def _competing_variance(self, state: int) -> Array:
+        """The same if all start in the only state that is left, where it needs no matrices.
+
+        An event then moves a later probability ``p`` by ``direct - p * through_survival``.
+        """
+        (source, destination), index = self._event_states, self.sets.event_time_index
+        probability, through_survival = self.probability[state], self.per_survivor[index]
+        gain = 1.0 * (destination == state) - (source == state)
+        before = self.probability[source[0]][index]
+        direct = gain * before + probability[1:][index] * through_survival
+        covariance = self.increments(np.array([direct, through_survival])).covariance(self.units)
+        return covariance[0, 0] + probability * (
+            probability * covariance[1, 1] - 2 * covariance[0, 1]
+        )
+
     @cached_property
     def _sources(self) -> Array:
         """The states that somebody in this group leaves."""
@@ -136,26 +158,28 @@ class AalenJohansen(GroupCurve):
 
     @cached_property
     def _at_risk(self) -> Array:
-        """By event time and each of `_sources`."""
-        member = self.target.state[:, None] == self._sources
-        return self.sets.sums(scale_rows(member, self.sets.weight))
+        """By each of `_sources` and event time."""
+        member = self.target.state == self._sources[:, None]
+        if len(member) == 1 and member.all():
+            return self.curve.at_risk[None]
+        return self.sets.sums((member * self.sets.weight).T).T
 
     @cached_property
     def _per_head(self) -> Array:
         """For each event, 1 over the weight at risk in the state that it leaves."""
-        column = np.searchsorted(self._sources, self._event_states[0])
-        return 1 / self._at_risk[self.sets.event_time_index, column]
+        place = np.searchsorted(self._sources, self._event_states[0])
+        return 1 / self._at_risk[place, self.sets.event_time_index]
 
     @cached_property
-    def _chances(self) -> Array:
-        """The increments of the hazards, by move and event time."""
-        n_states, length = len(self.absorbing), self.sets.n_event_times
-        source, destination = self._event_states
-        keys = [a * n_states + b for a, b in self.moves]
-        cell = np.searchsorted(keys, source * n_states + destination) * length
-        shares = self.sets.event_weight * self._per_head
-        found = np.bincount(cell + self.sets.event_time_index, shares, len(keys) * length)
-        return found.reshape(len(keys), length)
+    def _entries(self) -> Entries:
+        """Of each step's ``I + dA``."""
+        sets, (source, destination) = self.sets, self._event_states
+        entries: Entries = {}
+        shares = sets.event_weight * self._per_head
+        for a, b in self.moves:
+            entries[a, b] = sets.event_sums(shares * ((source == a) & (destination == b)))[None]
+            entries[a, a] = np.maximum(entries.get((a, a), 1.0) - entries[a, b], 0.0)
+        return entries
 
     @cached_property
     def _first_rows(self) -> Array:
@@ -180,18 +204,19 @@ class AalenJohansen(GroupCurve):
         return np.array(sorted(found))
 
     def _increments(self, gain: Array, initial_value: Array, states: Array) -> Increments:
-        """The errors of a linear function of the probabilities.
+        """The errors of linear functions of the probabilities.
 
         ``gain`` is what each event's move is worth if it takes all the probability with it, and
-        ``initial_value`` what each state is worth at the start. Only moves from ``states`` count.
+        ``initial_value`` what each state is worth at the start. Each has a row for each function.
+        Only moves from ``states`` count.
         """
         sets, used = self.sets, np.isin(self._sources, states)
         before = self.probability[self._event_states[0], sets.event_time_index]
         initial = None
         if self._initial.max() < 1:
-            centred = initial_value - self._initial @ initial_value
+            centred = initial_value - (initial_value @ self._initial)[:, None]
             share = self._first_rows / (sets.weight @ self._first_rows)
-            initial = scale_rows(centred[self.target.state], share)
-        member = self.target.state[:, None] == self._sources[used]
-        jump = scale_rows(gain, before * self._per_head)
-        return Increments(sets, member, self._at_risk[:, used], jump, initial)
+            initial = centred[:, self.target.state] * share
+        member = self.target.state == self._sources[used, None]
+        jump = gain * (before * self._per_head)
+        return Increments(sets, member, self._at_risk[used], jump, initial)

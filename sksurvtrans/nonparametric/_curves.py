@@ -1,6 +1,6 @@
 """What all curves without a model share: steps, numbers at risk, warnings and tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,6 +37,9 @@ class GroupCurve:
     names subjects. With ``units`` the errors are the jackknife's, and otherwise the delta method's.
     """
 
+    # Given times and a confidence level, a subclass reads the estimates with errors and limits.
+    read: Callable[..., dict[str, Array]]
+
     def __init__(
         self,
         label: Any,
@@ -55,6 +58,12 @@ class GroupCurve:
         return named_subjects(self.sets, self._subject)
 
     @cached_property
+    def per_survivor(self) -> Array:
+        """``1 / (1 - hazard)`` at each step; 0 where nobody is left, as nothing follows."""
+        left = 1 - self.curve.deaths / self.curve.at_risk
+        return np.divide(1, left, out=np.zeros(len(left)), where=left >= 1e-12)
+
+    @cached_property
     def end(self) -> float:
         """When the curve reaches 0 and nothing is left to observe; infinity if it never does."""
         return float(self.curve.time[self.curve.survival == 0].min(initial=np.inf))
@@ -71,6 +80,12 @@ class GroupCurve:
     def passed(self, times: Array) -> Array:
         """The number of steps up to and including each time."""
         return np.searchsorted(self.curve.time, reach(times), side="right")
+
+    def grid(self, times: Array | None) -> tuple[Array, Array]:
+        """Some times, by default those of the events, and the steps that each has `passed`."""
+        if times is None:
+            return self.curve.time, np.arange(1, self.sets.n_event_times + 1)
+        return times, self.passed(times)
 
     def at_risk(self, times: Array, power: int = 1) -> Array:
         """The weight at risk. At the first entry, it counts those who enter."""
@@ -112,11 +127,14 @@ class GroupCurve:
         """The same limit for the risk of an event."""
         return -np.expm1(-self.unseen_hazard(times, confidence_level))
 
-    def increments(self, factor: Array) -> Increments:
-        """The errors of the sum of the hazard's increments, each times its ``factor``."""
+    def increments(self, factors: Array) -> Increments:
+        """The errors of sums of the hazard's increments, in which each event has a factor.
+
+        For several sums, ``factors`` has a row for each.
+        """
         sets, at_risk = self.sets, self.curve.at_risk
-        jump = (factor / at_risk)[sets.event_time_index]
-        return Increments(sets, np.ones((len(sets), 1), bool), at_risk[:, None], jump[:, None])
+        jump = np.atleast_2d(factors / at_risk[sets.event_time_index])
+        return Increments(sets, np.ones((1, len(sets)), bool), at_risk[None], jump)
 
 
 def _tails(values: Array) -> Array:
@@ -159,7 +177,7 @@ class CurvesByGroup:
         """
         grid = read_times(times)
         counts = [steps.at_risk(grid) for steps in self._steps.values()]
-        return Table(counts, pd.Index(self.groups, name="group"), pd.Index(grid, name="time"))
+        return Table(counts, self._group_index, pd.Index(grid, name="time"))
 
     def censoring_times(self) -> dict[Any, Array]:
         """Find when follow-up ended without an event.
@@ -181,14 +199,17 @@ class CurvesByGroup:
             times, counts = np.unique(sets.time[ends], return_counts=True)
             if sets.entry is not None and steps.subjects is None:
                 entry = np.sort(sets.entry)
-                counts -= np.searchsorted(entry, last_tied(times), "right") - np.searchsorted(
-                    entry, times
-                )
+                tied = np.searchsorted(entry, last_tied(times), side="right")
+                counts -= tied - np.searchsorted(entry, times)
             found[label] = times[counts > 0]
         return found
 
     def summary(self) -> pd.DataFrame:
         raise NotImplementedError
+
+    @property
+    def _group_index(self) -> pd.Index:
+        return pd.Index(self.groups, name="group")
 
     @cached_property
     def _follow_up(self) -> FollowUp:
@@ -220,32 +241,54 @@ class CurvesByGroup:
             warn_of_long_horizon(horizon, min(short.values()), f"the group(s) {listing(short)}")
         return horizon
 
-    def _with_limits(self, estimate: Array, se: Array, index: pd.Index) -> Table:
-        """A table with symmetric limits, which are missing where the standard error is 0."""
+    def _with_limits(self, estimate: Array, se: Array) -> dict[str, Array]:
+        """Columns with symmetric limits, which are missing where the standard error is 0."""
         margin = critical_value(self.confidence_level) * np.where(se > 0, se, np.nan)
-        low, high = estimate - margin, estimate + margin
-        return Table({"estimate": estimate, "se": se, "low": low, "high": high}, index)
+        return {"estimate": estimate, "se": se, "low": estimate - margin, "high": estimate + margin}
 
-    def _warn_of_times(self, times: Array | None) -> None:
-        """For the ``times`` of `at`, which by default are each group's event times."""
+    def _checked_times(self, times: ArrayLike | None) -> Array | None:
+        """The ``times`` of `at`, with a warning if follow-up does not cover them."""
         if times is None:
             last = [steps.curve.time.max(initial=0.0) for steps in self._steps.values()]
             self._warn_of_missed_time(np.array(last), past_end=False)
-        else:
-            self._warn_of_missed_time(times.max(initial=0.0), past_end=True)
+            return None
+        grid = read_times(times)
+        self._warn_of_missed_time(grid.max(initial=0.0), past_end=True)
+        return grid
 
     def _counts(self) -> Table:
         rows = [
             {"n": (steps.subjects or steps.sets).weight.sum(), "events": steps.sets.total_deaths}
             for steps in self._steps.values()
         ]
-        return whole_counts(Table(rows, pd.Index(self.groups, name="group")))
+        return whole_counts(Table(rows, self._group_index))
 
-    def _stacked(self, parts: Mapping[Any, pd.DataFrame]) -> Table:
-        """The groups' tables, one below the other."""
+    def _by_time(self, times: Array | None, **options: Any) -> dict[Any, dict[str, Array]]:
+        """Each group's columns for `at`: those that its curve reads, and its numbers at risk."""
+        parts = {}
+        for label, steps in self._steps.items():
+            grid = steps.curve.time if times is None else times
+            at_risk = steps.curve.at_risk if times is None else steps.at_risk(times)
+            columns = steps.read(times, self.confidence_level, **options)
+            parts[label] = {"time": grid, **columns, "at_risk": at_risk}
+        return parts
+
+    def _stacked(self, parts: Mapping[Any, Mapping[str, Any]]) -> Table:
+        """The groups' columns, one below the other. The first column becomes the index."""
+        key, *names = next(iter(parts.values()))
+        keys = [part[key] for part in parts.values()]
+        values = np.array(
+            [np.concatenate([part[name] for part in parts.values()]) for name in names]
+        )
         if self.group_name is None:
-            return Table(*parts.values())
-        return Table(pd.concat(parts.values(), keys=pd.Index(list(parts)), names=["group"]))
+            return Table(values.T, pd.Index(keys[0], name=key), names)
+        # Keys that all the groups share keep the order in which they were asked for.
+        shared = all(np.array_equal(of_group, keys[0]) for of_group in keys)
+        codes, distinct = pd.factorize(np.concatenate(keys), sort=not shared)
+        group = np.repeat(np.arange(len(parts)), [len(of_group) for of_group in keys])
+        levels = [pd.Index(list(parts)), distinct]
+        index = pd.MultiIndex(levels, [group, codes], names=["group", key], verify_integrity=False)
+        return Table(values.T, index, names)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -7,6 +7,7 @@ state. The infinitesimal jackknife adds the squared influences of independent un
 Markov assumption (Glidden, 2002). Neither holds an array of units by times.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +15,8 @@ import numpy as np
 
 from .._base.config import require_memory
 from .._base.typing import Array
-from .._numerics.linalg import group_sums, scale_rows
-from .._numerics.product_integral import StepProducts, product
+from .._numerics.linalg import recurrence
+from .._numerics.product_integral import StepProducts
 from .._risk_sets.sets import RiskSets
 
 
@@ -41,11 +42,11 @@ class Increments:
     Attributes
     ----------
     sets : RiskSets
-    member : (n_rows, n_risk_sets)
+    member : (n_risk_sets, n_rows)
         Whether a row belongs to each of some separate risk sets, such as the states.
-    at_risk : (n_event_times, n_risk_sets)
-    jump : (n_events, size)
-    initial : (n_rows, size), optional
+    at_risk : (n_risk_sets, n_event_times)
+    jump : (size, n_events)
+    initial : (size, n_rows), optional
         The influence on the value before the first step, of rows that are at risk then. The delta
         method does not use it.
     """
@@ -59,9 +60,10 @@ class Increments:
     def covariance(self, units: Units | None, matrices: Array | None = None) -> Array:
         """Of ``x`` at the start and after each step: by the delta method if there are no ``units``.
 
-        Without ``matrices``, which are ``M`` at each event time, ``x`` is a plain running sum.
+        The step is the last axis. Without ``matrices``, which are ``M`` at each event time, ``x``
+        is a plain running sum.
         """
-        sets, size = self.sets, self.jump.shape[1]
+        sets, size = self.sets, len(self.jump)
         require_memory(
             10 * len(sets) * size**2,
             f"The errors of {size} states on {len(sets):,} rows",
@@ -72,34 +74,40 @@ class Increments:
             steps = StepProducts(np.concatenate([np.eye(size)[None], matrices]))
         if units is not None:
             return self._jackknife(units, steps)
-        weighted = scale_rows(self.jump, sets.event_weight)
-        new = _outer_sums(weighted, self.jump, sets.event_time_index + 1, sets.n_event_times + 1)
-        new[1:] -= np.einsum("kr,kra,krb->kab", self.at_risk, self._means[1:], self._means[1:])
+        weighted, means = self.jump * sets.event_weight, self._means[..., 1:]
+        new = self._by_step(lambda a, b: weighted[a] * self.jump[b], self._event_step, size)
+        new[..., 1:] -= np.einsum("rak,rbk->abk", means * self.at_risk[:, None], means)
         return _run(steps, new, both_sides=True)
 
     def influence(self, units: Units) -> Array:
         """Of each row, with its weight, on the first entry of a plain sum over all the steps."""
-        sets, running = self.sets, np.cumsum(self._means[..., 0], axis=0)
-        total = -((running[sets.stop] - running[sets.start]) * self.member).sum(axis=1)
-        total[sets.event_rows] += self.jump[:, 0]
-        return units.weight * (total if self.initial is None else total + self.initial[:, 0])
+        sets, running = self.sets, np.cumsum(self._means[:, 0], axis=-1)
+        total = -((running[:, sets.stop] - running[:, sets.start]) * self.member).sum(axis=0)
+        total[sets.event_rows] += self.jump[0]
+        return units.weight * (total if self.initial is None else total + self.initial[0])
 
     def total_variance(self, units: Units | None) -> float:
         """Of the first entry of a plain sum over all the steps."""
         if units is None:
-            return max(float(self.covariance(None)[-1, 0, 0]), 0.0)
+            return max(float(self.covariance(None)[0, 0, -1]), 0.0)
         totals = self.influence(units)
         totals = totals if units.codes is None else np.bincount(units.codes, totals)
         return float(totals @ totals)
 
     @cached_property
+    def _event_step(self) -> Array:
+        """Step 0 is the start, so each event time is the step after its index."""
+        return self.sets.event_time_index + 1
+
+    @cached_property
     def _means(self) -> Array:
-        """The mean jump by step, risk set and entry of ``x``; zeros stand before the first step."""
-        sets = self.sets
-        step = sets.event_time_index
-        at_risk = np.where(self.at_risk > 0, self.at_risk, np.inf)[step]
-        share = scale_rows(self.member[sets.event_rows] / at_risk, sets.event_weight)
-        return _outer_sums(share, self.jump, step + 1, sets.n_event_times + 1)
+        """The mean jump by risk set, entry of ``x`` and step."""
+        share = self.member.take(self.sets.event_rows, axis=1) * self.sets.event_weight
+        sums = self._by_step(
+            lambda r, a: share[r] * self.jump[a], self._event_step, len(share), len(self.jump)
+        )
+        sums[..., 1:] /= np.where(self.at_risk > 0, self.at_risk, np.inf)[:, None]
+        return sums
 
     def _jackknife(self, units: Units, steps: StepProducts | None) -> Array:
         """A unit's influence is ``Z - W @ D``, where ``W`` is its weight in each risk set and ``D``
@@ -107,55 +115,76 @@ class Increments:
         unit's rows starts or ends. So the sums of ``Z'Z``, ``W'Z`` and ``W'W`` over all units obey
         recurrences, which need each unit's ``Z`` at those few steps alone.
         """
-        sets, size, length = self.sets, self.jump.shape[1], self.sets.n_event_times + 1
         carried = _run(steps, self._means)
-        # Each row makes two changes: at its start and at its end.
-        step = np.column_stack([sets.start, sets.stop]).ravel()
-        added: Array = np.zeros((2 * len(sets), size))
-        added[2 * sets.event_rows + 1] = self.jump
+        step, continues, added, joined = self._changes(units)
+        added += np.einsum("rn,ran->an", joined, carried.take(step, axis=-1))
+        z, w = _within_units(added, step, continues, steps), np.cumsum(joined, axis=1)
+        z_before, w_before = z - added, w - joined
+        # What the changes add to each of the three sums.
+        new_zz = self._by_step(lambda a, b: z[a] * added[b] + added[a] * z_before[b], step, len(z))
+        new_ww = self._by_step(
+            lambda r, s: w[r] * joined[s] + joined[r] * w_before[s], step, len(w)
+        )
+        new_wz = self._by_step(
+            lambda r, a: w[r] * added[a] + joined[r] * z_before[a], step, len(w), len(z)
+        )
+        halved = np.einsum("rsk,sak->rak", np.cumsum(new_ww, axis=-1) / 2, carried)
+        mixed = np.einsum("rak,rbk->abk", carried, halved - _run(steps, new_wz))
+        return _run(steps, new_zz, both_sides=True) + mixed + mixed.swapaxes(0, 1)
+
+    def _changes(self, units: Units) -> tuple[Array, Array, Array, Array]:
+        """Each row makes two changes, at its start and at its end. In order of unit and step:
+        their steps, whether each carries on from the one before, what it adds to the unit's
+        influence, and what it adds to the unit's weight in each risk set."""
+        sets = self.sets
+        step = np.stack([sets.start, sets.stop], axis=-1).ravel()
+        added = np.zeros((len(self.jump), len(step)))
+        for changes, jumps in zip(added, self.jump * units.weight[sets.event_rows], strict=True):
+            changes[1::2][sets.event_rows] = jumps
         if self.initial is not None:
-            added[::2] = self.initial
-        weight = np.repeat(units.weight, 2)
-        added, joined = scale_rows(added, weight), scale_rows(np.repeat(self.member, 2, 0), weight)
-        joined[1::2] *= -1
-        unit = np.repeat(np.arange(len(sets)) if units.codes is None else units.codes, 2)
+            added[:, ::2] = self.initial * units.weight
+        weight = self.member * units.weight
+        joined = np.stack([weight, -weight], axis=-1).reshape(len(weight), len(step))
+        continues = np.tile([False, True], len(sets))
         if units.codes is not None:
-            order = np.argsort(unit * length + step, kind="stable")
-            unit, step, added, joined = (part[order] for part in (unit, step, added, joined))
-        added += np.einsum("nr,nra->na", joined, carried[step])
+            unit = np.repeat(units.codes, 2)
+            order = np.argsort(unit * (sets.n_event_times + 1) + step, kind="stable")
+            step, added, joined = (part.take(order, axis=-1) for part in (step, added, joined))
+            continues = np.diff(unit[order], prepend=-1) == 0
+        if self.initial is None:  # there is nothing to carry from a start at step 0
+            continues[1:] &= step[:-1] > 0
+        return step, continues, added, joined
 
-        continues = np.append(False, unit[1:] == unit[:-1])
-        # There is nothing to carry from a start at step 0, unless the row has an initial influence.
-        continues[1:] &= (step[:-1] > 0) | (self.initial is not None)
-        links, linked = np.zeros((len(step), size, size)), np.flatnonzero(continues)
-        links[linked] = np.eye(size)
-        if steps is not None:
-            linked = linked[step[linked - 1] < step[linked]]
-            links[linked] = steps.between(step[linked - 1] + 1, step[linked] + 1)
-        z = StepProducts(links).run(added[:, None])[:, 0]
-        w = np.cumsum(joined, axis=0)
+    def _by_step(
+        self, entry: Callable[[int, int], Array], step: Array, height: int, width: int | None = None
+    ) -> Array:
+        """Add up some matrices by their ``step``. ``entry(a, b)`` has that entry of them all.
 
-        def change(first: Array, first_added: Array, second: Array, second_added: Array) -> Array:
-            """By step, what the changes add to the sum over units of ``first' second``."""
-            return _outer_sums(first, second_added, step, length) + _outer_sums(
-                first_added, second - second_added, step, length
-            )
-
-        transposed = carried.swapaxes(1, 2)
-        mixed = product(transposed, _run(steps, change(w, joined, z, added)))
-        weights = np.cumsum(change(w, joined, w, joined), axis=0)
-        result = _run(steps, change(z, added, z, added), both_sides=True)
-        result += product(product(transposed, weights), carried)
-        return result - mixed - mixed.swapaxes(1, 2)
+        Without a ``width`` they are symmetric.
+        """
+        length = self.sets.n_event_times + 1
+        sums = np.empty((height, height if width is None else width, length))
+        for a, b in np.ndindex(sums.shape[:2]):
+            known = width is None and b < a
+            sums[a, b] = sums[b, a] if known else np.bincount(step, entry(a, b), length)
+        return sums
 
 
 def _run(steps: StepProducts | None, source: Array, *, both_sides: bool = False) -> Array:
-    return np.cumsum(source, axis=0) if steps is None else steps.run(source, both_sides=both_sides)
+    """`StepProducts.run` with the step as the last axis; without ``steps``, a running sum."""
+    if steps is None:
+        return np.cumsum(source, axis=-1)
+    return steps.run(source.transpose(2, 0, 1).copy(), both_sides=both_sides).transpose(1, 2, 0)
 
 
-def _outer_sums(left: Array, right: Array, step: Array, length: int) -> Array:
-    """By step, the sum of the outer products of the rows of two matrices."""
-    sums = np.empty((length, left.shape[1], right.shape[1]))
-    for k, column in enumerate(left.T):
-        sums[:, k] = group_sums(scale_rows(right, column), step, length)
-    return sums
+def _within_units(added: Array, step: Array, continues: Array, steps: StepProducts | None) -> Array:
+    """After each change, the total of its unit's changes, each carried forward to its step."""
+    if not continues.any():
+        return added
+    if steps is None:
+        return recurrence(continues.astype(float), added.T).T
+    links, linked = np.zeros((len(step), len(added), len(added))), np.flatnonzero(continues)
+    links[linked] = np.eye(len(added))
+    linked = linked[step[linked - 1] < step[linked]]
+    links[linked] = steps.between(step[linked - 1] + 1, step[linked] + 1)
+    return _run(StepProducts(links), added[None])[0]

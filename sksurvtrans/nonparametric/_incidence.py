@@ -8,11 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._base.checks import check_probability, listing
-from .._base.typing import Array
-from .._data.arguments import read_times
 from .._data.targets.competing import locate_cause, read_competing_target
 from .._data.targets.multistate import MultiStateTarget
-from .._results import Table
 from .._results.tables import captioned
 from ._cohort import Cohort
 from ._curves import whole_counts
@@ -52,12 +49,10 @@ class CumulativeIncidence(AalenJohansenCurves):
             limit for the number at risk. At an estimate of 1 there are no limits and no ``se``.
         """
         position = locate_cause(cause, self.causes)
-        grid = None if times is None else read_times(times)
-        self._warn_of_times(grid)
-        parts = self._read(grid, position + 1)
+        parts = self._by_time(self._checked_times(times), state=position + 1)
         for part in parts.values():
-            if (certain := part["estimate"].to_numpy() == 1).any():
-                part.loc[certain, ["se", "low", "high"]] = np.nan
+            for name in ("se", "low", "high"):
+                part[name][part["estimate"] == 1] = np.nan
         heading = f"Cumulative incidence of cause {listing([self.causes[position]])}"
         return captioned(self._stacked(parts), [heading])
 
@@ -96,11 +91,8 @@ class CumulativeIncidence(AalenJohansenCurves):
             ``cause=relapse``.
         """
         table = self._counts()
-        table[[f"cause={cause}" for cause in self.causes]] = self._events()
-        return whole_counts(Table(table))
-
-    def _events(self) -> Array:
-        return self._moves()[:, 0, 1:]
+        table[[f"cause={cause}" for cause in self.causes]] = self._moves()[:, 0, 1:]
+        return whole_counts(table)
 
 
 def cumulative_incidence(

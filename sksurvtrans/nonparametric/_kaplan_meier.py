@@ -54,21 +54,10 @@ class KaplanMeier(CurvesByGroup):
             group and then time. Before the first event, ``low`` is the exact binomial limit for
             the number at risk. At an estimate of 0 there are no limits and no ``se``.
         """
-        grid, parts = None if times is None else read_times(times), {}
-        self._warn_of_times(grid)
-        for label, steps in self._steps.items():
-            curve = steps.curve
-            if grid is None:
-                columns = steps.read(np.arange(1, len(curve.time) + 1), self.confidence_level)
-                columns |= {"at_risk": curve.at_risk, "events": curve.deaths}
-            else:
-                columns = steps.read(passed := steps.passed(grid), self.confidence_level)
-                early = passed == 0
-                columns["low"][early] = 1 - steps.unseen_risk(grid[early], self.confidence_level)
-                columns["high"][early] = 1.0
-                columns["at_risk"] = steps.at_risk(grid)
-            index = pd.Index(curve.time if grid is None else grid, name="time")
-            parts[label] = pd.DataFrame(columns, index)
+        parts = self._by_time(self._checked_times(times))
+        if times is None:
+            for label, steps in self._steps.items():
+                parts[label]["events"] = steps.curve.deaths
         return self._stacked(parts)
 
     def difference(self, times: ArrayLike, *, reference: Any = None) -> pd.DataFrame:
@@ -89,9 +78,9 @@ class KaplanMeier(CurvesByGroup):
             limits before the first event of both groups, or once either curve is 0.
         """
         grid, first = read_times(times), self._reference(reference)
-        self._warn_of_times(grid)
+        self._checked_times(grid)
         curves = list(self._steps.values())
-        values = [steps.read(steps.passed(grid), self.confidence_level) for steps in curves]
+        values = [steps.after(steps.passed(grid), self.confidence_level) for steps in curves]
         parts = {}
         for k in np.delete(np.arange(len(curves)), first):
             variance = values[k]["se"] ** 2 + values[first]["se"] ** 2
@@ -101,7 +90,7 @@ class KaplanMeier(CurvesByGroup):
                     for time in grid
                 ]
             estimate = values[k]["estimate"] - values[first]["estimate"]
-            parts[self.groups[k]] = self._tested(estimate, variance, pd.Index(grid, name="time"))
+            parts[self.groups[k]] = {"time": grid, **self._tested(estimate, variance)}
         return self._stacked(parts)
 
     def quantile(self, q: ArrayLike = 0.5) -> pd.DataFrame:
@@ -122,14 +111,12 @@ class KaplanMeier(CurvesByGroup):
         shares = [
             check_probability("q", share) for share in np.atleast_1d(np.asarray(q, dtype=object))
         ]
-        parts = {}
+        parts, critical = {}, critical_value(self.confidence_level)
         for label, steps in self._steps.items():
-            found = steps.quantiles(shares, self.confidence_level)
-            part = pd.DataFrame(found, pd.Index(shares, name="q"))
-            width = part["high"].replace(np.inf, np.nan) - part["low"]
-            part.insert(1, "se", width / (2 * critical_value(self.confidence_level)))
-            parts[label] = part
-        latest = np.array([part["estimate"].max() for part in parts.values()])
+            estimate, low, high = steps.quantiles(shares, self.confidence_level)
+            se = (np.where(high < np.inf, high, np.nan) - low) / (2 * critical)
+            parts[label] = {"q": shares, "estimate": estimate, "se": se, "low": low, "high": high}
+        latest = np.array([np.max(part["estimate"], initial=0.0) for part in parts.values()])
         self._warn_of_missed_time(latest, past_end=False)
         return self._stacked(parts)
 
@@ -152,7 +139,7 @@ class KaplanMeier(CurvesByGroup):
         """
         mean, variance, placement = self._areas(horizon)
         variance += [(errors**2).sum() for errors in placement]
-        return self._with_limits(mean, np.sqrt(variance), pd.Index(self.groups, name="group"))
+        return Table(self._with_limits(mean, np.sqrt(variance)), self._group_index)
 
     def restricted_mean_difference(self, horizon: float, *, reference: Any = None) -> pd.DataFrame:
         """Compare each group's restricted mean with that of a reference group.
@@ -180,7 +167,7 @@ class KaplanMeier(CurvesByGroup):
                 shared = _covariance(curves[k], curves[first], Survival.area_weights, horizon)
                 variance[k] -= 2 * shared
         index = pd.Index([self.groups[k] for k in others], name="group")
-        return self._tested(mean[others] - mean[first], variance[others], index)
+        return Table(self._tested(mean[others] - mean[first], variance[others]), index)
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the groups.
@@ -216,11 +203,13 @@ class KaplanMeier(CurvesByGroup):
             raise InputError(f"reference={reference!r} is not one of the groups {listing(groups)}.")
         return 0 if reference is None else keys.index(category_key(reference))
 
-    def _tested(self, estimate: Array, variance: Array, index: pd.Index) -> Table:
+    @np.errstate(all="ignore")
+    def _tested(self, estimate: Array, variance: Array) -> dict[str, Array]:
         """Differences, with their limits and Wald's test."""
-        table = self._with_limits(estimate, np.sqrt(np.maximum(variance, 0.0)), index)
-        table["pvalue"] = 2 * special.ndtr(-np.abs(table["estimate"] / table["se"]))
-        return table
+        se = np.sqrt(np.maximum(variance, 0.0))
+        return self._with_limits(estimate, se) | {
+            "pvalue": 2 * special.ndtr(-np.abs(estimate / se))
+        }
 
 
 def _share_units(first: Survival, second: Survival) -> bool:

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_probability, warn
 from .._base.typing import Array
-from .._data.arguments import read_times
 from .._data.targets.multistate import last_rows
 from .._data.targets.single import Target, read_target
 from ..exceptions import AssumptionWarning
@@ -32,8 +31,16 @@ class CumulativeHazard(GroupCurve):
     def se(self) -> Array:
         if self.units is None:
             return np.sqrt(np.append(0.0, np.cumsum(self.curve.deaths / self.curve.at_risk**2)))
-        increments = self.increments(np.ones(self.sets.n_event_times))
-        return np.sqrt(np.maximum(increments.covariance(self.units)[:, 0, 0], 0.0))
+        increments = self.increments(np.ones(len(self.sets.event_rows)))
+        return np.sqrt(np.maximum(increments.covariance(self.units)[0, 0], 0.0))
+
+    def read(self, times: Array | None, confidence_level: float) -> dict[str, Array]:
+        grid, passed = self.grid(times)
+        estimate, se, early = self.estimate[passed], self.se[passed], passed == 0
+        margin = critical_value(confidence_level) * se / np.where(early, 1.0, estimate)
+        low, high = estimate * np.exp(-margin), estimate * np.exp(margin)
+        high[early] = self.unseen_hazard(grid[early], confidence_level)
+        return {"estimate": estimate, "se": se, "low": low, "high": high}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,19 +73,7 @@ class NelsonAalen(CurvesByGroup):
             ``at_risk``, by group and then time. Before the first event, ``high`` is the exact
             Poisson limit for the number at risk.
         """
-        given, parts = None if times is None else read_times(times), {}
-        self._warn_of_times(given)
-        for label, steps in self._steps.items():
-            grid = steps.curve.time if given is None else given
-            passed = steps.passed(grid)
-            estimate, se, early = steps.estimate[passed], steps.se[passed], passed == 0
-            margin = critical_value(self.confidence_level) * se / np.where(early, 1.0, estimate)
-            low, high = estimate * np.exp(-margin), estimate * np.exp(margin)
-            high[early] = steps.unseen_hazard(grid[early], self.confidence_level)
-            columns = {"estimate": estimate, "se": se, "low": low, "high": high}
-            columns["at_risk"] = steps.at_risk(grid)
-            parts[label] = pd.DataFrame(columns, pd.Index(grid, name="time"))
-        return self._stacked(parts)
+        return self._stacked(self._by_time(self._checked_times(times)))
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the groups.

@@ -10,15 +10,13 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_probability, listing, warn
 from .._base.typing import Array
-from .._data.arguments import read_times
 from .._data.targets.multistate import MultiStateTarget, locate_state, read_multistate_target
-from .._numerics.log_log import log_log_limits
 from .._results import Table
 from .._results.tables import captioned
 from ..exceptions import AssumptionWarning
 from ._aalen_johansen import AalenJohansen
 from ._cohort import Cohort
-from ._curves import START_LATER, CurvesByGroup, critical_value, whole_counts
+from ._curves import START_LATER, CurvesByGroup, whole_counts
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,25 +25,9 @@ class AalenJohansenCurves(CurvesByGroup):
 
     _steps: Mapping[Any, AalenJohansen]
 
-    def _read(self, times: Array | None, state: int) -> dict[Any, pd.DataFrame]:
-        """Each group's table of one state."""
-        parts, confidence = {}, self.confidence_level
-        for label, steps in self._steps.items():
-            grid = steps.curve.time if times is None else times
-            passed = steps.passed(grid)
-            estimate, se = steps.probability[state, passed], steps.se(state)[passed]
-            low, high = log_log_limits(estimate, se, critical_value(confidence))
-            none, every = estimate == 0, estimate == 1
-            low[none], high[none] = 0.0, steps.unseen_risk(grid[none], confidence)
-            low[every], high[every] = 1 - steps.unseen_risk(grid[every], confidence), 1.0
-            columns = {"estimate": estimate, "se": se, "low": low, "high": high}
-            columns["at_risk"] = steps.at_risk(grid)
-            parts[label] = pd.DataFrame(columns, pd.Index(grid, name="time"))
-        return parts
-
     def _areas(self, horizon: float, state: int) -> Table:
         mean, se = np.array([steps.area(state, horizon) for steps in self._steps.values()]).T
-        return self._with_limits(mean, se, pd.Index(self.groups, name="group"))
+        return Table(self._with_limits(mean, se), self._group_index)
 
     def _moves(self) -> Array:
         """The weight of the moves, by group, state and next state."""
@@ -89,18 +71,20 @@ class StateProbabilities(AalenJohansenCurves):
             ``at_risk`` in all states, by group and then time. At an estimate of 0 or 1, the limits
             are the exact binomial ones for the number at risk.
         """
-        positions, grid = self._positions(state), None if times is None else read_times(times)
-        self._warn_of_times(grid)
+        positions, grid = self._positions(state), self._checked_times(times)
         # The last state comes first, as the errors of those that lead to it come with its own.
-        tables = [self._read(grid, position) for position in positions[::-1]][::-1]
+        tables = [self._by_time(grid, state=position) for position in positions[::-1]][::-1]
         if state is not None:
             heading = f"Probability of the state {listing([self.states[positions[0]]])}"
             return captioned(self._stacked(tables[0]), [heading])
-        parts = {
-            label: pd.concat([table[label] for table in tables], keys=self._index, names=["state"])
-            for label in self.groups
-        }
-        return captioned(self._stacked(parts), ["Probability of each state"])
+        parts = {}
+        for label in self.groups:
+            by_state = [pd.DataFrame(table[label]).set_index("time") for table in tables]
+            parts[label] = pd.concat(by_state, keys=self._index, names=["state"])
+        whole = parts[self.groups[0]]
+        if self.group_name is not None:
+            whole = pd.concat(parts.values(), keys=self._group_index, names=["group"])
+        return captioned(whole, ["Probability of each state"])
 
     def restricted_mean(self, horizon: float, *, state: Any = None) -> pd.DataFrame:
         """Estimate the mean time in a state from 0 to a horizon: the area under its curve.

@@ -32,39 +32,44 @@ class Survival(GroupCurve):
         self.starts = self.curve.time if starts is None else starts
 
     @cached_property
-    def per_survivor(self) -> Array:
-        """``1 / (1 - hazard)`` at each step; 0 where nobody is left, as nothing follows."""
-        left = 1 - self.curve.deaths / self.curve.at_risk
-        return np.divide(1, left, out=np.zeros(len(left)), where=left >= 1e-12)
-
-    @cached_property
     def se(self) -> Array:
         """Greenwood's, or the jackknife's if there are ``units``."""
         curve = self.curve
         if self.units is None:
             variance = np.cumsum(curve.deaths * self.per_survivor / curve.at_risk**2)
         else:
-            covariance = self.increments(self.per_survivor).covariance(self.units)
-            variance = np.maximum(covariance[1:, 0, 0], 0.0)
+            covariance = self.increments(self.per_survivor[self.sets.event_time_index]).covariance(
+                self.units
+            )
+            variance = np.maximum(covariance[0, 0, 1:], 0.0)
         return np.where(curve.survival > 0, curve.survival * np.sqrt(variance), np.nan)
 
-    def read(self, passed: Array, confidence_level: float) -> dict[str, Array]:
+    def read(self, times: Array | None, confidence_level: float) -> dict[str, Array]:
+        """The columns of a table. Before the first event, the limits are exact binomial ones."""
+        grid, passed = self.grid(times)
+        columns = self.after(passed, confidence_level)
+        if (early := passed == 0).any():
+            columns["low"][early] = 1 - self.unseen_risk(grid[early], confidence_level)
+            columns["high"][early] = 1.0
+        return columns
+
+    def after(self, passed: Array, confidence_level: float) -> dict[str, Array]:
         estimate, se = np.append(1.0, self.curve.survival)[passed], np.append(0.0, self.se)[passed]
         low, high = log_log_limits(estimate, se, critical_value(confidence_level))
         return {"estimate": estimate, "se": se, "low": low, "high": high}
 
-    def quantiles(self, shares: list[float], confidence_level: float) -> dict[str, list[float]]:
+    def quantiles(self, shares: list[float], confidence_level: float) -> Array:
         """When the curve and each of its limits first fall to 1 less each share."""
-        values = self.read(np.arange(1, self.sets.n_event_times + 1), confidence_level)
+        values = self.read(None, confidence_level)
         values["low"] = self._lower_limits(np.where(values["estimate"] > 0, values["low"], 0.0))
-        found = {
-            name: [self.crossing(values[name], 1 - share) for share in shares]
-            for name in ("estimate", "low", "high")
-        }
+        curves = values["estimate"], values["low"], values["high"]
+        found = np.array(
+            [[self.crossing(curve, 1 - share) for share in shares] for curve in curves]
+        )
         if not self.sets.n_event_times:  # the binomial limit falls as those at risk become few
             times = self.sets.unique_times
             risk = self.unseen_risk(times, confidence_level)
-            found["low"] = [times[risk >= share].min(initial=np.inf) for share in shares]
+            found[1] = [times[risk >= share].min(initial=np.inf) for share in shares]
         return found
 
     def _lower_limits(self, low: Array) -> Array:
@@ -98,7 +103,7 @@ class Survival(GroupCurve):
     def sum_errors(self, weights: Array) -> Increments:
         """The errors of the sum of the curve's steps times some weights, but for their sign."""
         later = np.cumsum((self.curve.survival * weights)[::-1])[::-1]
-        return self.increments(later * self.per_survivor)
+        return self.increments((later * self.per_survivor)[self.sets.event_time_index])
 
     def placement_errors(self, horizon: float) -> pd.Series:
         """By interval, the standard deviation of the area from not knowing where its events lie.

@@ -66,7 +66,7 @@ class Turnbull(Survival):
     def unseen_risk(self, times: Array, confidence_level: float) -> Array:
         """The first step's events may have come at any time in their intervals."""
         risk = super().unseen_risk(times, confidence_level)
-        first = np.nan_to_num(self.read(np.ones(1, dtype=int), confidence_level)["low"][0])
+        first = np.nan_to_num(self.after(np.ones(1, dtype=int), confidence_level)["low"][0])
         return np.where(times > self._earliest, np.maximum(risk, 1 - first), risk)
 
     def _lower_limits(self, low: Array) -> Array:

@@ -29,8 +29,9 @@ def test_occupation_and_its_transpose(moves, empties, n_steps):
         forward.append(np.einsum("ar,rab->br", forward[-1], matrices[:, k]))
         later = np.einsum("rab,br->ar", matrices[:, -1 - k], backward[-1])
         backward.append(later + reward[..., -2 - k])
-    assert_allclose(occupation(initial, chances, moves), np.stack(forward, -1), atol=1e-13)
-    found = expected_reward(reward, chances, moves)
+    entries = {(a, b): matrices[..., a, b] for a, b in [*moves, *((a, a) for a, _ in moves)]}
+    assert_allclose(occupation(initial, entries), np.stack(forward, -1), atol=1e-13)
+    found = expected_reward(reward, entries)
     assert_allclose(found, np.stack(backward[::-1], -1), atol=1e-12)
 
 

@@ -2,11 +2,13 @@
 
 import math
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from ..._base.typing import Array
 from ..._numerics.linalg import blocks
+from ..._numerics.product_integral import Entries
 
 Move = tuple[int, int]
 
@@ -15,7 +17,7 @@ _IMAGINARY = 1e-30  # the step of a complex-step derivative (Squire and Trapp, 1
 
 
 class Chances:
-    """The off-diagonal entries of each step's matrix of transition probabilities.
+    """The ``entries`` of each step's matrix of transition probabilities.
 
     ``jumps`` has the increments ``dA`` of the cumulative hazards, by row and step. The states are
     numbered from 0, and the number ``n_states`` stands for all others, from which nobody returns.
@@ -31,18 +33,16 @@ class Chances:
         for (source, _), jump in jumps.items():
             self._total[source] = self._total.get(source, 1e-300) + jump
         self._leaving = {source: self._left(total) for source, total in self._total.items()}
-        self.of_move = {
-            (a, b): self._leaving[a] * (jump / self._total[a]) for (a, b), jump in jumps.items()
-        }
+        self.entries: Entries = {(a, a): 1 - leaving for a, leaving in self._leaving.items()}
+        for (a, b), jump in jumps.items():
+            if b < n_states:
+                self.entries[a, b] = self._leaving[a] * (jump / self._total[a])
         if len(chained := np.flatnonzero(self._chained)):
             matrices = _exponential(self._generators(chained))
-            elsewhere = np.maximum(1 - matrices.sum(axis=-1), 0.0)
-            shape = (len(matrices), len(linear))
-            for a in self._total:
-                for b in {*range(n_states + 1)} - {a}:
-                    found = elsewhere[..., a] if b == n_states else matrices[..., a, b]
-                    if (a, b) in jumps or (found.any() and (b < n_states or self._leaks)):
-                        self.of_move.setdefault((a, b), np.zeros(shape))[:, chained] = found
+            for a, b in product(self._total, range(n_states)):
+                if (a, b) in self.entries or matrices[..., a, b].any():
+                    entry = self.entries.setdefault((a, b), np.zeros(self._total[a].shape))
+                    entry[:, chained] = matrices[..., a, b]
 
     def derivative(self, move: Move, steps: Array, before: Array) -> Array:
         """How the probabilities after each of some steps change with the jump of one move in it.
@@ -50,15 +50,17 @@ class Chances:
         ``before`` has those before the steps. It and the result are by state, row and step.
         """
         source, destination = move
-        total, leaving = (own[source].take(steps, 1) for own in (self._total, self._leaving))
-        slope = np.where(self._linear[steps], total < 1, 1 - leaving)
+        total, leaving = self._total[source].take(steps, 1), self._leaving[source].take(steps, 1)
+        slope = 1 - leaving  # of the chance of leaving, in the total
+        if self._linear.any():
+            slope = np.where(self._linear[steps], total < 1, slope)
+        slope, per_jump = slope * before[source], leaving / total * before[source]
         change = np.zeros(before.shape)
-        change[source] = -slope
+        change[source] -= slope
         for (a, b), jump in self._jumps.items():
             if a == source and b < self._n_states:
                 share = jump.take(steps, 1) / total
-                change[b] = slope * share + leaving / total * ((b == destination) - share)
-        change *= before[source]
+                change[b] = slope * share + per_jump * ((b == destination) - share)
         if (chained := self._chained[steps]).any():
             slopes = _exponential(self._generators(steps[chained], move)).imag / _IMAGINARY
             change[..., chained] = np.einsum("ars,rsab->brs", before[..., chained], slopes)
@@ -68,10 +70,6 @@ class Chances:
         if not self._linear.any():
             return -np.expm1(-total)
         return np.where(self._linear, np.minimum(total, 1.0), -np.expm1(-total))
-
-    @property
-    def _leaks(self) -> bool:
-        return any(destination == self._n_states for _, destination in self._jumps)
 
     @cached_property
     def _chained(self) -> Array:
@@ -87,11 +85,11 @@ class Chances:
         size, n_rows = self._n_states, len(next(iter(self._jumps.values())))
         result = np.zeros((n_rows, len(steps), size, size), float if moved is None else complex)
         for (a, b), jump in self._jumps.items():
-            own = jump[:, steps] + _IMAGINARY * 1j if (a, b) == moved else jump[:, steps]
-            own = own * (_LARGEST / np.maximum(self._total[a][:, steps], _LARGEST))
-            result[..., a, a] -= own
+            rate = jump[:, steps] + _IMAGINARY * 1j if (a, b) == moved else jump[:, steps]
+            rate = rate * (_LARGEST / np.maximum(self._total[a][:, steps], _LARGEST))
+            result[..., a, a] -= rate
             if b < size:
-                result[..., a, b] = own
+                result[..., a, b] = rate
         return result
 
 

@@ -157,7 +157,11 @@ class StateCurves:
             used = np.where(early[rows[0]], change, times)
             timeline = Timeline.of(first.hazards, first.since[0], used.max(initial=0.0), used)
             passed, column = np.unique(timeline.intervals_passed(used), return_inverse=True)
-            for part, integral in self._integrals(rows, timeline, len(self._states) * len(times)):
+            # Each time has a gradient in a fit's parameters.
+            width = len(times) * max(
+                len(self._states), *(len(h.record.estimate.theta) for h in self.hazards)
+            )
+            for part, integral in self._integrals(rows, timeline, width):
                 values[part] = integral.after(passed[column])
                 errors[part] = np.sqrt(integral.variance(passed, self.joint).clip(0.0))[:, column]
             if timeline.smooth:  # the values themselves must not depend on the other times

@@ -1,6 +1,5 @@
 """The error of weighted sums of a fitted hazard's jumps, with no times-by-times matrix."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._likelihoods.baseline.knots import adjoint
 from ..._likelihoods.distributions.errors import OddsRate
+from ..._numerics.product_integral import StepProducts
 from ..curves import reshaping
 from ..step_curves import StepCurves
 
@@ -37,6 +37,11 @@ class WeightedSums:
         return np.append(0, self.count[:-1])
 
     @cached_property
+    def filled(self) -> Array:
+        """Whether each stretch has any jump."""
+        return self.first < self.count
+
+    @cached_property
     def previous(self) -> Array:
         """The last jump before each stretch, or 0."""
         return np.maximum(self.first - 1, 0)
@@ -44,25 +49,29 @@ class WeightedSums:
     @cached_property
     def follows(self) -> Array:
         """Whether each jump is in the same stretch as the one before it."""
-        return ~np.isin(np.arange(self.count[-1]), self.first)
+        follows = np.ones(self.count[-1], dtype=bool)
+        follows[self.first[self.filled]] = False
+        return follows
 
     def totals(self, values: Array) -> Array:
         """Over the jumps of each stretch, in the last axis."""
-        result, filled = np.zeros((*values.shape[:-1], len(self.count))), self.first < self.count
-        result[..., filled] = np.add.reduceat(values, self.first[filled], axis=-1)
+        result = np.zeros((*values.shape[:-1], len(self.count)))
+        result[..., self.filled] = np.add.reduceat(values, self.first[self.filled], axis=-1)
         return result
 
     def at_first(self, values: Array) -> Array:
         """At the first jump of each stretch; 0 for an empty one."""
         found = values[..., np.minimum(self.first, self.count[-1] - 1)]
-        return np.where(self.first < self.count, found, 0.0)
+        return np.where(self.filled, found, 0.0)
 
     def by_parts(self, continues: Array, slope: Array) -> tuple[Array, Array]:
         """From weights on the jumps of a cumulative hazard to weights on its values, times their
         ``slope``: on those within each stretch, and on that just before the stretch."""
-        carried = self.weights * continues
-        inside = self.weights - np.roll(carried * self.follows, -1, axis=-1)
-        return inside * slope, -self.at_first(carried) * slope[:, self.previous]
+        inside = self.weights.copy()
+        inside[..., :-1] -= self.weights[..., 1:] * (continues & self.follows)[1:]
+        inside *= slope
+        opening = self.at_first(self.weights) * self.at_first(continues)
+        return inside, -opening * slope[:, self.previous]
 
     def backwards(self, carry: Array, values: Array) -> Array:
         """Solve ``x[u] = values[u] + carry[u + 1] * x[u + 1]`` within each stretch."""
@@ -92,73 +101,59 @@ class HazardError:
         and a sum of independent shocks.
         """
         sums, (inside, opening) = self._linear[0], self._on_values
-        result = np.zeros((len(sums.count), inside.shape[1]))
         if not variance.any():
-            return result
+            return np.zeros(sums.transfers.shape[:2])
         carry = np.zeros(len(variance))
         if decay is not None:
-            carry = np.exp(np.where(self._continues, np.diff(decay, prepend=0.0), -np.inf))
-        on_shocks = sums.backwards(carry, inside)
-        scaled = on_shocks * (variance - carry**2 * np.roll(variance, 1))
-        to_end = sums.backwards(carry, 1.0 - np.roll(sums.follows, -1))
-        stretches = zip(
-            sums.transfers,
-            (opening + sums.at_first(on_shocks * carry)).T[..., None, :],
-            variance[sums.previous],
-            np.where(sums.first < sums.count, sums.at_first(to_end * carry), 1.0),
-            sums.totals(scaled * to_end).T[..., None, :],
-            np.array([sums.totals(scaled * weights) for weights in on_shocks]).T,
-            strict=True,
-        )
-        # By row, the covariance of the carried vector with itself and with the latest error.
-        covariance = np.zeros(sums.transfers.shape[1:])
-        with_error = np.zeros(covariance[:, :1].shape)
-        for j, (transfer, weight, earlier, kept, fresh, added) in enumerate(stretches):
-            inherited = with_error @ transfer
-            with_error = inherited + weight * earlier
-            covariance = transfer.swapaxes(1, 2) @ covariance @ transfer + added
-            covariance += weight.swapaxes(1, 2) * with_error + inherited.swapaxes(1, 2) * weight
-            with_error = with_error * kept + fresh
-            result[j] = covariance[:, sums.wanted, sums.wanted]
-        return result
+            carry[1:] = np.exp(np.where(self._continues[1:], np.diff(decay), -np.inf))
+        shock_variance = variance - carry**2 * np.append(0.0, variance[:-1])
+        on_shocks = inside if decay is None else sums.backwards(carry, inside)
+        to_end = sums.backwards(carry, np.append(~sums.follows[1:], True) * 1.0)
+        # The latest baseline error becomes one more component of the carried vector.
+        n_stretches, n_rows, n, _ = sums.transfers.shape
+        transfers, added = np.zeros((2, n_stretches, n_rows, n + 1, n + 1))
+        transfers[..., :n, :n] = sums.transfers
+        transfers[..., n, :n] = (opening + sums.at_first(on_shocks) * sums.at_first(carry)).T
+        transfers[..., n, n] = np.where(sums.filled, sums.at_first(to_end * carry), 1.0)[:, None]
+        components = [*on_shocks, to_end[None]]
+        for a, weights in enumerate(components):
+            scaled = weights * shock_variance
+            for b in range(a, n + 1):
+                added[..., a, b] = added[..., b, a] = sums.totals(scaled * components[b]).T
+        covariance = StepProducts(transfers).run(added, both_sides=True)
+        return covariance[..., sums.wanted, sums.wanted]
 
-    def gradients(self, tracked: Array) -> Iterator[tuple[Array, Array]]:
-        """For each sum in turn and by row: its gradient in the parameters, and its weights on the
-        baseline errors times ``tracked``, which has a row for each of ``time_indices``."""
+    def gradients(self, tracked: Array) -> tuple[Array, Array]:
+        """By sum and row: its gradient in the parameters, and its weights on the baseline errors
+        times ``tracked``, which has a row for each of ``time_indices``."""
         (sums, _, in_shape), (inside, opening) = self._linear, self._on_values
         columns, timing = self.jacobian, np.ones((len(self.time_indices), 1))
         if self.curves.varying is not None:
             columns, timing = columns.values[:, columns.source], columns.timing[self._period]
-        by_event_time = np.hstack(
-            [self.curves.baseline.gradient[self.time_indices], timing, tracked]
-        )
-        n_parameters = self.curves.baseline.gradient.shape[1]
-        edge = n_parameters + timing.shape[1]
-        passed = np.zeros((*sums.transfers.shape[1:3], by_event_time.shape[1]))
+        of_baseline = self.curves.baseline.gradient[self.time_indices]
+        by_event_time = np.hstack([of_baseline, timing, tracked])
+        # By stretch, row and component: what the stretch adds, and then what it ends with.
+        carried = opening.T[..., None] * by_event_time[sums.previous, None, None]
+        if in_shape is not None:
+            carried[:, :, : len(in_shape), self.curves.shape] += in_shape.T
         for j, (start, end) in enumerate(zip(sums.first, sums.count, strict=True)):
-            passed = sums.transfers[j].swapaxes(1, 2) @ passed
-            if start < end:
-                added = inside[..., start:end] @ by_event_time[start:end]
-                added += opening[..., j, None] * by_event_time[sums.previous[j]]
-                if in_shape is not None:
-                    added[: len(in_shape), :, self.curves.shape] += in_shape[..., j]
-                passed += added.swapaxes(0, 1)
-            total = passed[:, sums.wanted].copy()
-            total[:, : columns.shape[1]] += columns * total[:, n_parameters:edge]
-            yield total[:, :n_parameters], total[:, edge:]
+            carried[j] += (inside[..., start:end] @ by_event_time[start:end]).swapaxes(0, 1)
+            if j:
+                carried[j] += sums.transfers[j].swapaxes(1, 2) @ carried[j - 1]
+        edges = np.cumsum([of_baseline.shape[1], timing.shape[1]])
+        gradient, on_timing, on_tracked = np.split(carried[:, :, sums.wanted], edges, axis=-1)
+        gradient[..., : columns.shape[1]] += columns * on_timing
+        return gradient, on_tracked
 
     @cached_property
     def _period(self) -> Array:
-        period = self.curves.baseline.period
-        return (
-            np.zeros(len(self.time_indices), dtype=int)
-            if period is None
-            else period[self.time_indices]
-        )
+        if (period := self.curves.baseline.period) is None:
+            return np.zeros(len(self.time_indices), dtype=int)
+        return period[self.time_indices]
 
     @cached_property
     def _continues(self) -> Array:
-        return np.diff(self._period, prepend=-1) == 0
+        return np.append(False, self._period[1:] == self._period[:-1])
 
     @cached_property
     def _on_values(self) -> tuple[Array, Array]:

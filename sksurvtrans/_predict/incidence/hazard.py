@@ -1,6 +1,5 @@
 """One transition's fitted hazard for some rows: its jumps, and the errors of sums of them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +12,7 @@ from ..curves import Curves
 from ..row_curves import Linearized, Rows, curves_of
 from ..step_curves import StepCurves
 from .error import HazardError, WeightedSums
+from .joint import LinearError
 
 
 @dataclass(frozen=True)
@@ -64,31 +64,27 @@ class TransitionHazard:
         periods = self.record.terms.periods
         return np.zeros(0) if periods is None else periods.breaks
 
-    def jumps(self, time_indices: Array) -> tuple[Array, Array]:
-        """For rows of one kind and its first event times: the jumps that the product integral
-        uses, and their slopes in the hazard's own."""
-        if not len(time_indices):
-            return np.zeros((len(self.rows.encoded), 0)), np.zeros((len(self.rows.encoded), 0))
+    def jumps(self, times: Array) -> tuple[Array, Array | None]:
+        """For rows of one kind and a run of its `event_times`: the jumps that the product integral
+        uses and, if those are not the hazard's own, their slopes in those."""
+        if not len(times):
+            return np.zeros((len(self.rows.encoded), 0)), None
         assert isinstance(self.curves, StepCurves)
+        time_indices, run = self.time_indices(times[-1]), slice(-len(times), None)
         x = self.curves.transformed(np.arange(len(self.rows.encoded)), time_indices)
-        return self._increments(self.curves.distribution.cumulative(x), time_indices)
+        jumps = _differences(self.curves.distribution.cumulative(x))[:, run]
+        return (
+            (jumps, None) if self.n_tied is None else _untied(jumps, self.n_tied[time_indices[run]])
+        )
 
-    def pooled_jumps(self, grid: Array) -> tuple[Array, Array]:
+    def pooled_jumps(self, grid: Array) -> Array:
         """As `jumps` for any rows, with those since the last time of a grid taken together."""
-        time_indices = self.record.steps.time_indices(self.rows.stratum, grid)
-        return self._increments(self.curves.at(grid), time_indices)
-
-    def _increments(self, cumulative: Array, time_indices: Array) -> tuple[Array, Array]:
-        """Where ``d`` of ``n`` like rows fail together, Efron's jump is ``h = 1/n + ... +
-        1/(n-d+1)``. That already allows for the rows that leave, which a product limit would do
-        again. To second order the chance ``d/n`` is ``(1 - exp(-a h)) / a`` with ``a = 1 - 1/d``.
-        """
-        jumps = np.diff(np.minimum(cumulative, 1e300), prepend=0.0).clip(0.0)
+        jumps = _differences(self.curves.at(grid))
         if self.n_tied is None:
-            return jumps, np.broadcast_to(1.0, jumps.shape)
-        a = 1 - 1 / self.n_tied[time_indices]
-        chances = np.divide(-np.expm1(-a * jumps), a, out=jumps.copy(), where=a > 0)
-        return chances, np.exp(-a * jumps)
+            return jumps
+        return _untied(jumps, self.n_tied[self.record.steps.time_indices(self.rows.stratum, grid)])[
+            0
+        ]
 
     @property
     def event_times(self) -> Array:
@@ -104,11 +100,9 @@ class TransitionHazard:
         """The first time from ``earliest`` on with any hazard in the first row's stratum."""
         return self.record.baseline.first_rise(self.rows.first_stratum, earliest)
 
-    def errors(
-        self, time_indices: Array, sums: WeightedSums
-    ) -> Iterator[tuple[Array, Array, Array]]:
-        """For rows of one kind and each sum in turn: its variance, its gradient in the
-        parameters and, for a robust fit, its weights on the baseline error at the stratum's knots.
+    def errors(self, time_indices: Array, sums: WeightedSums) -> tuple[Array, LinearError]:
+        """For rows of one kind, by sum and row: the variance, and the error in a form that can be
+        correlated with another fit's.
 
         A robust fit knows that error's variance, and its covariance with the parameters, at every
         time, but its covariance between times only at the knots. So it is interpolated from
@@ -127,9 +121,28 @@ class TransitionHazard:
             decay = baseline.decay[time_indices]
         cross = sampling.cross(time_indices)
         tracked = loadings if cross is None else np.hstack([loadings, cross])
-        own = error.baseline_variance(variance, decay)
-        for total, (gradient, sums_of) in zip(own, error.gradients(tracked), strict=True):
-            on_knots, shared = np.hsplit(sums_of, [len(at_knots)])
-            shared = gradient @ sampling.covariance + (0.0 if cross is None else 2 * shared)
-            total += (shared * gradient).sum(axis=1) + (on_knots @ at_knots * on_knots).sum(axis=1)
-            yield total, gradient, on_knots
+        gradient, on_tracked = error.gradients(tracked)
+        on_knots, with_parameters = np.split(on_tracked, [len(at_knots)], axis=-1)
+        carried = gradient @ sampling.covariance + (0.0 if cross is None else 2 * with_parameters)
+        total = error.baseline_variance(variance, decay) + (carried * gradient).sum(axis=-1)
+        total += (on_knots @ at_knots * on_knots).sum(axis=-1)
+        return total, LinearError(self.number, self.rows.first_stratum, gradient, on_knots)
+
+
+def _differences(cumulative: Array) -> Array:
+    """The jumps of cumulative hazards, which may have become infinite."""
+    capped = np.minimum(cumulative, 1e300)
+    jumps = capped.copy()
+    jumps[:, 1:] -= capped[:, :-1]
+    return np.maximum(jumps, 0.0, out=jumps)
+
+
+def _untied(jumps: Array, n_tied: Array) -> tuple[Array, Array]:
+    """The chances that Efron's jumps stand for in a product limit, and their slopes in the jumps.
+
+    Where ``d`` of ``n`` like rows fail together, Efron's jump is ``h = 1/n + ... + 1/(n-d+1)``.
+    That already allows for the rows that leave, which a product limit would do again. To second
+    order the chance ``d/n`` is ``(1 - exp(-a h)) / a`` with ``a = 1 - 1/d``.
+    """
+    a = 1 - 1 / n_tied
+    return np.divide(-np.expm1(-a * jumps), a, out=jumps.copy(), where=a > 0), np.exp(-a * jumps)

@@ -32,7 +32,7 @@ class FitInfluence(NamedTuple):
 
 
 class LinearError(NamedTuple):
-    """By row, weights on the errors of a fit's parameters and of a stratum's knots."""
+    """By sum and row, weights on the errors of a fit's parameters and of a stratum's knots."""
 
     fit: int
     stratum: int
@@ -66,7 +66,7 @@ class JointCovariance(NamedTuple):
                 for stratum, units, parts in noise_at_knots(sets, codes, fit.baseline, fit.knots):
                     at_knots[k, stratum] = present[units], parts
         basis, triangle = np.linalg.qr(np.hstack(influences))
-        edges = np.cumsum([own.shape[1] for own in influences])[:-1]
+        edges = np.cumsum([of_fit.shape[1] for of_fit in influences])[:-1]
         between = {}
         for j, k in combinations(strata, 2):
             pairs = strata[j].drop_duplicates().merge(strata[k].drop_duplicates(), on="subject")
@@ -82,13 +82,16 @@ class JointCovariance(NamedTuple):
         )
 
     def covariance(self, first: LinearError, second: LinearError) -> Array:
-        """By row, of the errors of two fits, which come in the order of their numbers."""
-        a, b = (own.parameters @ self.parameters[own.fit].T for own in (first, second))
-        at_a, at_b = (
-            own.knots @ self.knots[own.fit, own.stratum].T if own.knots.shape[1] else 0.0
-            for own in (first, second)
-        )
-        total = (a * (b + at_b) + at_a * b).sum(axis=1)
+        """By sum and row, of the errors of two fits, which come in the order of their numbers."""
+        (a, at_a), (b, at_b) = self._coordinates(first), self._coordinates(second)
+        total = (a * (b + at_b) + at_a * b).sum(axis=-1)
         if (shared := self.between.get((*first[:2], *second[:2]))) is not None:
-            total += (first.knots @ shared * second.knots).sum(axis=1)
+            total += (first.knots @ shared * second.knots).sum(axis=-1)
         return total
+
+    def _coordinates(self, error: LinearError) -> tuple[Array, Array | float]:
+        """Of the parts of an error that come from the parameters and from the knots."""
+        through_parameters = error.parameters @ self.parameters[error.fit].T
+        if not error.knots.shape[-1]:
+            return through_parameters, 0.0
+        return through_parameters, error.knots @ self.knots[error.fit, error.stratum].T
