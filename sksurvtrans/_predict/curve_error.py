@@ -119,6 +119,6 @@ class CurveError:
         added = 2 * jacobian @ with_parameters.T
         added += (carried * jacobian).sum(axis=1, keepdims=True)
         if self.reshaping is not None:
-            with_shape = with_parameters[:, k] + carried[:, [k]]
+            with_shape = with_parameters[:, k] + carried[:, k, None]
             added += self.reshaping * (2 * with_shape + self.reshaping * covariance[k, k])
         return added

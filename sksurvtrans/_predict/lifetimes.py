@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from .._base.typing import Array
+from .._likelihoods.distributions.errors import OddsRate
 from .._likelihoods.parametric.shapes import Shape
 from ..terms._periods import period_of
 
@@ -44,8 +45,13 @@ class Lifetimes:
         return np.logaddexp(self._in(self._before, period), self._in(self.eta, period) + gained)
 
     def log_hazard(self, u: Array) -> Array:
-        eta = self._in(self.eta, self._period(u)) if len(self.breaks) else self.eta
-        error = self.distribution.log_hazard(eta + self.shape.at(self.coef, u))[0]
+        if not len(self.breaks):
+            error = self.distribution.log_hazard(self.transformed(u))[0]
+        else:  # exp(transformed) rises as the baseline does, times the period's risk
+            error = self._in(self.eta, self._period(u)) + self.shape.at(self.coef, u)
+            if self.distribution != OddsRate(0.0):
+                x = self.transformed(u)
+                error += np.where(np.isfinite(x), self.distribution.log_hazard(x)[0] - x, 0.0)
         return error + self.shape.log_slope_at(self.coef, u) - u
 
     def inverse(self, x: Array) -> Array:

@@ -1,6 +1,6 @@
 """What only a smooth baseline can predict: hazards, means and cure fractions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -12,6 +12,7 @@ from .._base.typing import Array
 from .._data.arguments import read_times
 from .._likelihoods.parametric.likelihood import Parametric
 from .._numerics.linalg import square_root
+from .._record.frailties import Frailties
 from .._record.record import Record
 from .._results import Interval
 from .._risk_sets.follow_up import NEGLIGIBLE_SHARE
@@ -216,16 +217,26 @@ def standard_error(record: Record, function: Callable[[Record], Array]) -> Array
     likelihood, estimate, variance = cast(Parametric, record.likelihood), record.estimate, 0.0
     breaks = None if record.terms.periods is None else record.terms.periods.breaks
 
-    def at(theta: Array) -> Array:
-        own = theta[len(record.theta) :]
-        parts = {
-            "baseline": likelihood.fitted_baseline(own, breaks),
-            "distribution": likelihood.distribution(own),
-        }
-        return function(replace(record, estimate=replace(estimate, theta=theta), **parts))
+    def at(move: Array, frailties: Frailties | None) -> Array:
+        theta = estimate.theta + move
+        of_likelihood = theta[len(record.theta) :]
+        moved = replace(
+            record,
+            estimate=replace(estimate, theta=theta),
+            baseline=likelihood.fitted_baseline(of_likelihood, breaks),
+            distribution=likelihood.distribution(of_likelihood),
+            frailties=frailties,
+        )
+        return function(moved)
 
-    for move in _STEP * square_root(np.asarray(estimate.covariance)):
-        variance += (at(estimate.theta + move) - at(estimate.theta - move)) ** 2
+    covariance, frailties = np.asarray(estimate.covariance), record.frailties
+    directions: Iterable[tuple[Array, Frailties | None, Frailties | None]]
+    if frailties is None or frailties.errors is None:
+        directions = [(move, frailties, frailties) for move in _STEP * square_root(covariance)]
+    else:
+        directions = frailties.directions(covariance, _STEP)
+    for move, above, below in directions:
+        variance += (at(move, above) - at(-move, below)) ** 2
     return np.sqrt(variance) / (2 * _STEP)
 
 
