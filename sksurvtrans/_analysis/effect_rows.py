@@ -233,7 +233,8 @@ def _increase(comparer: Comparer, source: int, rule: Any) -> Increase:
     if rule == "iqr":
         if comparer.design is None:
             raise InputError("step='iqr' needs the data, as in plot_forest(model, X).")
-        if (size := float(np.ptp(np.quantile(comparer.known_values(j), [0.25, 0.75])))) > 0:
+        size = float(np.ptp(np.quantile(comparer.known_values(j), [0.25, 0.75])))
+        if size > 0:
             return Increase(size, f"IQR ({size:.4g})", is_iqr=True)
-    size = 10.0 ** np.floor(np.log10(spread) + 0.35)
+    size = 10.0 ** np.floor(np.log10(spread) + 0.35)  # a power of 10 that is near the spread
     return Increase(size, f"{size:g}")

@@ -15,10 +15,13 @@ from .._data.arguments import read_times
 from .._data.columns import Column
 from .._data.text import category_key
 from .._estimators.base import record_of
+from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._likelihoods.distributions.errors import OddsRate
 from .._likelihoods.distributions.log_gamma import LogGamma
 from .._likelihoods.estimate import wald_columns
+from .._numerics.linalg import scale_rows
 from .._predict.contrasts import contrasts_over_time, estimable, risks_in
+from .._predict.curve_error import CurveError
 from .._record.record import Record
 from .._results import Table
 from ..exceptions import IdentifiabilityWarning, InputError
@@ -54,7 +57,8 @@ def hazard_ratio(
     DataFrame
         A row per row of ``X``, and with ``times`` per row and then time: the ratio ``estimate``,
         the standard error ``se`` of its logarithm, and the interval ``low`` to ``high``. A ratio
-        of which the data say nothing, such as that of a category without rows, is NaN.
+        of which the data say nothing, such as that of a category without rows, is NaN. If
+        interval-censored rows had all had the event by a time, the ratio then has no interval.
 
     Examples
     --------
@@ -74,15 +78,15 @@ def hazard_ratio(
     if (count := tables[1].shape[0]) != 1:
         raise InputError(f"reference must be one row; got {count}. Select it, as in X.iloc[[0]].")
     rows, base = (record.encoding.matrix(table) for table in tables)
-    own, stratum = (record.encoding.stratum(table) for table in tables)
-    if own is not None and (own != stratum).any():
+    strata, stratum = (record.encoding.stratum(table) for table in tables)
+    if strata is not None and (strata != stratum).any():
         raise InputError(
             "Some rows are in another stratum than reference. Strata have unrelated baselines, so "
             "the model gives no hazard ratio between them."
         )
     if (j := record.encoding.frailty) is not None:
-        levels = {category_key(label) for table in tables for label in _present(table.columns[j])}
-        if len(levels) > 1:
+        groups = {category_key(label) for table in tables for label in _present(table.columns[j])}
+        if len(groups) > 1:
             name = record.encoding.input_names[j]
             raise InputError(
                 f"A hazard ratio compares rows with the same frailty. Give all the rows the "
@@ -98,7 +102,7 @@ def hazard_ratio(
             log, se, df = contrasts_over_time(record, rows, base, grid)
         else:
             # A smooth baseline's ratio at time 0 is its limit, as in predict_hazard.
-            at = np.maximum(grid, np.finfo(float).tiny * record.likelihood.is_parametric)
+            at = np.maximum(grid, np.finfo(float).tiny)
             log, se, df = _through_baseline(record.on(at), rows, base, stratum, at)
         ends = wald_columns(log.ravel(), se.ravel(), confidence_level, df.ravel())
         ratios = np.exp([log.ravel(), ends["low"], ends["high"]])
@@ -125,33 +129,34 @@ def _present(column: Column) -> list[Any]:
 def _through_baseline(
     record: Record, rows: Array, base: Array, stratum: Array | None, times: Array
 ) -> Array:
-    """The same from the error's hazard at ``eta + H(t)``, with the error of ``H`` too."""
-    baseline, distribution, covariance = (
-        record.steps,
-        record.distribution,
-        record.estimate.covariance,
-    )
-    group = np.zeros(1, dtype=int) if stratum is None else stratum
-    if not len(own := np.flatnonzero(baseline.stratum == group)):
+    """As `contrasts_over_time`, from the error distribution's hazard at ``eta + H(t)``."""
+    baseline, distribution = record.steps, record.distribution
+    stratum = np.zeros(1, dtype=int) if stratum is None else stratum
+    steps = baseline.indices_of(stratum[0])
+    if steps.start == steps.stop:
         raise InputError("This stratum had no event in the fit, so it has no hazard.")
     eta, jacobian = risks_in(record, np.vstack([rows, base]), None)
+    covariance = BaselineCovariance(baseline, record.estimate.covariance)
+    no_anchors, no_past = np.zeros(0, dtype=int), np.zeros((len(rows), 1, 0))
     result = np.empty((3, len(rows), len(times)))
-    for k, time_index in enumerate(baseline.time_indices(group, times)[0]):
-        # Before the first event the odds-rate ratio is at its limit. The normal's has none.
-        start = -40.0 * (time_index < 0 and isinstance(distribution, OddsRate))
-        log, slope = distribution.log_hazard(
-            x := eta + baseline.log_baseline[time_index := max(time_index, own[0])] + start
-        )
-        gradient = (jacobian + baseline.gradient[time_index]) * slope[:, None]
+    for k, reached in enumerate(baseline.time_indices(stratum, times)[0]):
+        step = np.array([max(reached, steps.start)])
+        x = eta + baseline.log_baseline[step]
+        if reached < 0 and isinstance(distribution, OddsRate):
+            x -= 40.0  # before the first event the ratio is at its limit; the normal's has none
+        log, slope = distribution.log_hazard(x)
+        gradient = scale_rows(jacobian + baseline.gradient[step], slope)
         if record.shape is not None:
             assert isinstance(distribution, OddsRate | LogGamma)
             gradient[:, record.shape] += distribution.log_hazard_in_shape(x)
-        gradient, in_baseline = gradient[:-1] - gradient[-1], slope[:-1] - slope[-1]
-        variance = ((gradient @ covariance) * gradient).sum(axis=1)
-        variance += in_baseline**2 * baseline.variance[time_index]
-        if baseline.cross is not None:
-            variance += 2 * in_baseline * (gradient @ baseline.cross[time_index])
-        se, df = np.sqrt(np.maximum(variance, 0.0)), record.estimate.df(gradient)
-        result[:, :, k] = log[:-1] - log[-1], se, df
+        log, slope, gradient = (
+            log[:-1] - log[-1],
+            slope[:-1] - slope[-1],
+            gradient[:-1] - gradient[-1],
+        )
+        error = CurveError(covariance, step, no_anchors, slope[:, None], no_past, gradient[:, None])
+        # An infinite baseline is on its boundary, where the delta method says nothing.
+        se = np.where(x[-1] == np.inf, np.nan, error.deviation[:, 0])
+        result[:, :, k] = log, se, record.estimate.df(gradient)
     result[:2, ~estimable(record, rows, base)] = np.nan
     return result

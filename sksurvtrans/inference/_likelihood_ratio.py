@@ -13,7 +13,6 @@ from .._data.table import columns_of, take_columns
 from .._estimators.base import record_of
 from .._fit import pipeline
 from .._likelihoods.features import Feature
-from .._links.spline.link import SplineLink
 from .._record.record import Record
 from .._record.summary import TermTest
 from .._results import HypothesisResult
@@ -102,8 +101,8 @@ def unfit_for_ratio(record: Record) -> str:
         return f"With robust=True or cluster= the rows are not taken as independent. {wald}."
     if not record.link.by_term:
         return "A function for risk has no terms to compare. See its summary()."
-    if isinstance(record.link, SplineLink):
-        return f"The knots of a spline link move with its index. {wald}, or link_test."
+    if not record.link.offers(Feature.RATIO_TESTS):
+        return f"{record.link.refuses[Feature.RATIO_TESTS]} {wald} for its columns."
     if record.terms.alpha.any() or record.terms.precision.any():
         return f"It is penalised, by alpha or a smoothed term. {wald}, or fit with no penalty."
     if any(block.prior.distribution is not None for block in record.terms.transformable):

@@ -1,6 +1,6 @@
 """A subject's curve along start/stop rows."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,31 +71,27 @@ def path_survival(
     """
     record = record_of(fitted_model(model, CURVES, "path_survival"))
     record.require_errors()
-    level = check_probability("confidence_level", confidence_level)
+    confidence_level = check_probability("confidence_level", confidence_level)
     table, target = record.read(final_step(model, X)[1]), read_target(y)
-    check_length("X", table.shape[0], n := len(target))
+    n = len(target)
+    check_length("X", table.shape[0], n)
     warn_if_misaligned(X=table, y=y, subject=subject)
     grid = None if times is None else read_times(times)
     if subject is None and target.subject is not None and np.ptp(target.subject):
         subject = subject_field(y)
     codes, labels = read_groups(np.zeros(n) if subject is None else subject, "subject", n)
-    encoded, strata = record.encoding.matrix(table), record.encoding.stratum(table)
-    levels = record.encoding.frailty_group(table)
-    entry, tables = np.zeros(n) if target.entry is None else target.entry, {}
-    for code, rows in grouped(codes):
-        rows = rows[np.argsort(entry[rows], kind="stable")]
-        spans = entry[rows], target.time[rows]
-        _require_joined(
-            *spans, "The rows" if subject is None else f"Subject {listing([labels[code]])}'s rows"
-        )
-        with np.errstate(all="ignore"):
-            stratum = None if strata is None else strata[rows]
-            path = _Path(encoded[rows], stratum, None if levels is None else levels[rows], *spans)
-            tables[labels[code]] = _curve(record, path, grid, level)
+    rows, entry = Rows.of(record, table), np.zeros(n) if target.entry is None else target.entry
+    tables = {}
+    for code, members in grouped(codes):
+        members = members[np.argsort(entry[members], kind="stable")]
+        path = rows.take(members), entry[members], target.time[members]
+        whose = "The rows" if subject is None else f"Subject {listing([labels[code]])}'s rows"
+        _check_path(record, *path, whose)
+        tables[labels[code]] = _curve(record, *path, grid, confidence_level)
     warn_of_biased_baseline(record)
     until = target.time if grid is None else np.minimum(target.time, grid.max(initial=0.0))
     if (used := entry < until).any():
-        stratum = None if strata is None else strata[used]
+        stratum = rows.take(used).stratum
         remedy = "Start the path at a later time, with entry=."
         warn_of_missing_follow_up(
             record, stratum, until[used], entry[used], past_end=True, remedy=remedy
@@ -103,66 +99,53 @@ def path_survival(
     return Table(tables[0] if subject is None else pd.concat(tables, names=["subject"]))
 
 
-def _require_joined(entry: Array, time: Array, whose: str) -> None:
-    for k in np.flatnonzero(entry[1:] != time[:-1])[:1]:
-        fault = "leave a gap" if entry[k + 1] > time[k] else "overlap"
+def _check_path(record: Record, rows: Rows, entry: Array, time: Array, whose: str) -> None:
+    """The rows are one subject's, in order of time."""
+    if len(breaks := np.flatnonzero(entry[1:] != time[:-1])):
+        end, start = time[breaks[0]], entry[breaks[0] + 1]
+        fault = "leave a gap" if start > end else "overlap"
         raise InputError(
-            f"{whose} {fault}: one ends at {time[k]:g}, and the next starts at {entry[k + 1]:g}. "
+            f"{whose} {fault}: one ends at {end:g}, and the next starts at {start:g}. "
             "Give each row its entry=, and several subjects their labels in subject=."
         )
+    # A smooth baseline's errors are those of its parameters, whose covariance is kept whole.
+    by_stratum = (record.estimate.robust or record.frailties) and not record.baseline.is_smooth
+    if by_stratum and rows.stratum is not None and np.ptp(rows.stratum):
+        raise InputError(
+            "A fit with robust=True, cluster= or a Frailty does not keep the covariance "
+            "between its strata, so a path cannot change stratum."
+        )
+    if rows.group is not None and np.ptp(rows.group):
+        raise InputError("A subject's rows must all have one level of the Frailty.")
 
 
-class _Path(NamedTuple):
-    """One subject's rows, in order of time."""
-
-    encoded: Array
-    stratum: Array | None
-    level: Array | None
-    entry: Array
-    time: Array
-
-    def spells(self, record: Record) -> Spells:
-        if (
-            (record.estimate.robust or record.frailties)
-            and not record.likelihood.is_parametric
-            and self.stratum is not None
-            and np.ptp(self.stratum)
-        ):
-            raise InputError(
-                "A fit with robust=True, cluster= or a Frailty does not keep the covariance "
-                "between its strata, so a path cannot change stratum."
-            )
-        if self.level is not None and np.ptp(self.level):
-            raise InputError("A subject's rows must all have one level of the Frailty.")
-        rows = Rows(self.encoded, self.stratum, self.level)
-        return Spells.of(record, rows, self.entry, self.time)
-
-    def hazard(self, spells: Spells, times: Array) -> tuple[Array, Array]:
-        """The cumulative hazard and its standard error, at times from the first event on."""
-        bias = spells.record.allowance(lambda fit: self.spells(fit).cumulative(times))
-        return spells.cumulative(times), np.hypot(spells.deviation(times), np.nan_to_num(bias))
-
-
-def _curve(record: Record, path: _Path, grid: Array | None, level: float) -> pd.DataFrame:
-    entry, time = path.entry, path.time
+@np.errstate(all="ignore")
+def _curve(
+    record: Record,
+    rows: Rows,
+    entry: Array,
+    time: Array,
+    grid: Array | None,
+    confidence_level: float,
+) -> pd.DataFrame:
+    """The table of one subject."""
     record = record.on(np.concatenate([entry, time, record.unique_times if grid is None else grid]))
-    spells = path.spells(record)
+    spells = Spells.of(record, rows, entry, time)
     events = spells.event_times
     if grid is None:
         grid = events if (reach(events[-1:]) >= time[-1]).any() else np.append(events, time[-1])
-    values = np.array(
-        [np.ones(len(grid)), np.zeros(len(grid)), np.zeros(len(grid)), np.ones(len(grid))]
-    )
+    values = np.outer([1.0, 0.0, 0.0, 1.0], np.ones(len(grid)))
+    survival, se, low, high = values  # as they are on a path without any event time
     if len(events):
-        # No event yet is no proof of no risk: the first event's lower end bounds it.
-        cumulative, deviation = path.hazard(spells, np.maximum(grid, events[0]))
-        survival = np.exp(-cumulative)
-        se = survival * deviation
-        found = np.vstack(
-            [survival, se, survival_limits(survival, se, level, record.estimate.curve_distribution)]
-        )
-        values[2], moved = found[2], reach(grid) >= events[0]
-        values[:, moved] = found[:, moved]
-    values[2, (grid <= reach(entry[0])) & (values[0] == 1)] = 1.0
+        # No event yet is no proof of no risk: the first event's lower limit bounds it.
+        at = np.maximum(grid, events[0])
+        bias = record.allowance(lambda fit: Spells.of(fit, rows, entry, time).cumulative(at))
+        survival[:] = np.exp(-spells.cumulative(at))
+        se[:] = survival * np.hypot(spells.deviation(at), np.nan_to_num(bias))
+        distribution = record.estimate.curve_distribution
+        low[:], high[:] = survival_limits(survival, se, confidence_level, distribution)
+        early = reach(grid) < events[0]
+        survival[early], se[early], high[early] = 1.0, 0.0, 1.0
+    low[(grid <= reach(entry[0])) & (survival == 1)] = 1.0
     values[:, grid > reach(time[-1])] = np.nan
     return pd.DataFrame(values.T, pd.Index(grid, name="time"), ["estimate", "se", "low", "high"])

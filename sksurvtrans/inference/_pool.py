@@ -271,14 +271,15 @@ class PooledFits:
 
     def _steps(self, X: Any, method: str) -> list[tuple[Any, Any]]:
         """Each estimator, with the rows as it sees them. A pipeline that imputes draws once."""
-        if not hasattr(estimator := final_step(self.models[0])[0], method):
+        estimator = final_step(self.models[0])[0]
+        if not hasattr(estimator, method):
             other = "cumulative_incidence" if "survival" in method else "survival_function"
             raise InputTypeError(
                 f"A {type(estimator).__name__} has no {method} to pool. Use predict_{other}."
             )
         return [final_step(model, X) for model in self.models]
 
-    def _survival(self, X: Any, times: Any, survived_to: Any) -> "_Curves":
+    def _survival(self, X: Any, times: Any, survived_to: Any) -> "_ImputedCurves":
         steps, options = self._steps(X, "predict_survival_function"), {"times": times}
         if survived_to is not None:
             if is_cause_specific(self.models[0]):
@@ -291,9 +292,9 @@ class PooledFits:
             )
 
         curves = [fit.predict_survival_function(rows, **options) for fit, rows in steps]
-        return _Curves(np.array(curves), limits)
+        return _ImputedCurves(np.array(curves), limits)
 
-    def _free_of_cause(self, X: Any, times: Any, cause: Any) -> "_Curves":
+    def _free_of_cause(self, X: Any, times: Any, cause: Any) -> "_ImputedCurves":
         """Of 1 minus the incidence."""
         steps, options = (
             self._steps(X, "predict_cumulative_incidence"),
@@ -305,10 +306,10 @@ class PooledFits:
             return 1 - np.array(ends)[:, ::-1]
 
         curves = [fit.predict_cumulative_incidence(rows, **options) for fit, rows in steps]
-        return _Curves(1 - np.array(curves), limits)
+        return _ImputedCurves(1 - np.array(curves), limits)
 
 
-class _Curves(NamedTuple):
+class _ImputedCurves(NamedTuple):
     """Every fit's curves, and what gives their lower and upper limits at a ``confidence_level``."""
 
     values: Array

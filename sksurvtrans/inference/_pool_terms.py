@@ -108,7 +108,7 @@ def pooled_summary(records: list[Record], confidence_level: float) -> pd.DataFra
     )
     table["pvalue"] = np.where(tested, wald["pvalue"], np.nan)
     table["df"], table["fmi"] = np.where(found.se > 0, [found.df, found.fmi], np.nan)
-    for ratio in [name for name in (first.ratio, "time_ratio") if name in tables[0]]:
+    for ratio in [name for name in (first.ratio, "time_ratio") if name and name in tables[0]]:
         with np.errstate(all="ignore"):
             log, limits = estimate, wald
             if ratio == "time_ratio":  # whose interval has the coefficient's critical value

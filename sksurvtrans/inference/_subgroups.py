@@ -196,7 +196,8 @@ def _read_treatment(fit: Fitted, model: Any, X: Any, column: Any) -> _Treatment:
 def _read_subgroups(fit: Fitted, X: Any, by: Any) -> list[_Subgroups]:
     if isinstance(by, pd.Series):
         by = {"subgroup" if by.name is None else by.name: by}
-    if (given := list(by.items()) if isinstance(by, Mapping) else frame_columns(by)) is None:
+    given = list(by.items()) if isinstance(by, Mapping) else frame_columns(by)
+    if given is None:
         names, columns = columns_of(X)
         given = [(names[j], columns[j]) for j in locate(by, names, "by")]
     if not given or len({str(name) for name, _ in given}) < len(given):

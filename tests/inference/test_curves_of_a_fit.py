@@ -23,6 +23,7 @@ from sksurvtrans import (
 from sksurvtrans._estimators.base import record_of
 from sksurvtrans._likelihoods.baseline.covariance import BaselineCovariance
 from sksurvtrans.exceptions import InputError
+from sksurvtrans.inference import hazard_ratio
 from sksurvtrans.terms import Spline, Varying
 
 from ..helpers import ESTIMATORS, differences, quiet, simulate, split_rows, weights_for
@@ -222,3 +223,13 @@ def test_refusals():
     copy._record = replace(copy._record, baseline=replace(copy._record.baseline, knots=None))
     with pytest.raises(InputError, match=r"band=True.*0\.1\.0"):
         copy.predict_survival_interval(two, TIMES, **band)
+
+
+def test_a_hazard_ratio_has_no_interval_once_the_baseline_is_infinite():
+    X, y = simulate(200)
+    period = np.minimum(np.ceil(y["time"] * 2), 4)
+    y = make_grouped_target(time=period, event=y["event"] | (period == 4))
+    model = TransformationModel(r=1, method="npmle").fit(X, y)
+    before, last = hazard_ratio(model, X[:1], X[1:2], times=[3, 4]).to_dict("records")
+    assert before["low"] < before["estimate"] < before["high"]
+    assert last["estimate"] == 1 and np.isnan([last["se"], last["low"], last["high"]]).all()

@@ -23,7 +23,7 @@ _DOUBTFUL_EXCESS = 0.02
 _MANY = 5000
 
 
-class Simulation(NamedTuple):
+class BootstrapOptions(NamedTuple):
     """The user's options for the bootstrap."""
 
     n_resamples: int
@@ -55,7 +55,7 @@ def needs_bootstrap(ratio: Ratio, subsets: list[Array]) -> list[bool]:
 
 
 def bootstrap_ratios(
-    ratio: Ratio, subsets: list[Array], simulation: Simulation
+    ratio: Ratio, subsets: list[Array], options: BootstrapOptions
 ) -> tuple[Array, int]:
     """A row per resample and a column per subset of the coefficients; and the failures' number."""
     if np.abs(ratio.weight - np.round(ratio.weight)).max() > 1e-6:
@@ -78,7 +78,7 @@ def bootstrap_ratios(
         kind,
         subsets,
     )
-    return resample(job.draw, floats_each=None, description="Bootstrap", **simulation._asdict())
+    return resample(job.draw, floats_each=None, description="Bootstrap", **options._asdict())
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ..._results import Table
 from ..._results.tables import captioned
 from ...exceptions import InputError
 from .._empirical_results import CAUTION, EmpiricalLikelihoodRegion, EmpiricalLikelihoodResult
-from .bootstrap import Simulation, bootstrap_ratios, needs_bootstrap
+from .bootstrap import BootstrapOptions, bootstrap_ratios, needs_bootstrap
 from .lu_liang import lu_liang
 from .ratio import Ratio
 
@@ -88,8 +88,8 @@ def empirical_likelihood_test(
         else:
             statistic = ratio.profile(chosen, values)[0]
         if method == "bootstrap":
-            simulation = Simulation(n_resamples, n_jobs, random_state, progress)
-            null, n_failed = bootstrap_ratios(ratio, [chosen], simulation)
+            options = BootstrapOptions(n_resamples, n_jobs, random_state, progress)
+            null, n_failed = bootstrap_ratios(ratio, [chosen], options)
             return EmpiricalLikelihoodResult(
                 name=f"Bootstrap empirical likelihood {subject}",
                 statistic=float(statistic) + 0.0,
@@ -144,12 +144,12 @@ def empirical_likelihood_interval(
     """
     fit = _restore(model, X, y, sample_weight, cluster, "empirical_likelihood_interval")
     confidence_level = check_probability("confidence_level", confidence_level)
-    simulation = Simulation(n_resamples, n_jobs, random_state, progress)
+    options = BootstrapOptions(n_resamples, n_jobs, random_state, progress)
     _, chosen, scale, names = _choose(fit, columns)
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
         cutoffs, unreliable = _cutoffs(
-            ratio, list(chosen[:, None]), confidence_level, method, simulation
+            ratio, list(chosen[:, None]), confidence_level, method, options
         )
         margins = np.sqrt(special.chdtri(1, 1 - confidence_level) * ratio.covariance.diagonal())
         ends = [
@@ -205,11 +205,11 @@ def empirical_likelihood_region(
     if len(chosen) != 2:
         raise InputError(f"columns must name two coefficients; got {listing(names)}.")
     angles = np.linspace(0, 2 * np.pi, check_integer("n_points", n_points, 3), endpoint=False)
-    simulation = Simulation(n_resamples, n_jobs, random_state, progress)
+    options = BootstrapOptions(n_resamples, n_jobs, random_state, progress)
     boundary, length = [], 1.0
     with np.errstate(all="ignore"):
         ratio = Ratio(fit)
-        (cutoff,), (unreliable,) = _cutoffs(ratio, [chosen], confidence_level, method, simulation)
+        (cutoff,), (unreliable,) = _cutoffs(ratio, [chosen], confidence_level, method, options)
         ellipse = square_root(
             special.chdtri(2, 1 - confidence_level) * ratio.covariance[np.ix_(chosen, chosen)]
         )
@@ -226,13 +226,17 @@ def empirical_likelihood_region(
 
 
 def _cutoffs(
-    ratio: Ratio, subsets: list[Array], confidence_level: float, method: str, simulation: Simulation
+    ratio: Ratio,
+    subsets: list[Array],
+    confidence_level: float,
+    method: str,
+    options: BootstrapOptions,
 ) -> tuple[list[float], list[bool]]:
     """For each subset of the coefficients: the ratio's cutoff, and whether that is doubtful."""
     if check_choice("method", method, ("chi2", "bootstrap")) == "chi2":
         cutoffs = [special.chdtri(len(chosen), 1 - confidence_level) for chosen in subsets]
         return cutoffs, needs_bootstrap(ratio, subsets)
-    null = np.sort(bootstrap_ratios(ratio, subsets, simulation)[0], axis=0)
+    null = np.sort(bootstrap_ratios(ratio, subsets, options)[0], axis=0)
     # The value past which the bootstrap test's p-value is at most 1 - confidence_level.
     rank = int(np.ceil(confidence_level * (len(null) + 1) - 1e-9))
     if rank > len(null):

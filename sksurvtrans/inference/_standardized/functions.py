@@ -131,7 +131,7 @@ def standardized_restricted_mean(
     function = "standardized_restricted_mean"
     horizon = check_number("horizon", horizon, 0, strict=True)
     fit = restore_maximum(model, X, y, sample_weight, cluster, CURVES, function)
-    area = AreaUnder(horizon, smooth=fit.record.on(np.ones(1)) is not fit.record)
+    area = AreaUnder(horizon, smooth=fit.record.baseline.is_smooth)
     table = Table(*_standardize(fit, model, X, column, values, area, confidence_level, function))
     table.attrs["horizon"] = horizon
     return table

@@ -1,7 +1,7 @@
 """The mean over a fit's subjects of their survival, or of the area under it, with its error.
 
 Both are weighted sums of a curve's values, so one linearisation serves them: by the chain rule, the
-mean's error is a weighted sum of the baseline's noise and of the parameters' error. Each subject's
+mean's error is a weighted sum of the baseline's error and of the parameters' error. Each subject's
 departure from the mean is added to that subject's influence on those.
 """
 
@@ -146,7 +146,8 @@ class StandardPopulation:
         if sets.entry is not None:
             order = np.argsort(sets.entry, kind="stable")
             self._first = order[np.unique(subjects[order], return_index=True)[1]]
-        self._share = (weight := sets.weight[self._first]) / weight.sum()
+        weight = sets.weight[self._first]
+        self._share = weight / weight.sum()
         # Unless the fit is robust, a weight of 2 stands for two independent subjects.
         units = fit.units if groups is None else groups
         self._units = subjects if units is None else units
@@ -250,7 +251,8 @@ class StandardPopulation:
             time_indices, results, weights = quantity.nodes(baseline, group)
             floats = (len(time_indices) + n_anchors) * (gradient.shape[1] + n_anchors + 1)
             for part in blocks(len(members) if len(time_indices) else 0, floats, 2**20):
-                x = curves.transformed(rows := members[part], time_indices)
+                rows = members[part]
+                x = curves.transformed(rows, time_indices)
                 error = curves.error(rows, time_indices, x, jacobian, covariance).by_row()
                 cumulative, hazard = curves.distribution.hazards(x)
                 density = np.where(x < np.inf, np.exp(-cumulative) * hazard, 0.0)

@@ -28,7 +28,7 @@ def test_a_resample_against_the_literal_equations(monkeypatch):
     fit = restore(MODEL, X, y, None, None, ANY_LIKELIHOOD, "test")
     monkeypatch.setattr(bootstrap, "resample", lambda draw, **_: draw.__self__)
     job = bootstrap.bootstrap_ratios(
-        Ratio(fit), [np.arange(3)], bootstrap.Simulation(1, None, 0, None)
+        Ratio(fit), [np.arange(3)], bootstrap.BootstrapOptions(1, None, 0, None)
     )
     rows = np.random.default_rng(0).integers(60, size=60)
     expected = literal.Equations(X.to_numpy()[rows], y[rows], MODEL.coef_, 1.0).row_scores
