@@ -123,7 +123,8 @@ def breslow_baseline(
         return recurrence(carry, scale_rows(dying, fresh / sets.deaths) - at_risk)
 
     def covariance_with_period_ends() -> Array:
-        ends = np.equal.outer(period, range(len(pieces.breaks) + 1))
+        assert pieces is not None
+        ends = np.equal.outer(pieces.event_time_period, range(len(pieces.breaks) + 1))
         ends[:-1][continues[1:]] = False
         unit = units_by_stratum(sets, cluster)[0]
         return covariance_with(group_sums(by_row(ends.astype(float)), unit)[unit])
