@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_choice
+from .._base.checks import check_choice, warn
 from .._base.typing import Robust
 from .._data.sample import Sample
 from .._data.targets.intervals import require_grouped_entry
@@ -13,7 +13,7 @@ from .._likelihoods.distributions.errors import OddsRate, error_distribution
 from .._likelihoods.transformation.likelihoods import EstimatingEquations, IntervalNpmle, Npmle
 from .._predict.predictions import CurvePredictions
 from .._record.record import Record
-from ..exceptions import InputError
+from ..exceptions import InputError, SurvivalWarning
 from .base import SurvivalModel
 
 
@@ -99,10 +99,15 @@ class TransformationModel(CurvePredictions, SurvivalModel):
     def _check_options(self) -> None:
         super()._check_options()
         check_choice("method", self.method, ("estimating-equations", "npmle"))
-        if not isinstance(error_distribution(self.error, 0.0), OddsRate) and self.r == "auto":
+        has_r = isinstance(error_distribution(self.error, 0.0), OddsRate)
+        if not has_r and self.r == "auto":
             raise InputError("r='auto' needs error='odds-rate'; no other error has an r.")
         if not isinstance(self.r, str):
             error_distribution("odds-rate", self.r)
+            if not has_r and self.r != 1:  # not an error, as a grid may cross r with error
+                warn(
+                    f"r={self.r!r} has no effect: only error='odds-rate' has an r.", SurvivalWarning
+                )
             return
         check_choice("r (unless a number)", self.r, ("auto",))
         if self.method != "npmle":

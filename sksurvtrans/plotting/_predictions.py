@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.fitted import CURVES, Need, fitted_model, is_parametric, restore
+from .._analysis.fitted import CURVES, Fitted, Need, fitted_model, is_parametric, restore
 from .._analysis.wrappers import final_step
 from .._base.checks import check_number
 from .._base.typing import Array, Seed
 from .._data.arguments import read_times
 from .._data.table import InputTable, take_rows
 from .._estimators.base import record_of
+from .._estimators.parametric import RoystonParmar
 from .._likelihoods.parametric.ends import Observations
 from .._numerics.linalg import blocks
 from .._predict.curve_warnings import follow_up_of
@@ -243,7 +244,7 @@ def plot_extrapolation(
             _time(share @ predicted.restricted_mean(end)) for end in (np.inf, horizon)
         )
         assert record.criteria is not None
-        name = _name(record.options) if names is None else names[k]
+        name = _name(fit) if names is None else names[k]
         labels.append(f"{name}: AIC {record.criteria.aic:.1f}, mean {mean} ({restricted})")
     steps = kaplan_meier(y, sample_weight=sample_weight, cluster=cluster).at()
     end = record.unique_times[-1]
@@ -279,9 +280,11 @@ def _with_legend(
     return style.legend(ax, lines, labels, size)
 
 
-def _name(options: dict[str, Any]) -> str:
-    if "distribution" in options:
-        return str(options["distribution"])
+def _name(fit: Fitted) -> str:
+    """For the legend: a named distribution, or else what sets a spline apart."""
+    options = fit.record.options
+    if not issubclass(fit.kind, RoystonParmar):
+        return str(options.get("distribution", fit.record.owner))
     df = options["df"] if options["knots"] is None else np.size(options["knots"]) - 1
     return f"{'cure' if options['cure'] else 'spline'}, {options['scale']}, df={df}"
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 from sksurvtrans import TransformationModel, datasets, make_target
-from sksurvtrans.exceptions import AssumptionWarning, BoundaryWarning, InputError
+from sksurvtrans.exceptions import AssumptionWarning, BoundaryWarning, InputError, SurvivalWarning
 from sksurvtrans.inference import (
     empirical_likelihood_interval,
     empirical_likelihood_region,
@@ -273,3 +273,11 @@ def test_the_robust_interval_for_r_ignores_the_weights_unit_and_copies_within_cl
     assert_allclose(
         model.r_interval_, expected, 1e-3
     )  # the profile is interpolated on another grid
+
+
+def test_an_r_that_the_error_does_not_have_draws_a_warning():
+    X = np.random.default_rng(0).normal(size=(80, 1))
+    y = make_target(time=np.arange(1.0, 81), event=np.ones(80, dtype=bool))
+    with pytest.warns(SurvivalWarning, match="r=3 has no effect"):
+        model = TransformationModel(error="normal", r=3).fit(X, y)
+    assert model.coef_ == TransformationModel(error="normal").fit(X, y).coef_

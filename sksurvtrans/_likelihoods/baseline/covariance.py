@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._base.typing import Array
 from ..._numerics.factored import Factored
-from ..._numerics.linalg import recurrence, scale_rows, square_root
+from ..._numerics.linalg import adjoint, recurrence, scale_rows, square_root
 from ...exceptions import InputError
-from .knots import Knots, adjoint
+from .knots import Knots
 from .steps import Baseline
 
 

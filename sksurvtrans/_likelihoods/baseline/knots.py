@@ -66,7 +66,7 @@ class Knots:
             (len(time_indices), np.bincount(sets.event_time_stratum[time_indices]).max())
         )
         first = 0
-        for _, _, influence in noise_at_knots(sets, cluster, parts, time_indices):
+        for _, _, influence in influence_at_knots(sets, cluster, parts, time_indices):
             size = influence.shape[1]
             covariance[first : first + size, :size] = influence.T @ influence
             first += size
@@ -75,7 +75,7 @@ class Knots:
         return cls(time_indices, covariance, decay, recurrence(kept * ~np.roll(is_knot, 1), gained))
 
 
-def noise_at_knots(
+def influence_at_knots(
     sets: RiskSets, cluster: Array, parts: BaselineInfluence, time_indices: Array
 ) -> Iterator[tuple[int, Array, Array]]:
     """The clusters' influence on the baseline error at the knots ``time_indices``.
@@ -100,11 +100,6 @@ def noise_at_knots(
     sizes = np.diff(opens, append=len(time_indices))
     for number, size, (low, high) in zip(stratum[opens].tolist(), sizes, bounds, strict=True):
         yield number, clusters[low:high], influence[low:high, :size]
-
-
-def adjoint(carry: Array, weights: Array) -> Array:
-    """The transpose of `recurrence`: from weights on its results to weights on its sources."""
-    return recurrence(np.append(0.0, carry[:0:-1]), weights[::-1])[::-1]
 
 
 def units_by_stratum(sets: RiskSets, cluster: Array) -> tuple[Array, Array]:

@@ -8,12 +8,12 @@ import numpy as np
 from ..._base.deferred import deferred
 from ..._base.stored import stored
 from ..._base.typing import Array
-from ..._numerics.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
+from ..._numerics.linalg import adjoint, group_sums, log_cumulative_sum, recurrence, scale_rows
 from ..._risk_sets.times import reach, search_within
 from ..partial.cox import PartialLikelihood
 from ..partial.time_varying import TimeVaryingLikelihood
 from .cluster_variance import compensated_count_variance
-from .knots import BaselineInfluence, Knots, adjoint, units_by_stratum
+from .knots import BaselineInfluence, Knots, units_by_stratum
 
 
 @stored("Baseline")

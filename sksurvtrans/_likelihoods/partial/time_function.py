@@ -19,7 +19,7 @@ from ..._numerics.linalg import blocks, scale_rows
 from ..._risk_sets.sets import RiskSets
 from ..._risk_sets.sums import RiskSums
 from ...terms._periods import Columns, Timed
-from ..baseline.knots import Knots, noise_at_knots
+from ..baseline.knots import Knots, influence_at_knots
 from ..baseline.steps import Baseline, breslow_baseline, breslow_influence
 from .cox import PartialLikelihood
 from .time_varying import Cells, TimeVaryingLikelihood
@@ -220,7 +220,7 @@ def time_function_baseline(
     covariance = earlier = np.zeros((count, most))
     if not np.array_equal(period, np.arange(most)):
         earlier = np.zeros((count, len(likelihood.varying.coef)))
-    for stratum, clusters, errors in noise_at_knots(sets, cluster, by_row, np.arange(count)):
+    for stratum, clusters, errors in influence_at_knots(sets, cluster, by_row, np.arange(count)):
         times = baseline.indices_of(stratum)
         products = errors.T @ errors
         covariance[times, : errors.shape[1]] = earlier[times, period[times]] = products

@@ -17,11 +17,11 @@ import numpy as np
 from ..._base.config import require_memory
 from ..._base.typing import Array
 from ..._numerics.interpolation import DIGITS
-from ..._numerics.linalg import group_sums, log_cumulative_sum, recurrence, scale_rows
+from ..._numerics.linalg import adjoint, group_sums, log_cumulative_sum, recurrence, scale_rows
 from ..._risk_sets.sets import RiskSets
 from ...terms._predictor import Prediction, Predictor
 from ..baseline.cluster_variance import compensated_count_variance
-from ..baseline.knots import Knots, adjoint
+from ..baseline.knots import Knots
 from ..baseline.steps import Baseline
 from ..distributions.errors import ErrorDistribution
 from ..jackknife import Residuals
@@ -255,7 +255,9 @@ class Solved:
         if cluster is None or influence is None:
             shared = (self.column_steps - scale_rows(self.centre, sets.deaths)) @ bread.T
         else:
-            knots = Knots.when_wanted(sets, cluster, self.noise, variance, decay, sets.continues)
+            knots = Knots.when_wanted(
+                sets, cluster, self.baseline_influence, variance, decay, sets.continues
+            )
             by_row = influence[cluster]
             dying = sets.event_sums(scale_rows(by_row, sets.weight)[sets.event_rows])
             shared = dying - self.compensator_sums(by_row)[1]
@@ -279,7 +281,7 @@ class Solved:
             knots=knots,
         )
 
-    def noise(self, weights: Array) -> Array:
+    def baseline_influence(self, weights: Array) -> Array:
         """Each row's weighted influence on weighted sums of the baseline errors, a column each."""
         by_event_time = scale_rows(adjoint(self.carry, weights), 1 / self.hazard)
         return scale_rows(self.martingale_integrals(by_event_time), self.equations.risk_sets.weight)

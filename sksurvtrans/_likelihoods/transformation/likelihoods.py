@@ -207,4 +207,4 @@ class EquationsPoint(Point):
         return self.solved.baseline(self._bread, *(clusters or (None, None)))
 
     def baseline_influence(self, weights: Array) -> Array:
-        return self.solved.noise(weights)
+        return self.solved.baseline_influence(weights)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._base.typing import Array
-from ..._likelihoods.baseline.knots import adjoint
 from ..._likelihoods.distributions.errors import OddsRate
+from ..._numerics.linalg import adjoint
 from ..._numerics.product_integral import StepProducts
 from ..curves import reshaping
 from ..step_curves import StepCurves

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base.typing import Array
-from ..._likelihoods.baseline.knots import BaselineInfluence, noise_at_knots
+from ..._likelihoods.baseline.knots import BaselineInfluence, influence_at_knots
 from ..._numerics.linalg import group_sums
 from ..._risk_sets.sets import RiskSets
 
@@ -63,7 +63,9 @@ class JointCovariance(NamedTuple):
                 sets = fit.risk_sets
                 strata[k] = pd.DataFrame({"subject": fit.subjects, "stratum": sets.stratum})
                 present, codes = np.unique(fit.units, return_inverse=True)
-                for stratum, units, parts in noise_at_knots(sets, codes, fit.baseline, fit.knots):
+                for stratum, units, parts in influence_at_knots(
+                    sets, codes, fit.baseline, fit.knots
+                ):
                     at_knots[k, stratum] = present[units], parts
         basis, triangle = np.linalg.qr(np.hstack(influences))
         edges = np.cumsum([of_fit.shape[1] for of_fit in influences])[:-1]

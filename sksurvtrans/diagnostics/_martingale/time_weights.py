@@ -89,7 +89,7 @@ def bahadur_weight(
     return np.divide(varying, variance, out=np.zeros_like(varying), where=variance > 0)
 
 
-class _Point(NamedTuple):
+class _Refitted(NamedTuple):
     value: float
     gradient: Array
     information: Array
@@ -118,7 +118,7 @@ def fitted_log_risk(fit: Fitted, nuisance: Nuisance, added: Phi) -> Phi:
         extra = (added.values(time) - centre) * np.sqrt(sets.total_deaths / own)
         return np.column_stack([steady(nuisance.columns), extra])
 
-    def objective(theta: Array) -> _Point:
+    def objective(theta: Array) -> _Refitted:
         value, gradient, information = -tilt @ theta, -tilt, np.zeros((len(tilt), len(tilt)))
         for time_indices, time in added.periods(fit):
             columns, inside = columns_at(time), np.zeros(sets.n_event_times)
@@ -131,7 +131,7 @@ def fitted_log_risk(fit: Fitted, nuisance: Nuisance, added: Phi) -> Phi:
             gradient = gradient + events @ columns[sets.event_rows] - terms @ means
             information += gram(columns, sets.weight * likelihood.exposure(by_term))
             information -= gram(means, terms)
-        return _Point(float(value), gradient, information)
+        return _Refitted(float(value), gradient, information)
 
     best = maximize(objective, np.zeros(len(tilt)), scale=sets.total_deaths, max_iter=30, tol=1e-8)
     if not best.converged:
