@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from sksurvtrans import CoxPH, TransformationModel, diagnostics
+from sksurvtrans import CoxPH, ParametricModel, RoystonParmar, TransformationModel, diagnostics
 from sksurvtrans.terms import Frailty, Varying
 
 from .common import Settings, censor, main, peak_bytes, rate
@@ -111,6 +111,68 @@ def levels(settings: Settings) -> list[dict]:
     return rows
 
 
+SHAPE = 1.5  # of the Weibull baseline
+PARAMETRIC = {"Weibull": ParametricModel, "spline": RoystonParmar}
+
+
+def _weibull_data(rng, X, shared):
+    risk = np.exp(0.5 * X["x"] - 0.4 * X["z"]) * shared[X["id"]]
+    return censor(rng, rng.exponential(1 / risk) ** (1 / SHAPE))
+
+
+def parametric_size_trial(rng, name, law, n_levels, size):
+    X = _columns(rng, n_levels, size)
+    model = PARAMETRIC[name](terms=[Frailty("id", distribution=law)])
+    table = model.fit(X, _weibull_data(rng, X, np.ones(n_levels))).summary()
+    return {"test": table.loc["frailty(id)", "pvalue"] < 0.05}
+
+
+def parametric_trial(rng, name, law, n_levels, size):
+    X, factor = _columns(rng, n_levels, size), _law(law, VARIANCE)
+    shared = factor.rvs(n_levels, random_state=rng)
+    y = _weibull_data(rng, X, shared)
+    model = PARAMETRIC[name](terms=[Frailty("id", distribution=law)]).fit(X, y)
+    table = model.summary()
+    truth = pd.Series({"x": 0.5, "z": -0.4, "frailty(id)": VARIANCE})
+    covers = (table["low"][truth.index] <= truth) & (truth <= table["high"][truth.index])
+    rows = pd.DataFrame({"x": 0.0, "z": 0, "id": [*range(0, n_levels, 2), -1]})
+    grid = factor.ppf(np.linspace(0.0, 1.0, 2001)[1::2])
+    curves = np.exp(-np.outer(shared[::2], TIMES**SHAPE))
+    curves = np.vstack([curves, np.exp(-np.outer(grid, TIMES**SHAPE)).mean(axis=0)])
+    low, high = model.predict_survival_interval(rows, TIMES)
+    inside = ((low <= curves) & (curves <= high)).mean(axis=1)
+    return covers.to_dict() | {
+        "variance": model.frailty_variance_,
+        "seen": inside[:-1].mean(),
+        "unseen": inside[-1],
+        "check": diagnostics.check_model(model, X, y)["failed"].any(),
+    }
+
+
+def parametric(settings: Settings) -> list[dict]:
+    rows = []
+    cases = [("Weibull", law, *shape) for law in LAWS for shape in SHAPES]
+    for case in [*cases, ("spline", "gamma", *SHAPES[1])]:
+        found = settings.simulate(parametric_trial, 200, *case)
+        null = settings.simulate(parametric_size_trial, 200, *case)
+        rows.append(
+            {
+                "baseline": case[0],
+                "frailty": case[1],
+                "groups x rows": "{} x {}".format(*case[2:]),
+                "size of the test": rate(null["test"]),
+                "mean variance": f"{found['variance'].mean():.3f}",
+                "covers the variance": rate(found["frailty(id)"]),
+                "a row's column": rate(found["x"]),
+                "a group's column": rate(found["z"]),
+                "a group's curve": f"{found['seen'].mean():.3f}",
+                "the population's": f"{found['unseen'].mean():.3f}",
+                "`check_model` fails": rate(found["check"]),
+            }
+        )
+    return rows
+
+
 def _drifting(times, z):
     return times + (np.e - 1) * z * np.minimum(times, 0.5)
 
@@ -171,4 +233,5 @@ def bands(settings: Settings) -> list[dict]:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"frailty-speed": speed, "frailty-levels": levels, "cluster-bands": bands})
+    tables = {"frailty-speed": speed, "frailty-levels": levels, "frailty-parametric": parametric}
+    main(__doc__, tables | {"cluster-bands": bands})

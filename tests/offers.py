@@ -36,6 +36,7 @@ MODELS = {
     "`TransformationModel`, NPMLE": (TransformationModel(method="npmle"), y),
     "`TransformationModel`, intervals": (TransformationModel(method="npmle"), _grouped),
     "parametric, with proportional hazards": (ParametricModel(), y),
+    "parametric, with proportional hazards, on intervals": (ParametricModel(), _grouped),
     "other parametric": (ParametricModel("lognormal"), y),
 }
 HEADINGS = {

@@ -16,7 +16,7 @@ from .._base.typing import Array
 from .._data.sample import Sample
 from .._estimators.base import SurvivalModel, record_of
 from .._likelihoods.features import Feature
-from .._likelihoods.frailty.likelihood import Groups
+from .._likelihoods.frailty.likelihood import FrailtyGroups
 from .._likelihoods.objective import Objective, Point
 from .._likelihoods.partial.cox import PartialLikelihood
 from .._likelihoods.partial.likelihoods import partial_at
@@ -142,7 +142,7 @@ class Fitted:
         frailties = self.record.frailties
         if group is None or frailties is None or not frailties.distribution.variance:
             return sets
-        return Groups(sets, group).sharing(frailties.distribution, frailties.effects)
+        return FrailtyGroups(sets, group).sharing(frailties.distribution, frailties.effects)
 
     @cached_property
     def jacobian(self) -> Any:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice, check_flag, check_integer
 from .._base.typing import Robust
-from .._data.sample import Sample, read_sample
+from .._data.sample import Sample
 from .._data.table import InputTable
 from .._likelihoods.base import Likelihood
 from .._likelihoods.distributions.errors import ErrorDistribution, Normal, OddsRate
@@ -19,8 +19,6 @@ from .._predict.smooth_predictions import SmoothPredictions
 from .._record.record import Record
 from ..exceptions import InputError
 from ..terms._base import Training
-from ..terms._build import read_terms
-from ..terms._frailty import frailty_among
 from .base import SurvivalModel
 
 
@@ -54,9 +52,10 @@ _SCALES: dict[str, ErrorDistribution] = {
 
 
 class _SmoothModel(SmoothPredictions, SurvivalModel):
+    _takes_intervals = True
+
     def _read_sample(self, table: InputTable, y: Any, weight: Any, cluster: Any) -> Sample:
-        labels = {"strata": self.strata, "frailty": frailty_among(read_terms(self.terms))}
-        sample = read_sample(table, y, weight, cluster, ties="breslow", intervals=True, **labels)
+        sample = super()._read_sample(table, y, weight, cluster)
         return sample.centred_on_subjects()  # the baseline is that of the average subject
 
     def _likelihood(self, sample: Sample, robust: Robust) -> Likelihood:
@@ -65,7 +64,8 @@ class _SmoothModel(SmoothPredictions, SurvivalModel):
         title, error, shape, names = self._family(sample, seen, robust)
         shape = shape.for_late_entry() if seen.enters_late else shape
         counts, strata = seen.determined(shape), sample.encoding.stratum_names
-        return Parametric(title, error, shape, names, strata, counts > 0, counts)
+        has_intervals = bool(seen.in_interval.any())
+        return Parametric(title, error, shape, names, strata, counts > 0, counts, has_intervals)
 
     def _family(self, sample: Sample, seen: Observations, robust: Robust) -> _Family:
         """With the baseline's shape for these data."""
@@ -85,7 +85,8 @@ class ParametricModel(_SmoothModel):
         "exponential", "weibull" or "gompertz", whose hazards are proportional; "loglogistic", whose
         odds are; "lognormal"; or "gengamma", the generalised gamma (Prentice, 1974).
     terms : list, optional
-        As for :class:`CoxPH`, but with no frailty. ``Varying`` needs proportional hazards.
+        As for :class:`CoxPH`. ``Varying`` and ``Frailty`` need proportional hazards, and a frailty
+        also needs exact or right-censored times.
     strata : str, int or list of them, optional
         Columns of ``X`` that select a baseline, with all its parameters, and take no coefficient.
         The generalised gamma's Q is shared.

@@ -16,7 +16,7 @@ from .._base.typing import Array
 from .._data.sample import Sample
 from .._likelihoods.estimate import Criteria
 from .._likelihoods.frailty.distributions import DISTRIBUTIONS, FrailtyDistribution, Gamma
-from .._likelihoods.frailty.likelihood import Groups, RandomEffects
+from .._likelihoods.frailty.likelihood import FrailtyGroups, RandomEffects
 from .._likelihoods.frailty.marginal import MarginalPoint
 from .._likelihoods.frailty.spread import FINE_STRATA, MOST_STRATA
 from .._likelihoods.objective import Objective
@@ -72,7 +72,7 @@ def require_frailty_fits(sample: Sample, *, robust: bool, wide: bool) -> None:
 def fit_frailty(sample: Sample, plain: Maximum, *, max_iter: int, tol: float) -> FrailtyFit:
     """From the ``plain`` fit, which is also the result if the variance is 0."""
     assert sample.frailty_group is not None
-    term, groups, fit = sample.frailty, Groups(sample.risk_sets, sample.frailty_group), plain
+    term, groups, fit = sample.frailty, FrailtyGroups(sample.risk_sets, sample.frailty_group), plain
     kind, auto = DISTRIBUTIONS[term.distribution], isinstance(term.variance, str)
     variance, profile, se = 0.0 if auto else float(term.variance), None, 0.0
     search = _VarianceSearch(sample, groups, kind, fit)
@@ -164,7 +164,7 @@ class _VarianceSearch:
     """
 
     def __init__(
-        self, sample: Sample, groups: Groups, kind: type[FrailtyDistribution], fit: Maximum
+        self, sample: Sample, groups: FrailtyGroups, kind: type[FrailtyDistribution], fit: Maximum
     ) -> None:
         self._sample, self.groups, self._kind, self._fit = sample, groups, kind, fit
         self._terms = fit.terms.bind(sample.design)

@@ -44,7 +44,7 @@ def data_line(record: Record) -> str:
         names = ", ".join(encoding.input_names[j] for j in encoding.strata)
         parts.append(f"{len(encoding.stratum_keys):,} strata of {names}")
     if (frailties := record.frailties) is not None:
-        distribution = type(frailties.distribution).__name__.replace("Gamma", "gamma")
+        distribution = frailties.distribution.title
         parts.append(
             f"{len(frailties.effects):,} levels of a {distribution} {frailty_label(record)}"
         )

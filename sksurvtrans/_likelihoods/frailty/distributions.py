@@ -40,6 +40,7 @@ class Gamma:
     """A gamma frailty of mean 1. Its penalised fit maximises the marginal likelihood exactly."""
 
     variance: float
+    title = "gamma"
 
     def penalty(self, effects: Array) -> tuple[float, Array, Array]:
         """``sum(exp(b) - 1 - b) / variance`` for effects ``b``, and its first two derivatives."""
@@ -75,6 +76,7 @@ class Gaussian:
     """A log-normal frailty: the random effects are normal with mean 0."""
 
     variance: float
+    title = "Gaussian"
 
     def penalty(self, effects: Array) -> tuple[float, Array, Array]:
         pull = effects / self.variance

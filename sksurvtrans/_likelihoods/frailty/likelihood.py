@@ -29,7 +29,7 @@ _MOST_PRODUCTS = 300
 
 
 @dataclass(frozen=True)
-class Groups:
+class FrailtyGroups:
     """Some risk sets, and each sorted row's ``group``."""
 
     sets: RiskSets
@@ -54,7 +54,7 @@ class Groups:
 class Sharing:
     """A frailty on some groups. A search for its effects begins at ``start``."""
 
-    groups: Groups
+    groups: FrailtyGroups
     distribution: FrailtyDistribution
     start: Array
     tol: float

@@ -16,6 +16,8 @@ from ..._base.config import require_memory
 from ..._base.typing import Array
 from ..._numerics.linalg import gram, group_sums, pseudo_inverse, scale_rows
 from ..._numerics.newton import Solution
+from ...terms._predictor import Prediction
+from ..parametric.baseline import SmoothBaseline
 from ..parametric.ends import ParametricData
 from ..parametric.point import ParametricPoint
 from ..parametric.shapes import LogTimeSpline
@@ -24,22 +26,31 @@ from .spread import Errors, Spread
 
 
 class MarginalPoint(ParametricPoint):
-    """The rows' residuals have the groups' effects, which are its ``values``, as offsets.
+    """The rows' residuals have the groups' effects as offsets.
 
-    It answers a frailty's search as `RandomEffects` does under a partial likelihood.
+    It answers a frailty's search as `RandomEffects` does under a partial likelihood. By group,
+    ``values`` are the effects, ``diagonal`` their precisions and ``expected`` the expected events.
     """
 
     integration = 0.0  # its log-likelihood is already the marginal one
 
-    def __init__(self, data: ParametricData, *model: Any) -> None:
-        sharing, plain = data.risk_sets.sharing, ParametricPoint(data, *model)
+    def __init__(
+        self,
+        data: ParametricData,
+        baseline: SmoothBaseline,
+        distribution: Any,
+        prediction: Prediction,
+        theta: Array,
+    ) -> None:
+        model = data, baseline, distribution, prediction, theta
+        sharing, plain = data.risk_sets.sharing, ParametricPoint(*model)
         self._groups, self._frailty = sharing.groups, sharing.distribution
         hazard = np.bincount(self._groups.group, data.weight * plain.row_hazard)
         hazard = np.clip(np.nan_to_num(hazard), 1e-100, 1e100)  # which only a trial step passes
         self._posterior = self._frailty.posterior(self._groups.deaths, hazard)
         self.values, self.diagonal = self._posterior.effects, self._posterior.precision
         self.expected = hazard * np.exp(self.values)
-        super().__init__(data, *model, offset=self.values[self._groups.group])
+        super().__init__(*model, offset=self.values[self._groups.group])
         self.log_likelihood += self._posterior.integration
 
     @cached_property
@@ -51,10 +62,9 @@ class MarginalPoint(ParametricPoint):
 
     def added_to_baseline(self, added: LogTimeSpline) -> tuple[Array, Array, Array, Array]:
         score, own, shared, scores = super().added_to_baseline(added)
-        coupling = sum(
-            self._by_group(slopes, added.basis(slopes.at.ends.log_time))
-            for slopes in self._slopes()
-        )
+        coupling = np.zeros((len(self.values), len(score)))
+        for slopes in self._slopes():
+            coupling += self._by_group(slopes, added.basis(slopes.at.ends.log_time))
         own -= gram(coupling, 1 / self.diagonal)
         shared += coupling.T @ self._response
         return score, own, shared, self._with_effects(scores, coupling)

@@ -41,6 +41,11 @@ class Observations:
         return np.isfinite(self.upper)
 
     @property
+    def in_interval(self) -> Array:
+        """Mark the events whose times are not exact."""
+        return self.event & (self.lower < self.upper)
+
+    @property
     def typical(self) -> Array:
         """An exact or censored time, or else the middle of an event's interval."""
         return np.where(self.event, (self.lower + self.upper) / 2, self.lower)
@@ -67,7 +72,8 @@ class Observations:
             end = self.typical[self.typical > 0].min(initial=np.inf)
             end = 1.0 if end == np.inf else end / 2
             raise InputError(
-                f"{count} event(s) are at time 0, where a parametric model has no density. Say "
+                f"{count} event(s) are at time 0, where a parametric model has no density. "
+                "With several causes or states, give them a small positive time. Otherwise say "
                 "that they happened soon after it: y = make_interval_target(lower=y['time'], "
                 f"upper=np.where(y['event'], np.where(y['time'] > 0, y['time'], {end:g}), np.inf))"
             )
@@ -130,7 +136,7 @@ class ParametricData:
         seen = Observations.of(sample.risk_sets, sample.intervals)
         self.risk_sets, self.shape, self.seen = sample.risk_sets, shape, seen
         self.weight, self.exact = seen.weight, seen.lower == seen.upper
-        self.in_interval = np.flatnonzero(seen.event & ~self.exact)
+        self.in_interval = np.flatnonzero(seen.in_interval)
         self._strata = seen.firsts
         self._known: dict[bytes, list[RowEnds]] = {}
         self.deaths, self.constant = [], 0.0

@@ -10,8 +10,7 @@ import numpy as np
 from ..._base.checks import listing, warn
 from ..._base.stored import stored
 from ..._base.typing import Array
-from ..._data.encoding import Encoding
-from ..._data.sample import Sample, Scaling, read_sample
+from ..._data.sample import Sample
 from ..._numerics.newton import Solution
 from ..._risk_sets.follow_up import NEGLIGIBLE_SHARE
 from ...exceptions import AssumptionWarning, BoundaryWarning, IdentifiabilityWarning
@@ -50,6 +49,7 @@ class Parametric(Likelihood):
     ``baseline`` in each of the ``strata``, which are names; those that are not ``known`` have no
     event. ``names`` are those of the baseline's parameters as they are reported. Of a stratum's
     coefficients only the first so many are ``determined`` by its data, and the others are held.
+    ``has_intervals`` says whether some event is known only to lie in an interval.
     """
 
     family: str
@@ -59,15 +59,13 @@ class Parametric(Likelihood):
     strata: list[str]
     known: Array
     determined: Array | None = None
-    title, models, is_parametric = "maximum likelihood", "A parametric model fitted", True
+    has_intervals: bool = False
+    title, models = "maximum likelihood", "A parametric model fitted"
+    is_parametric = takes_intervals = True
 
     @property
     def refuses(self) -> Mapping[Feature, str]:  # type: ignore[override]
         refused = {
-            Feature.FRAILTY: (
-                "The random effects are fitted within risk sets, which only a partial likelihood "
-                "has. Use CoxPH, or cluster=."
-            ),
             Feature.RESIDUALS: (
                 "Their sums over time are simulated for a baseline that is free in time. Use "
                 "check_model, or look at diagnostics.residuals."
@@ -78,6 +76,17 @@ class Parametric(Likelihood):
             refused[Feature.TIME_VARYING] = (
                 "They multiply the hazard, and so need a model of proportional hazards: the "
                 "exponential, Weibull or Gompertz one, or RoystonParmar(scale='hazard')."
+            )
+            refused[Feature.FRAILTY] = (
+                "A random effect in the log risk is a factor on the hazard, and integrates out as "
+                "one, only if the hazards are proportional. Use the exponential, Weibull or "
+                "Gompertz model, RoystonParmar(scale='hazard'), or cluster=."
+            )
+        elif self.has_intervals:
+            refused[Feature.FRAILTY] = (
+                "The chance of an event in an interval is a difference of two survival "
+                "probabilities, so the integral over a group with d such events is an alternating "
+                "sum of 2^d terms. Use cluster=."
             )
         return refused
 
@@ -147,11 +156,6 @@ class Parametric(Likelihood):
 
         return at
 
-    def read(
-        self, data: tuple[Any, ...], options: dict[str, Any], fitted: tuple[Encoding, Scaling]
-    ) -> Sample:
-        return read_sample(*data, ties="breslow", fitted=fitted, intervals=True)
-
     def start(self, sample: Sample) -> Array:
         """Each stratum's curve meets its exponential fit at the mean time of its events."""
         seen, coef = Observations.of(sample.risk_sets, sample.intervals), []
@@ -200,7 +204,7 @@ class Parametric(Likelihood):
             values.append(written if self.known[k] else written * np.nan)
             rows.append(jacobian @ moves)
             names += labels
-            held += list(~rows[-1][:, p:][:, solution.free[p:]].any(axis=1))
+            held += [not row[p:][solution.free[p:]].any() for row in rows[-1]]
             if not self.known[k]:
                 notes |= dict.fromkeys(labels, "no events")
             elif self._n_free[k] < len(coef):

@@ -258,7 +258,7 @@ def test_what_is_not_offered_is_refused_by_name():
     with pytest.raises(InputError, match=r"function=.*breaks="):
         ParametricModel(terms=[Varying("a", function=np.log1p)]).fit(X, y)
     with pytest.raises(InputError, match=r"Frailty\('s'\).*cluster="):
-        RoystonParmar(terms=[Frailty("s")]).fit(X, y)
+        RoystonParmar(scale="odds", terms=[Frailty("s")]).fit(X, y)
 
 
 def test_intervals_with_delayed_entry_get_a_report():
