@@ -15,7 +15,12 @@ from .._base.checks import warn
 from .._base.typing import Array
 from .._data.sample import Sample
 from .._likelihoods.estimate import Criteria
-from .._likelihoods.frailty.distributions import DISTRIBUTIONS, FrailtyDistribution, Gamma
+from .._likelihoods.frailty.distributions import (
+    DISTRIBUTIONS,
+    CurveDistribution,
+    FrailtyDistribution,
+    Gamma,
+)
 from .._likelihoods.frailty.likelihood import FrailtyGroups, RandomEffects
 from .._likelihoods.frailty.marginal import MarginalPoint
 from .._likelihoods.frailty.spread import FINE_STRATA, MOST_STRATA
@@ -26,6 +31,7 @@ from .._record.frailties import Frailties
 from .._record.record import Record
 from .._risk_sets.sets import RiskSets
 from ..exceptions import AssumptionWarning, BoundaryWarning, InputError
+from .conclusion import conclude
 from .maximum import Maximum, Start, fit_terms
 
 # An arbitrary upper bound, far above any variance that can be interpreted.
@@ -36,17 +42,6 @@ _WIDEST_DEVIANCE = 16.0
 _LONGEST_STEP = 0.7
 # A bias of the variance draws a warning above this many standard errors. It is a convention.
 _MATTERS = 1.0
-
-
-@dataclass(frozen=True)
-class FrailtyFit:
-    """A fit with a frailty. ``se`` is the variance's; it is 0 if that is fixed or on a bound."""
-
-    maximum: Maximum
-    distribution: FrailtyDistribution
-    search: "_VarianceSearch"
-    profile: ParameterProfile | None
-    se: float
 
 
 def require_frailty_fits(sample: Sample, *, robust: bool, wide: bool) -> None:
@@ -69,7 +64,7 @@ def require_frailty_fits(sample: Sample, *, robust: bool, wide: bool) -> None:
         raise InputError(f"The term {sample.frailty!r} cannot be fitted. {reason}")
 
 
-def fit_frailty(sample: Sample, plain: Maximum, *, max_iter: int, tol: float) -> FrailtyFit:
+def fit_frailty(sample: Sample, plain: Maximum, *, max_iter: int, tol: float) -> Record:
     """From the ``plain`` fit, which is also the result if the variance is 0."""
     assert sample.frailty_group is not None
     term, groups, fit = sample.frailty, FrailtyGroups(sample.risk_sets, sample.frailty_group), plain
@@ -88,30 +83,38 @@ def fit_frailty(sample: Sample, plain: Maximum, *, max_iter: int, tol: float) ->
             fit = fit_terms(shared, fit.terms, fit.likelihood, **options)
         search = _VarianceSearch(sample, groups, kind, fit)
     if auto:
-        search.trace()
-        position = search.best(max(tol, 1e-10))
-        variance, profile = search.variance(position), ParameterProfile(search.profile(), 1.0)
-        _warn_of_small_strata(term, search, position)
-        if variance > 0.999 * _LARGEST_VARIANCE:
-            warn(
-                f"The variance of {term!r} ended on its bound, {_LARGEST_VARIANCE:g}: the levels "
-                "all but decide the order of the events. Fix variance=, or use strata=.",
-                BoundaryWarning,
-            )
-        elif variance:
-            curvature = -interpolate.CubicSpline(*profile.points.T[::2])(position, 1)
-            if curvature > 0:
-                se = float(np.exp(position) / search.size / np.sqrt(curvature))
-    if not variance:
-        return FrailtyFit(plain, kind(0.0), search, profile, se)
-    solution = search.climb(variance, max_iter, tol)
-    solution = replace(solution, n_iter=solution.n_iter + fit.solution.n_iter)
-    fit = replace(fit, terms=fit.terms.at(solution.theta), solution=solution, no_effect=None)
-    return FrailtyFit(fit, kind(variance), search, profile, se)
+        variance, profile, se = _estimate_variance(term, search, tol)
+    if variance:
+        found = search.climb(variance, max_iter, tol)
+        found = replace(found, n_iter=found.n_iter + fit.solution.n_iter)
+        fit = replace(fit, terms=fit.terms.at(found.theta), solution=found, no_effect=None)
+    record = conclude(sample, fit if variance else plain, robust=False)
+
+    assert record.criteria is not None
+    value, estimate = record.criteria.log_likelihood, record.estimate
+    population: CurveDistribution = record.distribution
+    values, errors = 0 * groups.deaths, None
+    if variance:
+        effects = _effects_at(found)
+        value += effects.integration
+        population, values = effects.population, effects.values
+        errors = effects.errors(found, estimate.bread)
+        if errors.includes_variance:
+            added = se**2 * np.outer(errors.along, errors.along)
+            estimate = replace(estimate, covariance=estimate.covariance + added)
+    frailties = Frailties(kind(variance), population, values, se, profile, search.size, errors)
+    criteria = Criteria.of(value, record.criteria.n_parameters + auto, sample)
+    return replace(record, estimate=estimate, criteria=criteria, frailties=frailties)
 
 
-def _warn_of_small_strata(term: object, search: "_VarianceSearch", position: float) -> None:
-    """A restricted likelihood allows for the baselines, unless they are so many as to be coarse."""
+def _estimate_variance(
+    term: object, search: "_VarianceSearch", tol: float
+) -> tuple[float, ParameterProfile, float]:
+    """The variance, its profile likelihood and its standard error, which is 0 on a bound."""
+    search.trace()
+    position = search.best(max(tol, 1e-10))
+    variance, profile, se = search.variance(position), ParameterProfile(search.profile(), 1.0), 0.0
+    # A restricted likelihood allows for the baselines, unless they are so many as to be coarse.
     harmless = FINE_STRATA if search.is_restricted else 0
     if search.groups.sets.stratum[-1] > harmless and search.baseline_bias(position) > _MATTERS:
         warn(
@@ -120,27 +123,17 @@ def _warn_of_small_strata(term: object, search: "_VarianceSearch", position: flo
             "strata, or enter their column as an ordinary one.",
             AssumptionWarning,
         )
-
-
-def with_frailties(record: Record, fit: FrailtyFit, sample: Sample) -> Record:
-    """Add the random effects and their errors to a record, with the marginal likelihood."""
-    assert record.criteria is not None
-    value, estimate, search = record.criteria.log_likelihood, record.estimate, fit.search
-    parts = fit.se, fit.profile, search.size
-    if fit.distribution.variance:
-        effects = _effects_at(fit.maximum.solution)
-        value += effects.integration
-        errors = effects.errors(fit.maximum.solution, estimate.bread)
-        frailties = Frailties(fit.distribution, effects.population, effects.values, *parts, errors)
-        if errors.includes_variance:
-            added = fit.se**2 * np.outer(errors.along, errors.along)
-            estimate = replace(estimate, covariance=estimate.covariance + added)
-    else:
-        no_effects = 0 * search.groups.deaths
-        frailties = Frailties(fit.distribution, record.distribution, no_effects, *parts, None)
-    n_parameters = record.criteria.n_parameters + (fit.profile is not None)
-    criteria = Criteria.of(value, n_parameters, sample)
-    return replace(record, estimate=estimate, criteria=criteria, frailties=frailties)
+    if variance > 0.999 * _LARGEST_VARIANCE:
+        warn(
+            f"The variance of {term!r} ended on its bound, {_LARGEST_VARIANCE:g}: the levels "
+            "all but decide the order of the events. Fix variance=, or use strata=.",
+            BoundaryWarning,
+        )
+    elif variance:
+        curvature = -interpolate.CubicSpline(*profile.points.T[::2])(position, 1)
+        if curvature > 0:
+            se = float(np.exp(position) / search.size / np.sqrt(curvature))
+    return variance, profile, se
 
 
 def _effects_at(found: Solution[Any]) -> RandomEffects | MarginalPoint:

@@ -21,7 +21,7 @@ from ..terms._ridge import with_chosen_ridge
 from ..terms._sum import TermSum
 from .auto.choice import Choice
 from .conclusion import conclude
-from .frailty import fit_frailty, require_frailty_fits, with_frailties
+from .frailty import fit_frailty, require_frailty_fits
 from .maximum import Start, fit_terms
 from .wide import Reduction
 
@@ -79,8 +79,7 @@ def _fit_blocks(
         earlier=earlier,
     )
     if sample.frailty is not None:
-        frail = fit_frailty(sample, found, max_iter=max_iter, tol=tol)
-        return with_frailties(conclude(sample, frail.maximum, robust), frail, sample)
+        return fit_frailty(sample, found, max_iter=max_iter, tol=tol)
     record = conclude(sample, found, robust)
     return record if wide is None else wide.expanded(record, sample)
 

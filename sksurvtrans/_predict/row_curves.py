@@ -96,8 +96,9 @@ class Linearized(NamedTuple):
         covariance = BaselineCovariance(record.steps, record.estimate.covariance)
         if rows.group is None or frailties is None or frailties.errors is None:
             return cls(curves, jacobian, covariance)
-        widened = frailties.widened(covariance)
-        jacobian, covariance = frailties.within(widened, rows.first_stratum, rows.group, jacobian)
+        jacobian, covariance = frailties.within(
+            covariance, rows.first_stratum, rows.group, jacobian
+        )
         if rows.unseen(record)[0]:  # the variance, which is last, reshapes their distribution
             last = len(covariance.covariance) - 1
             curves = replace(curves, distribution=frailties.population, shape=last)

@@ -78,26 +78,16 @@ class Frailties:
         moved = ((errors.moves @ self._with_variance(covariance)) * errors.moves).sum(axis=1)
         return np.sqrt(errors.spread.own + errors.spread.through_baseline + moved)
 
-    def widened(self, error: BaselineCovariance) -> BaselineCovariance:
-        """Extend the baseline's gradient to the sources of error that a frailty adds.
+    def within(
+        self, error: BaselineCovariance, stratum: int, group: Array, jacobian: Any
+    ) -> tuple[Any, BaselineCovariance]:
+        """Extend the Jacobian of a stratum's rows, and the covariance, to a frailty's errors.
 
         After the parameters come the parameters again, acting through the effects; the bins' mean
-        effects; the rest of a row's effect; and the variance. `within` gives their covariance.
+        effects; the rest of a row's effect; and the variance. A group that the fit did not see has
+        no effect.
         """
-        assert self.errors is not None
-        moves, bins = self._baseline_gradients(error)
-        rest = np.zeros((len(moves), 1))
-        parts = error.baseline.gradient, moves[:, :-1], bins, rest, moves[:, -1:]
-        return replace(error, baseline=replace(error.baseline, gradient=np.hstack(parts)))
-
-    def within(
-        self, widened: BaselineCovariance, stratum: int, group: Array, jacobian: Any
-    ) -> tuple[Any, BaselineCovariance]:
-        """The Jacobian of some rows of a stratum, and the covariance, for the `widened` parameters.
-
-        A group that the fit did not see has no effect.
-        """
-        errors, p = self.errors, len(widened.covariance)
+        errors, p = self.errors, len(error.covariance)
         assert errors is not None
         spread, known = errors.spread, ~self.unseen(group)
         group = np.where(known, group, 0)
@@ -118,10 +108,14 @@ class Frailties:
             np.zeros((2 * p, 2 * p)), means, np.zeros((spare, spare)), 1.0, 0.0
         )
         places, source = np.append(np.arange(2 * p), -1), np.r_[:p, : p + 1]
-        joint = self._with_variance(widened.covariance)
+        joint = self._with_variance(error.covariance)
         covariance[np.ix_(places, places)] = joint[np.ix_(source, source)]
         columns = extended(jacobian, np.column_stack(rows).T * known)
-        return columns, replace(widened, covariance=covariance)
+        along_moves, in_bins = self._baseline_gradients(error)
+        in_parameters, in_variance = np.hsplit(along_moves, [p])
+        gradient = [error.baseline.gradient, in_parameters, in_bins, 0 * in_variance, in_variance]
+        baseline = replace(error.baseline, gradient=np.hstack(gradient))
+        return columns, replace(error, baseline=baseline, covariance=covariance)
 
     def independent_parts(
         self,
