@@ -7,16 +7,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.utils import get_tags
 
 from .._analysis.causes import models_of, split_by_transition, title_of
 from .._analysis.wrappers import final_step
 from .._base.checks import about, check_number, check_probability, listing, warn
 from .._base.typing import Array
 from .._data.arguments import read_times, read_weights, warn_if_misaligned
-from .._data.table import count_rows, take_rows
+from .._data.table import InputTable, count_rows, take_rows
 from .._data.targets.multistate import MultiStateTarget, locate_state, read_multistate_target
 from .._data.targets.single import require_events
-from .._estimators.base import record_of
+from .._data.text import check_spelling, unified
+from .._estimators.base import SurvivalModel, record_of
 from .._predict.curve_warnings import follow_up_of, warn_of_biased_baseline
 from .._predict.curves import grouped
 from .._predict.incidence.curves import StateCurves, states_between
@@ -102,6 +104,7 @@ class MultiState(HazardModels):
         require_events(counted.any_move)
         labels = [(counted.states[a], counted.states[b]) for a, b in counted.transitions]
         parts = split_by_transition(self._models(labels, "transition"), X, target)
+        _check_columns([part.model for part in parts.values()], X)
         self._warn_of_no_events(counted, labels)
         fitted, readers = {}, {}
         for label, part in parts.items():
@@ -311,6 +314,17 @@ class MultiState(HazardModels):
                 if chance > NEGLIGIBLE_SHARE:
                     _warn_of_gap(self.states_[hazard.source], gap, chance, strata is not None)
                     return
+
+
+def _check_columns(models: list[Any], X: Any) -> None:
+    """Check all the rows together, as a transition's model sees only those in its state.
+
+    With a pipeline or a search that is left to each fit, since a step may yet mend the columns.
+    """
+    if all(isinstance(model, SurvivalModel) for model in models):
+        gaps = any(get_tags(model).input_tags.allow_nan for model in models)
+        for column in InputTable(X, gaps=gaps).columns:
+            check_spelling(unified(column))
 
 
 def _warn_of_gap(state: Any, gap: tuple[float, float], chance: float, stratified: bool) -> None:

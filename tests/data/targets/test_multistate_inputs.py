@@ -170,11 +170,12 @@ def test_a_y_that_cannot_be_fitted_is_refused(target, message):
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        (X["a"].mask(np.arange(N) % 20 == 0), r"has \d+ missing"),
-        (X["a"].astype("Float64").mask(np.arange(N) % 20 == 0), r"has \d+ missing"),
-        (X["a"].mask(np.arange(N) % 20 == 0, np.inf), r"has \d+ infinite"),
+        (X["a"].mask(np.arange(N) % 20 == 0), f"has {len(X[::20])} missing"),
+        (X["a"].astype("Float64").mask(np.arange(N) % 20 == 0), f"has {len(X[::20])} missing"),
+        (X["a"].mask(np.arange(N) % 20 == 0, np.inf), f"has {len(X[::20])} infinite"),
         (X["a"].map("{:.2f}".format).str.replace(".", ","), "is text but mostly numbers"),
         (np.where(X["a"] > 1, "ii", GRADE), "has levels that differ only by case"),
+        (np.where(y["state"] == "ill", np.char.lower(GRADE), GRADE), "has levels that differ only"),
         (pd.date_range("2020", periods=N), "holds dates"),
         ([f"P{k}x" for k in y["subject"]], "has .* identifier"),
     ],
