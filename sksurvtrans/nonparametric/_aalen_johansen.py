@@ -16,33 +16,35 @@ from .._data.targets.multistate import MultiStateTarget
 from .._numerics.log_log import log_log_limits
 from .._numerics.product_integral import Entries, as_matrices, expected_reward, occupation
 from .._risk_sets.follow_up import FollowUp
-from .._risk_sets.sets import RiskSets
 from ..exceptions import AssumptionWarning
+from ._cohort import Group
 from ._curves import START_LATER, GroupCurve, critical_value
-from ._errors import Increments, Units
+from ._errors import Increments
 
 _ROUNDING = 1e-12
 
 
 class AalenJohansen(GroupCurve):
-    """``target`` has the group's rows in the order of ``sets``. States are positions in its list.
+    """``target`` has the rows of all the groups. States are positions in its list.
 
     ``absorbing`` marks the states that nobody leaves in any group.
     """
 
-    def __init__(
-        self,
-        label: Any,
-        sets: RiskSets,
-        robust: bool,
-        subject: Array | None,
-        units: Units | None,
-        target: MultiStateTarget,
-        absorbing: Array,
-    ) -> None:
-        self.target, self.absorbing, self.moves = target, absorbing, target.transitions
+    def __init__(self, group: Group, target: MultiStateTarget, absorbing: Array) -> None:
+        self.absorbing, self._names, self._state = (
+            absorbing,
+            target.states,
+            target.state[group.rows],
+        )
+        moved, n = group.rows[group.sets.event_rows], len(absorbing)
+        self._source, self._destination = target.state[moved], target.to[moved]  # of each event
+        # The weight of the moves from each state (row) to each other (column).
+        pairs = self._source * n + self._destination
+        self.counts = np.bincount(pairs, group.sets.event_weight, n * n).reshape(n, n)
+        self.moves = np.argwhere(self.counts).tolist()
+        self._sources = np.flatnonzero(self.counts.any(axis=1))  # the states that somebody leaves
         self._variances: dict[int, Array] = {}
-        super().__init__(label, sets, robust, subject, units)
+        super().__init__(group)
 
     @cached_property
     def probability(self) -> Array:
@@ -77,9 +79,9 @@ class AalenJohansen(GroupCurve):
         """The expected time in a state from 0 to the horizon, and its standard error."""
         reward = np.zeros(self.probability.shape)
         reward[state] = np.diff(np.minimum(self.curve.time, horizon), prepend=0.0, append=horizon)
-        later = expected_reward(reward[:, None], self._entries)[:, 0]
-        (source, destination), step = self._event_states, self.sets.event_time_index + 1
-        gain = later[destination, step] - later[source, step]
+        later = expected_reward(reward[:, None].copy(), self._entries)[:, 0]
+        step = self.sets.event_time_index + 1
+        gain = later[self._destination, step] - later[self._source, step]
         increments = self._increments(gain[None], later[None, :, 0], self._sources)
         variance = increments.total_variance(self.units)
         return float(reward[state] @ self.probability[state]), float(np.sqrt(variance))
@@ -97,7 +99,7 @@ class AalenJohansen(GroupCurve):
         """
         until = min(until, self.sets.time[-1])
         for state in np.flatnonzero(~self.absorbing).tolist():
-            if not len(rows := np.flatnonzero(self.target.state == state)):
+            if not len(rows := np.flatnonzero(self._state == state)):
                 continue
             spans = FollowUp.of(self.sets.subset(rows))
             first, last = spans.stop, np.append(spans.start[1:], np.inf)
@@ -108,16 +110,16 @@ class AalenJohansen(GroupCurve):
         return None
 
     def _warn_of_early_end(self, label: Any) -> None:
-        if len(self._sources) <= 1 and self.target.any_move.subject is None:
+        if len(self._sources) <= 1 and self.group.subject is None:
             return super()._warn_of_early_end(label)
         for state in self._sources:
             if not len(held := np.flatnonzero(self.probability[state])):
                 continue
-            ignored = (self.target.state == state) & (self.sets.start > held[-1])
+            ignored = (self._state == state) & (self.sets.start > held[-1])
             if later := np.count_nonzero(ignored):
                 warn(
                     f"In the group {label!r}, all who were at risk in the state "
-                    f"{self.target.states[state]!r} at time {self.curve.time[held[-1]]:g} left it, "
+                    f"{self._names[state]!r} at time {self.curve.time[held[-1]]:g} left it, "
                     f"so its curve ends there, though {later} row(s) enter later. {START_LATER}",
                     AssumptionWarning,
                 )
@@ -125,9 +127,10 @@ class AalenJohansen(GroupCurve):
 
     def _variances_up_to(self, state: int) -> dict[int, Array]:
         """Those of a state and of all that lead to it, which are the only ones that take part."""
-        kept, (source, destination) = self._leading_to(state), self._event_states
+        kept = self._leading_to(state)
         value = 1.0 * (kept[:, None] == np.arange(len(self.absorbing)))
-        increments = self._increments(value[:, destination] - value[:, source], value, kept)
+        gain = value[:, self._destination] - value[:, self._source]
+        increments = self._increments(gain, value, kept)
         matrices = as_matrices(self._entries, kept.tolist(), (1, self.sets.n_event_times))[:, 0]
         variances = np.einsum("aak->ak", increments.covariance(self.units, matrices))
         return dict(zip(kept.tolist(), variances, strict=True))
@@ -137,10 +140,10 @@ class AalenJohansen(GroupCurve):
 
         An event then moves a later probability ``p`` by ``direct - p * through_survival``.
         """
-        (source, destination), index = self._event_states, self.sets.event_time_index
+        index = self.sets.event_time_index
         probability, through_survival = self.probability[state], self.per_survivor[index]
-        gain = 1.0 * (destination == state) - (source == state)
-        before = self.probability[source[0]][index]
+        gain = 1.0 * (self._destination == state) - (self._source == state)
+        before = self.probability[self._sources[0]][index]
         direct = gain * before + probability[1:][index] * through_survival
         covariance = self.increments(np.array([direct, through_survival])).covariance(self.units)
         return covariance[0, 0] + probability * (
@@ -148,18 +151,9 @@ class AalenJohansen(GroupCurve):
         )
 
     @cached_property
-    def _sources(self) -> Array:
-        """The states that somebody in this group leaves."""
-        return np.unique(np.array([a for a, _ in self.moves], dtype=np.intp))
-
-    @cached_property
-    def _event_states(self) -> tuple[Array, Array]:
-        return self.target.state[self.sets.event_rows], self.target.to[self.sets.event_rows]
-
-    @cached_property
     def _at_risk(self) -> Array:
         """By each of `_sources` and event time."""
-        member = self.target.state == self._sources[:, None]
+        member = self._state == self._sources[:, None]
         if len(member) == 1 and member.all():
             return self.curve.at_risk[None]
         return self.sets.sums((member * self.sets.weight).T).T
@@ -167,17 +161,17 @@ class AalenJohansen(GroupCurve):
     @cached_property
     def _per_head(self) -> Array:
         """For each event, 1 over the weight at risk in the state that it leaves."""
-        place = np.searchsorted(self._sources, self._event_states[0])
+        place = np.searchsorted(self._sources, self._source)
         return 1 / self._at_risk[place, self.sets.event_time_index]
 
     @cached_property
     def _entries(self) -> Entries:
         """Of each step's ``I + dA``."""
-        sets, (source, destination) = self.sets, self._event_states
         entries: Entries = {}
-        shares = sets.event_weight * self._per_head
+        shares = self.sets.event_weight * self._per_head
         for a, b in self.moves:
-            entries[a, b] = sets.event_sums(shares * ((source == a) & (destination == b)))[None]
+            chosen = (self._source == a) & (self._destination == b)
+            entries[a, b] = self.sets.event_sums(shares * chosen)[None]
             entries[a, a] = np.maximum(entries.get((a, a), 1.0) - entries[a, b], 0.0)
         return entries
 
@@ -191,9 +185,7 @@ class AalenJohansen(GroupCurve):
 
     @cached_property
     def _initial(self) -> Array:
-        weight = np.bincount(
-            self.target.state, self.sets.weight * self._first_rows, len(self.absorbing)
-        )
+        weight = np.bincount(self._state, self.sets.weight * self._first_rows, len(self.absorbing))
         return weight / weight.sum()
 
     def _leading_to(self, state: int) -> Array:
@@ -211,12 +203,12 @@ class AalenJohansen(GroupCurve):
         Only moves from ``states`` count.
         """
         sets, used = self.sets, np.isin(self._sources, states)
-        before = self.probability[self._event_states[0], sets.event_time_index]
+        before = self.probability[self._source, sets.event_time_index]
         initial = None
         if self._initial.max() < 1:
             centred = initial_value - (initial_value @ self._initial)[:, None]
             share = self._first_rows / (sets.weight @ self._first_rows)
-            initial = centred[:, self.target.state] * share
-        member = self.target.state == self._sources[used, None]
+            initial = centred[:, self._state] * share
+        member = self._state == self._sources[used, None]
         jump = gain * (before * self._per_head)
         return Increments(sets, member, self._at_risk[used], jump, initial)

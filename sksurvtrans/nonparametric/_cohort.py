@@ -2,20 +2,46 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import check_flag, listing
 from .._base.typing import Array
-from .._data.arguments import read_groups, read_weights, warn_if_misaligned
+from .._data.arguments import read_groups, read_positive_weights, warn_if_misaligned
 from .._data.columns import frame_columns
 from .._data.targets.single import Target, require_events
 from .._data.targets.subjects import require_nested
+from .._numerics.sorting import stable_order
 from .._risk_sets.sets import RiskSets
 from .._risk_sets.subjects import Subjects
 from ..exceptions import InputError
 from ._errors import Units
+
+
+class Group(NamedTuple):
+    """One group's risk sets, with the position in its `Cohort` of each of their ``rows``.
+
+    ``robust`` says that the weights are sampling weights. ``subject`` has the rows' codes, if ``y``
+    names subjects. With ``units`` the errors are the jackknife's, and otherwise the delta method's.
+    """
+
+    label: Any
+    sets: RiskSets
+    rows: Array
+    robust: bool
+    subject: Array | None
+    units: Units | None
+
+    def subjects(self) -> Subjects | None:
+        """Those that ``y`` names; none are guessed."""
+        if self.subject is None:
+            return None
+        return Subjects.of(self.sets, np.zeros((len(self.sets), 0)), self.subject)
+
+    def size(self) -> float:
+        """Its weight, in which a subject that ``y`` names counts once."""
+        return (self.subjects() or self.sets).weight.sum()
 
 
 @dataclass(frozen=True)
@@ -51,9 +77,8 @@ class Cohort:
     ) -> "Cohort":
         """``target`` has been read from ``y``."""
         n = len(target)
-        weight = read_weights(sample_weight, n)
-        kept = slice(None) if weight is None or weight.all() else np.flatnonzero(weight)
-        target, weight = target[kept], None if weight is None else weight[kept]
+        weight, kept = read_positive_weights(sample_weight, n)
+        target = target[kept]
         if needs_events or len(target) < 2:
             require_events(target)
         codes, labels, name = None, ["all"], None
@@ -105,14 +130,15 @@ class Cohort:
         """The rows of two groups. Its ``kept`` counts among the rows here."""
         assert self.group is not None
         rows = np.flatnonzero((self.group == first) | (self.group == second))
-        weight, stratum, cluster = (
-            None if values is None else values[rows]
-            for values in (self.weight, self.stratum, self.cluster)
-        )
-        group = (self.group[rows] == second).astype(np.intp)
-        labels = [self.labels[first], self.labels[second]]
-        return Cohort(
-            self.target[rows], weight, group, labels, self.name, stratum, rows, self.robust, cluster
+        return replace(
+            self,
+            target=self.target[rows],
+            weight=_take(self.weight, rows),
+            group=(self.group[rows] == second).astype(np.intp),
+            labels=[self.labels[first], self.labels[second]],
+            stratum=_take(self.stratum, rows),
+            kept=rows,
+            cluster=_take(self.cluster, rows),
         )
 
     @property
@@ -120,49 +146,28 @@ class Cohort:
         """Each row's cluster, or else its subject if ``y`` names them."""
         return self.target.subject if self.cluster is None else self.cluster
 
-    def units(self, sets: RiskSets, rows: Array, *, by_subject: bool = False) -> Units | None:
-        """The jackknife's units among these rows, which are those of ``sets``.
-
-        There are none if the weights are counts, unless errors ``by_subject`` are asked for.
-        """
-        if not (self.robust or by_subject):
-            return None
-        codes = self.unit_codes
-        weight = sets.weight if self.robust else np.sqrt(sets.weight)
-        return Units(None if codes is None else codes[rows], weight)
-
-    def subject(self, rows: Array) -> Array | None:
-        """The codes of these rows' subjects, if ``y`` names them."""
-        return None if self.target.subject is None else self.target.subject[rows]
-
     def sizes(self) -> Array:
-        """Each group's weight, in which a subject that ``y`` names counts once."""
+        """Each `Group.size`."""
         if self.target.subject is None and self.group is not None:
             return np.bincount(self.group, self.weight)
-        groups = self.by_group()
-        return np.array(
-            [
-                (named_subjects(sets, self.subject(rows)) or sets).weight.sum()
-                for _, sets, rows in groups
-            ]
-        )
+        return np.array([group.size() for group in self.by_group()])
 
-    def by_group(self) -> Iterator[tuple[Any, RiskSets, Array]]:
-        """Each group's label and risk sets, and the position here of each of their rows."""
-        if self.group is None:
-            sets = self.target.risk_sets(self.weight)
-            yield self.labels[0], sets, sets.order
-            return
-        order = np.argsort(self.group, kind="stable")
-        parts = np.split(order, np.cumsum(np.bincount(self.group))[:-1])
-        for label, rows in zip(self.labels, parts, strict=True):
-            sets = self.target[rows].risk_sets(None if self.weight is None else self.weight[rows])
-            yield label, sets, rows[sets.order]
+    def by_group(self, *, by_subject: bool = False) -> Iterator[Group]:
+        """If the weights are counts there are no units, unless errors ``by_subject`` are wanted."""
+        parts: list[Any] = [slice(None)]
+        if self.group is not None:
+            parts = np.split(stable_order(self.group), np.cumsum(np.bincount(self.group))[:-1])
+        for label, part in zip(self.labels, parts, strict=True):
+            sets = self.target[part].risk_sets(_take(self.weight, part))
+            rows, units = sets.order if self.group is None else part[sets.order], None
+            if self.robust or by_subject:
+                weight = sets.weight if self.robust else np.sqrt(sets.weight)
+                units = Units(_take(self.unit_codes, rows), weight)
+            yield Group(label, sets, rows, self.robust, _take(self.target.subject, rows), units)
 
 
-def named_subjects(sets: RiskSets, subject: Array | None) -> Subjects | None:
-    """The subjects of sorted rows, from their codes. Without codes, none are guessed."""
-    return None if subject is None else Subjects.of(sets, np.zeros((len(sets), 0)), subject)
+def _take(values: Array | None, rows: Array | slice) -> Array | None:
+    return None if values is None else values[rows]
 
 
 def _require_several_clusters(cluster: Array, group: Array | None, labels: list[Any]) -> None:

@@ -17,12 +17,11 @@ from .._numerics.sorting import ascending_order
 from .._results import Table
 from .._risk_sets.follow_up import FollowUp, warn_of_long_horizon, warn_of_missed_time
 from .._risk_sets.product_limit import ProductLimit
-from .._risk_sets.sets import RiskSets
-from .._risk_sets.subjects import Subjects, continued_rows
+from .._risk_sets.subjects import continued_rows
 from .._risk_sets.times import last_tied, reach
 from ..exceptions import AssumptionWarning
-from ._cohort import named_subjects
-from ._errors import Increments, Units
+from ._cohort import Group
+from ._errors import Increments
 
 START_LATER = (
     "Start when more are at risk: keep the rows with time > start, and raise their entry to at "
@@ -31,31 +30,16 @@ START_LATER = (
 
 
 class GroupCurve:
-    """One group's product-limit curve. Per-row and per-event arrays are in the order of ``sets``.
-
-    ``robust`` says that the weights are sampling weights. ``subject`` has the rows' codes, if ``y``
-    names subjects. With ``units`` the errors are the jackknife's, and otherwise the delta method's.
-    """
+    """One group's product-limit curve. Per-row and per-event arrays are ordered as ``sets``."""
 
     # Given times and a confidence level, a subclass reads the estimates with errors and limits.
     read: Callable[..., dict[str, Array]]
 
-    def __init__(
-        self,
-        label: Any,
-        sets: RiskSets,
-        robust: bool,
-        subject: Array | None = None,
-        units: Units | None = None,
-    ) -> None:
-        self.sets, self.robust, self._subject, self.units = sets, robust, subject, units
-        self.curve = ProductLimit.of(sets)
-        if sets.entry is not None:
-            self._warn_of_early_end(label)
-
-    @cached_property
-    def subjects(self) -> Subjects | None:
-        return named_subjects(self.sets, self._subject)
+    def __init__(self, group: Group) -> None:
+        self.group, self.sets, self.units = group, group.sets, group.units
+        self.curve = ProductLimit.of(group.sets)
+        if group.sets.entry is not None:
+            self._warn_of_early_end(group.label)
 
     @cached_property
     def per_survivor(self) -> Array:
@@ -119,7 +103,7 @@ class GroupCurve:
         """
         size = self.at_risk(times)
         with np.errstate(divide="ignore"):
-            if self.robust:
+            if self.group.robust:
                 size = size**2 / np.maximum(self.at_risk(times, 2), 1e-300)
             return -np.log((1 - confidence_level) / 2) / size
 
@@ -189,15 +173,15 @@ class CurvesByGroup:
         """
         found = {}
         for label, steps in self._steps.items():
-            sets = steps.sets
+            sets, subjects = steps.sets, steps.group.subjects()
             ends = ~sets.event
-            if steps.subjects is not None:
-                chain = continued_rows(sets, ends, steps.subjects.labels)
+            if subjects is not None:
+                chain = continued_rows(sets, ends, subjects.labels)
                 last = np.zeros(len(sets))
                 np.maximum.at(last, chain, sets.time)
                 ends &= sets.time == last[chain]
             times, counts = np.unique(sets.time[ends], return_counts=True)
-            if sets.entry is not None and steps.subjects is None:
+            if sets.entry is not None and subjects is None:
                 entry = np.sort(sets.entry)
                 tied = np.searchsorted(entry, last_tied(times), side="right")
                 counts -= tied - np.searchsorted(entry, times)
@@ -258,7 +242,7 @@ class CurvesByGroup:
 
     def _counts(self) -> Table:
         rows = [
-            {"n": (steps.subjects or steps.sets).weight.sum(), "events": steps.sets.total_deaths}
+            {"n": steps.group.size(), "events": steps.sets.total_deaths}
             for steps in self._steps.values()
         ]
         return whole_counts(Table(rows, self._group_index))

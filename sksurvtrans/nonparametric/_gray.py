@@ -103,15 +103,12 @@ class _GrayScore:
     def loadings(self, k: int) -> tuple[Array, Array]:
         """What an event of the cause, and of another, in group ``k`` adds to every score."""
         sets = self.counts.sets
-        direct = scale_rows(
-            np.eye(self.counts.n_groups)[k] - self.share, self.weight * self.size[:, k]
-        )
+        excess = np.eye(self.counts.n_groups)[k] - self.share
+        direct = scale_rows(excess, self.weight * self.size[:, k])
         so_far = sets.cumulate(scale_rows(direct, self.pooled_hazard))
         last = np.searchsorted(sets.event_time_stratum, sets.event_time_stratum, side="right") - 1
-        later, per_head = (
-            so_far[last] - so_far,
-            _ratio(np.ones(sets.n_event_times), self.size[:, k]),
-        )
+        later = so_far[last] - so_far
+        per_head = _ratio(np.ones(sets.n_event_times), self.size[:, k])
         other = scale_rows(later, -self.lost[:, k] * per_head)
         return scale_rows(direct + later, per_head) + other, other
 
@@ -131,9 +128,8 @@ class _GrayScore:
         varying = np.vstack([np.zeros(self.counts.n_groups), varying])
         time_index = sets.stop[rows] - 1
         jump = np.where(self.is_cause[rows, None], of_cause[time_index], other[time_index])
-        return (
-            scale_rows(jump, sets.event[rows]) - varying[time_index + 1] + varying[sets.start[rows]]
-        )
+        while_at_risk = varying[time_index + 1] - varying[sets.start[rows]]
+        return scale_rows(jump, sets.event[rows]) - while_at_risk
 
 
 def _ratio(above: Array, below: Array) -> Array:

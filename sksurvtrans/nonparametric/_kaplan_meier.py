@@ -13,7 +13,7 @@ from .._base.checks import check_probability, listing
 from .._base.typing import Array
 from .._data.arguments import read_times
 from .._data.targets.intervals import IntervalTarget, read_any_target, require_grouped_entry
-from .._data.text import category_key
+from .._data.text import find_label
 from .._results import Table
 from ..exceptions import InputError
 from ._cohort import Cohort
@@ -196,12 +196,12 @@ class KaplanMeier(CurvesByGroup):
 
     def _reference(self, reference: Any) -> int:
         """The position of the group that the others are compared with."""
-        groups, keys = self.groups, list(map(category_key, self.groups))
-        if len(groups) < 2:
+        if len(groups := self.groups) < 2:
             raise InputError("A difference needs two groups. Pass group= to kaplan_meier.")
-        if reference is not None and category_key(reference) not in keys:
+        position = 0 if reference is None else find_label(reference, groups)
+        if position is None:
             raise InputError(f"reference={reference!r} is not one of the groups {listing(groups)}.")
-        return 0 if reference is None else keys.index(category_key(reference))
+        return position
 
     @np.errstate(all="ignore")
     def _tested(self, estimate: Array, variance: Array) -> dict[str, Array]:
@@ -284,14 +284,13 @@ def kaplan_meier(
         read_any_target(y), y, group, sample_weight, robust, cluster=cluster, needs_events=False
     )
     target, steps = cohort.target, dict[Any, Survival]()
-    for label, sets, rows in cohort.by_group():
-        subject, units = cohort.subject(rows), cohort.units(sets, rows)
-        if not isinstance(target, IntervalTarget) or not sets.n_event_times:
-            steps[label] = Survival(label, sets, cohort.robust, subject, units)
+    for group in cohort.by_group():
+        if not isinstance(target, IntervalTarget) or not group.sets.n_event_times:
+            steps[group.label] = Survival(group)
         elif target.entry is None:
-            steps[label] = Turnbull(label, target[rows], sets.weight, units)
+            steps[group.label] = Turnbull(group, target[group.rows])
         else:  # only whole periods come with entry times, and their curve is the product limit
             require_grouped_entry(target.lower, target.upper, target.entry)
-            starts = np.maximum(target.lower[rows[sets.first_row]], 0.0)
-            steps[label] = Survival(label, sets, cohort.robust, subject, units, starts)
+            starts = np.maximum(target.lower[group.rows[group.sets.first_row]], 0.0)
+            steps[group.label] = Survival(group, starts)
     return KaplanMeier(steps, cohort.name, confidence_level, cohort)

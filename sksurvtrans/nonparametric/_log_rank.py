@@ -117,9 +117,12 @@ class Counts:
         index = pd.Index(self.cohort.labels, name="group")
         table = whole_counts(Table({"n": self.cohort.sizes()}, index))
         table["observed"], table["expected"] = observed, expected
-        marks = ["stratified"] * (self.cohort.stratum is not None) + ["robust"] * self.cohort.robust
+        if self.cohort.stratum is not None:
+            name += ", stratified"
+        if self.cohort.robust:
+            name += ", robust"
         return GroupTestResult(
-            name=", ".join([name, *marks]),
+            name=name,
             statistic=statistic,
             pvalue=pvalue,
             df=df,
@@ -129,11 +132,8 @@ class Counts:
 
     def _tally(self, time_index: Array, weight: Array) -> Array:
         length = self.sets.n_event_times + 1
-        return (
-            np.bincount(self.group * length + time_index, weight, self.n_groups * length)
-            .reshape(-1, length)
-            .T
-        )
+        totals = np.bincount(self.group * length + time_index, weight, self.n_groups * length)
+        return totals.reshape(-1, length).T
 
     def _staying(self, weight: Array) -> Array:
         change = self._tally(self.sets.stop, weight) - self._tally(self.sets.start, weight)
@@ -255,14 +255,13 @@ def log_rank_of(cohort: Cohort, rho: float = 0.0, small_sample: bool = False) ->
     share, hazard = scale_rows(counts.at_risk, 1 / total), sets.deaths / total
     weight = counts.survival_before(hazard) ** rho if rho else np.ones(sets.n_event_times)
     spread = weight**2 * sets.deaths
-    if counts.cohort.robust:
+    if cohort.robust:
         member = counts.group[:, None] == np.arange(counts.n_groups)
         scores = sets.spread(scale_rows(share, weight * hazard))
         scores -= scale_rows(member, sets.spread(weight * hazard))
         time_index = sets.event_time_index
-        scores[sets.event_rows] += scale_rows(
-            member[sets.event_rows] - share[time_index], weight[time_index]
-        )
+        excess = member[sets.event_rows] - share[time_index]
+        scores[sets.event_rows] += scale_rows(excess, weight[time_index])
         covariance, size = counts.sandwich(scores), spread @ share * sets.weight.mean()
     else:
         size = spread @ share

@@ -139,16 +139,8 @@ def nelson_aalen(
             "and may be too small. Pass make_target(..., subject=ids), or cluster=ids.",
             AssumptionWarning,
         )
-    steps = {
-        label: CumulativeHazard(
-            label,
-            sets,
-            cohort.robust,
-            cohort.subject(rows),
-            cohort.units(sets, rows, by_subject=recurrent),
-        )
-        for label, sets, rows in cohort.by_group()
-    }
+    groups = cohort.by_group(by_subject=recurrent)
+    steps = {group.label: CumulativeHazard(group) for group in groups}
     return NelsonAalen(steps, cohort.name, confidence_level)
 
 

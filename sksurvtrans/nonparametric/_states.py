@@ -31,7 +31,7 @@ class AalenJohansenCurves(CurvesByGroup):
 
     def _moves(self) -> Array:
         """The weight of the moves, by group, state and next state."""
-        return np.array([steps.target.counts(steps.sets.weight) for steps in self._steps.values()])
+        return np.array([steps.counts for steps in self._steps.values()])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -158,19 +158,9 @@ def aalen_johansen(
     cohort: Cohort, target: MultiStateTarget, *, by_subject: bool
 ) -> dict[Any, AalenJohansen]:
     """Each group's curves. ``target`` has the cohort's rows."""
-    absorbing = target.counts().sum(axis=1) == 0
-    return {
-        label: AalenJohansen(
-            label,
-            sets,
-            cohort.robust,
-            cohort.subject(rows),
-            cohort.units(sets, rows, by_subject=by_subject),
-            target[rows],
-            absorbing,
-        )
-        for label, sets, rows in cohort.by_group()
-    }
+    absorbing = np.bincount(target.state, target.any_move.event, len(target.states)) == 0
+    groups = cohort.by_group(by_subject=by_subject)
+    return {group.label: AalenJohansen(group, target, absorbing) for group in groups}
 
 
 def state_probabilities(

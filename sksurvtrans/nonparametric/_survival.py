@@ -1,7 +1,6 @@
 """One group's survival curve, with its errors, quantiles and area."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,9 @@ import pandas as pd
 from .._base.typing import Array
 from .._numerics.log_log import log_log_limits
 from .._risk_sets.interval_steps import time_within
-from .._risk_sets.sets import RiskSets
+from ._cohort import Group
 from ._curves import GroupCurve, critical_value
-from ._errors import Increments, Units
+from ._errors import Increments
 
 _FLAT = np.sqrt(np.finfo(float).eps)
 
@@ -19,16 +18,8 @@ _FLAT = np.sqrt(np.finfo(float).eps)
 class Survival(GroupCurve):
     """For events that are known only by intervals, ``starts`` holds each step's lower end."""
 
-    def __init__(
-        self,
-        label: Any,
-        sets: RiskSets,
-        robust: bool,
-        subject: Array | None = None,
-        units: Units | None = None,
-        starts: Array | None = None,
-    ) -> None:
-        super().__init__(label, sets, robust, subject, units)
+    def __init__(self, group: Group, starts: Array | None = None) -> None:
+        super().__init__(group)
         self.starts = self.curve.time if starts is None else starts
 
     @cached_property

@@ -1,7 +1,6 @@
 """The survival curve of interval-censored rows (Turnbull, 1976)."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .._risk_sets.intervals import IntervalSets, sum_at
 from .._risk_sets.sets import RiskSets
 from ..exceptions import InputError
 from ..terms._predictor import linear_predictor
-from ._errors import Units
+from ._cohort import Group
 from ._survival import Survival
 
 
@@ -22,9 +21,8 @@ class Turnbull(Survival):
     So the numbers at risk are expected ones. Variances come from the likelihood's information.
     """
 
-    def __init__(
-        self, label: Any, target: IntervalTarget, weight: Array, units: Units | None
-    ) -> None:
+    def __init__(self, group: Group, target: IntervalTarget) -> None:
+        weight, units = group.sets.weight, group.units
         sets = IntervalSets(target.lower, target.upper, weight=weight, density=False)
         self._earliest = max(target.lower[sets.event].min(), 0.0)
         self._overlapping = bool((sets.high > sets.first_index).any())
@@ -36,7 +34,7 @@ class Turnbull(Survival):
             self._fit = IntervalPoint(IntervalData(sets, 0.0), no_effect, np.zeros(0))
         if not np.isfinite(self._fit.value):
             raise InputError(
-                f"The search for the curve of the group {label!r} did not converge. "
+                f"The search for the curve of the group {group.label!r} did not converge. "
                 "Trim any extreme weights."
             )
         survival = np.exp(-np.exp(self._fit.log_baselines))
@@ -55,7 +53,7 @@ class Turnbull(Survival):
             weight=np.append(deaths, weight[censored]),
         )
         starts = np.append(sets.event_time_start, sets.final_start)[steps]
-        super().__init__(label, expected, units is not None, None, units, starts)
+        super().__init__(group._replace(sets=expected, subject=None), starts)
 
     @cached_property
     def se(self) -> Array:

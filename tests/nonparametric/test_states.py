@@ -237,3 +237,16 @@ def test_the_cohorts_of_the_vignette_of_r(name):
         compare(curves.at(times, state=state), expected)
         found = curves.restricted_mean(times[-1], state=state)["estimate"]
         assert_allclose(found, means["rmean"][2 * k : 2 * k + 2], rtol=1e-9)
+
+
+@quiet
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"cluster": np.arange(60) % 7}])
+def test_the_running_sums_of_competing_risks_agree_with_the_matrix_products(options):
+    rng = np.random.default_rng(0)
+    time, cause = rng.integers(2, 12, 60), rng.integers(0, 4, 60)
+    cause[time == time.max()] = 1  # so the starting state empties
+    y = make_competing_target(time=time, cause=cause, entry=rng.integers(0, time - 1))
+    curve = cumulative_incidence(y, **options)._steps["all"]
+    for state in range(4):
+        expected = curve._variances_up_to(state)[state]
+        assert_allclose(curve._competing_variance(state), expected, atol=1e-14)
