@@ -22,14 +22,13 @@ from .._predict.curve_warnings import (
     warn_of_missing_follow_up,
 )
 from .._predict.incidence.curves import StateCurves
-from .._predict.predictions import evaluate
+from .._predict.predictions import evaluate, latest, read_row_times
 from .._results import Interval
 from .hazard_models import (
     HazardModels,
     fit_submodel,
     hazard_of,
     joint_covariance,
-    read_since,
     record_in,
     with_data,
 )
@@ -186,7 +185,7 @@ class CauseSpecific(RegressorMixin, HazardModels):
             A scikit-survival ``StepFunction`` per row, or values of shape (n_rows, n_times).
         """
         curves = self._survival(X)
-        _warn(curves, np.inf if times is None else read_times(times).max(initial=0.0))
+        _warn(curves, latest(times))
         return evaluate(curves, return_array, times)
 
     def predict_survival_interval(
@@ -231,7 +230,7 @@ class CauseSpecific(RegressorMixin, HazardModels):
         horizon = check_number("horizon", horizon, 0)
         curves = self._survival(X) if cause is None else self._incidences(X, cause)
         if survived_to is not None:
-            since = read_since(survived_to, X, len(curves), "survived_to")
+            since = read_row_times(survived_to, X, len(curves), "survived_to")
             # Who has survived to time 0 is past any events at that time.
             curves = replace(curves, since=np.maximum(since, np.finfo(float).tiny))
         _warn(curves, horizon)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 
@@ -14,7 +13,7 @@ from .._analysis.fitted import Fitted, read_as_fitted
 from .._analysis.wrappers import final_step
 from .._base.checks import listing
 from .._base.typing import Array
-from .._data.arguments import read_groups, read_times, warn_if_misaligned
+from .._data.arguments import read_groups
 from .._data.targets.single import Target
 from .._data.text import category_key
 from .._estimators.base import SurvivalModel, record_of
@@ -170,15 +169,3 @@ def hazard_of(
     estimator, X = final_step(model, X)
     record = record_of(estimator)
     return TransitionHazard(*place, record, Rows.of(record, record.read(X), kept), n_tied)
-
-
-def read_since(times: ArrayLike, X: Any, n_rows: int, name: str) -> Array:
-    """One time for each row, from one for all or one for each."""
-    values = read_times(times, name)
-    if len(values) not in (1, n_rows):
-        raise InputError(
-            f"{name} must be one time, or one for each of the {n_rows} rows of X; got "
-            f"{len(values)}."
-        )
-    warn_if_misaligned(X=X, **{name: times})
-    return np.broadcast_to(values, n_rows)

@@ -22,11 +22,12 @@ from .._estimators.base import SurvivalModel, record_of
 from .._predict.curve_warnings import follow_up_of, warn_of_biased_baseline
 from .._predict.curves import grouped
 from .._predict.incidence.curves import StateCurves, states_between
+from .._predict.predictions import read_row_times
 from .._results import Interval, Table
 from .._risk_sets.follow_up import NEGLIGIBLE_SHARE
 from ..exceptions import AssumptionWarning, IdentifiabilityWarning, InputError
 from ..metrics._states import state_brier_score
-from .hazard_models import HazardModels, hazard_of, joint_covariance, label_key, read_since
+from .hazard_models import HazardModels, hazard_of, joint_covariance, label_key
 from .rare_transitions import fit_transition, no_columns
 
 
@@ -281,7 +282,7 @@ class MultiState(HazardModels):
                 columns = no_columns(n_rows) if label in self._no_columns else X
                 with about(title_of(label)):
                     hazards.append(hazard_of(model, columns, (k, *move)))
-        times = read_since(since, X, n_rows, "since")
+        times = read_row_times(since, X, n_rows, "since")
         grid, joint = self.unique_times_, self._joint_covariance
         return StateCurves(hazards, first, wanted, times, False, grid, joint)
 

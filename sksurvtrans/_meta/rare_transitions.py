@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.causes import Submodel
-from .._analysis.wrappers import final_step
 from .._base.checks import warn
 from .._base.recording import recorded_warnings
+from .._base.typing import Array
 from .._data.arguments import read_groups, read_weights
-from .._data.targets.fields import structured
 from .._data.targets.single import Target
-from .._estimators.base import record_of
 from .._estimators.cox import CoxPH
 from .._estimators.parametric import ParametricModel
+from .._record.record import Record
 from ..exceptions import IdentifiabilityWarning, SurvivalWarning
-from .hazard_models import fit_submodel
+from .hazard_models import fit_submodel, record_in
 
 # Below this many events for each coefficient, bias and poor coverage become common (Vittinghoff
 # and McCulloch, 2007).
@@ -47,13 +46,13 @@ def fit_transition(
         if n_events >= _FEWEST_EVENTS * max(n_columns, 2):
             raise
         # If it cannot be fitted to all the moves together either, the fault lies elsewhere.
-        y = structured(event=moves.event, time=moves.time, entry=moves.entry, subject=moves.subject)
+        y = moves.to_array()
         with recorded_warnings():
             whole = part._replace(X=X, y=y, rows=np.arange(len(y)))
             reader = fit_submodel(whole, weight, cluster, "MultiState").model
         fault = f"could not be fitted ({str(error).split('. ')[0].rstrip('.')})"
     else:
-        record = record_of(final_step(reader := fitted.model)[0])
+        reader, record = fitted.model, record_in(fitted.model)
         penalised = record.estimate.smoothing is not None or record.terms.alpha.any()
         if n_events >= _FEWEST_EVENTS * (1 if penalised else max(record.n_coef, 1)):
             return fitted, None
@@ -70,12 +69,14 @@ def fit_transition(
         f"instead, so all rows get the same hazard. {_REMEDY}",
         IdentifiabilityWarning,
     )
-    return _without_columns(part, final_step(reader)[0], counted, weight, cluster), reader
+    return _without_columns(part, record_in(reader), counted, weight, cluster), reader
 
 
-def _without_columns(part: Submodel, wanted: Any, counted: Any, weight: Any, cluster: Any) -> Any:
+def _without_columns(
+    part: Submodel, record: Record, counted: Array, weight: Any, cluster: Any
+) -> Submodel:
     """Nelson and Aalen's estimate or, in place of a parametric model, a constant hazard."""
-    record, kept = record_of(wanted), np.flatnonzero(counted)
+    kept = np.flatnonzero(counted)
     model = ParametricModel("exponential") if record.baseline.is_smooth else CoxPH()
     y, weight, cluster = part.y, part.take(weight), part.take(cluster)
     if cluster is not None and not np.ptp(read_groups(cluster, "cluster", len(y))[0][kept]):

@@ -97,10 +97,10 @@ def expected_reward(reward: Array, entries: Entries) -> Array:
 
     ``reward`` and the result have the shape of `occupation`'s result. The result ``g`` is the total
     reward from each step on, given the state then. So the derivative with respect to the entry
-    (a, b) of step ``k`` is ``occupation[a, :, k] * g[b, :, k + 1]``.
+    (a, b) of step ``k`` is ``occupation[a, :, k] * g[b, :, k + 1]``. It overwrites ``reward``.
     """
     backwards = {(b, a): entry[:, ::-1] for (a, b), entry in entries.items()}
-    return _accumulate(np.array(reward[..., ::-1], dtype=float), backwards)[..., ::-1]
+    return _accumulate(reward[..., ::-1], backwards)[..., ::-1]
 
 
 def _accumulate(values: Array, entries: Entries) -> Array:
@@ -119,9 +119,14 @@ def _accumulate(values: Array, entries: Entries) -> Array:
             matrices = as_matrices(padded, list(feeding), (rows.stop - rows.start, length))
             values[:, rows] = StepProducts(matrices).run(values[:, rows].T[:, :, None])[:, :, 0].T
         return values
+    reached = [bool(of_state.any()) for of_state in values]
     for state in order:
         for source in feeding[state]:
-            values[state, :, 1:] += values[source, :, :-1] * entries[source, state]
+            if reached[source]:
+                values[state, :, 1:] += values[source, :, :-1] * entries[source, state]
+                reached[state] = True
+        if not reached[state]:
+            continue
         if (state, state) in entries:
             _decay(values[state], entries[state, state])
         else:

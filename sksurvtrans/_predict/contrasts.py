@@ -17,16 +17,26 @@ def contrast(
     Under a time-varying effect they are in a period, or else averaged over the events. They are
     NaN where they are not `estimable`.
     """
-    both = np.vstack([rows, reference])
-    eta, jacobian = risks_in(record, both, period)
-    effect, gradient = eta[:-1] - eta[-1], jacobian[:-1] - jacobian[-1]
-    same = (both[:-1] == both[-1]).all(axis=1)  # whose products may be rounded differently
-    effect[same] = gradient[same] = 0.0
-    variance = record.estimate.variances(gradient)
-    variance += record.allowance(lambda fit: (own := fit.predict(both).eta)[:-1] - own[-1]) ** 2
-    unknown = ~estimable(record, both[:-1], both[-1], period)
+    effect, gradient, allowance = differences(record, rows, reference, period)
+    variance = record.estimate.variances(gradient) + allowance**2
+    unknown = ~estimable(record, np.atleast_2d(rows), np.ravel(reference), period)
     effect[unknown] = variance[unknown] = np.nan
     return effect, np.sqrt(variance), record.estimate.df(gradient)
+
+
+def differences(
+    record: Record, rows: Array, reference: Array, period: int | None
+) -> tuple[Array, Array, Array]:
+    """Of encoded rows' log risks from one row's: the values, gradients and `Record.allowance`."""
+    both = np.vstack([rows, reference])
+
+    def less_reference(values: Array) -> Array:
+        return values[:-1] - values[-1]
+
+    effect, gradient = map(less_reference, risks_in(record, both, period))
+    same = (both[:-1] == both[-1]).all(axis=1)  # whose products may be rounded differently
+    effect[same] = gradient[same] = 0.0
+    return effect, gradient, record.allowance(lambda fit: less_reference(fit.predict(both).eta))
 
 
 def contrasts_over_time(record: Record, rows: Array, reference: Array, times: Array) -> Array:
@@ -57,16 +67,15 @@ def estimable(record: Record, rows: Array, reference: Array, period: int | None 
         return known
     with np.errstate(all="ignore"):
         whole = replace(terms, active=np.ones(len(left_out), dtype=bool))
-        columns = _in_period(
-            whole.bind(record.design(np.vstack([rows, reference]))).columns, period
-        )
+        design = record.design(np.vstack([rows, reference]))
+        columns = _in_period(whole.bind(design).columns, period)
     gaps, place = columns[:-1] - columns[-1], {name: j for j, name in enumerate(terms.names)}
     for j in np.flatnonzero(left_out):
         alias = record.aliases.get(terms.names[j], {})
         others = [name for name in alias if name in place]
-        own, slopes = gaps[:, [place[name] for name in others]], [alias[name] for name in others]
-        rounding = 1e-5 * np.abs(own) @ (1 + np.abs(slopes)) + 1e-9
-        known &= np.abs(gaps[:, j] - own @ slopes) <= rounding
+        used, slopes = gaps[:, [place[name] for name in others]], [alias[name] for name in others]
+        rounding = 1e-5 * np.abs(used) @ (1 + np.abs(slopes)) + 1e-9
+        known &= np.abs(gaps[:, j] - used @ slopes) <= rounding
     return known
 
 

@@ -3,7 +3,7 @@
 A subclass says how ``eta + H`` depends on time: by steps, or smoothly.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -18,6 +18,8 @@ from .._likelihoods.distributions.errors import OddsRate
 from .._likelihoods.distributions.log_gamma import LogGamma
 from .._likelihoods.frailty.distributions import CurveDistribution, LogNormal
 from .._likelihoods.parametric.baseline import SmoothBaseline
+from .._numerics.interpolation import cover
+from .._numerics.linalg import blocks
 from ..exceptions import InputError
 from ..terms._periods import TimeVaryingPart
 
@@ -34,7 +36,8 @@ class Curve(StepFunction):
     @classmethod
     def of_rows(cls, curves: Any, n_rows: int) -> Array:
         result = np.empty(n_rows, dtype=object)
-        result[:] = [cls(curves, row) for row in range(n_rows)]
+        detached = replace(curves, grid=curves.grid.copy())  # the caller may edit a curve's times
+        result[:] = [cls(detached, row) for row in range(n_rows)]
         return result
 
     @property
@@ -90,8 +93,7 @@ class Curves:
         return replace(self, **taken)
 
     def functions(self) -> Array:
-        detached = replace(self, grid=self.grid.copy())  # the caller may edit a curve's times
-        return Curve.of_rows(detached, len(self.eta))
+        return Curve.of_rows(self, len(self.eta))
 
     def row(self, row: int, times: Array) -> Array:
         return self.take(np.array([row])).at(times)[0]
@@ -145,6 +147,23 @@ def allocate(n_rows: int, n_times: int, copies: int = 1) -> Array:
         "Ask for fewer with times=",
     )
     return np.empty((n_rows, n_times))
+
+
+def interpolated(
+    function: Callable[[Array], Array], eta: Array, *, strip: float, widest: float
+) -> Array:
+    """A smooth function of the log risk, interpolated where there are many rows: see `cover`."""
+    result = np.empty(len(eta))
+    for panel in cover(eta, strip=strip, widest=widest):
+        values = eta[panel.rows]
+        if len(values) <= panel.size:
+            result[panel.rows] = function(values)
+        elif np.isfinite(at_nodes := function(panel.nodes)).all():
+            parts = [at_nodes @ panel.loadings(values[part]) for part in blocks(len(values), 1)]
+            result[panel.rows] = np.concatenate(parts)
+        else:  # it is infinite throughout
+            result[panel.rows] = at_nodes.max()
+    return result
 
 
 def reshaping(distribution: CurveDistribution, x: Array) -> Array:

@@ -31,7 +31,7 @@ class CurveReader:
         """The rows' curves, with the warnings that are due if they are read ``until`` that time."""
         record = record_of(self)
         curves = table_curves(record, table := record.read(X))
-        start = None if survived_to is None else read_row_times(survived_to, table, "survived_to")
+        start = read_start(survived_to, table)
         warn_of_biased_baseline(record)
         warn_of_missing_follow_up(record, curves.stratum, until, start)
         return curves if start is None else curves.given(start)
@@ -42,8 +42,7 @@ class CurveReader:
         record = record_of(self)
         table = record.read(X)
         confidence_level = check_probability("confidence_level", confidence_level)
-        start = None if survived_to is None else read_row_times(survived_to, table, "survived_to")
-        return Limits(record, table, confidence_level, start, times)
+        return Limits(record, table, confidence_level, read_start(survived_to, table), times)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_record")
@@ -81,7 +80,7 @@ class CurvePredictions(CurveReader):
         ndarray
             A scikit-survival ``StepFunction`` per row, or values of shape (n_rows, n_times).
         """
-        return evaluate(self._curves(X, survived_to, _latest(times)), return_array, times)
+        return evaluate(self._curves(X, survived_to, latest(times)), return_array, times)
 
     def predict_cumulative_hazard_function(
         self,
@@ -103,7 +102,7 @@ class CurvePredictions(CurveReader):
         ndarray
             A scikit-survival ``StepFunction`` per row, or values of shape (n_rows, n_times).
         """
-        curves = self._curves(X, survived_to, _latest(times))
+        curves = self._curves(X, survived_to, latest(times))
         return evaluate(replace(curves, survival=False), return_array, times)
 
     def predict_survival_at(
@@ -122,7 +121,8 @@ class CurvePredictions(CurveReader):
         -------
         ndarray of shape (n_rows,)
         """
-        by_row = read_row_times(times, record_of(self).read(X), "times")
+        table = record_of(self).read(X)
+        by_row = read_row_times(times, table, table.shape[0], "times")
         return self._curves(X, survived_to, float(by_row.max())).each_at(by_row)
 
     def predict_survival_interval(
@@ -259,15 +259,24 @@ def evaluate(curves: Any, return_array: bool, times: ArrayLike | None) -> Array:
     return curves.at(curves.grid) if return_array else curves.functions()
 
 
-def _latest(times: ArrayLike | None) -> float:
+def latest(times: ArrayLike | None) -> float:
+    """How far curves are read, which without times is all the way."""
     return np.inf if times is None else float(read_times(times).max(initial=0.0))
 
 
-def read_row_times(times: ArrayLike, table: InputTable, name: str) -> Array:
-    values, n = read_times(times, name), table.shape[0]
-    if len(values) not in (1, n):
+def read_row_times(times: ArrayLike, X: Any, n_rows: int, name: str) -> Array:
+    """One time for each row, from one for all or one for each."""
+    values = read_times(times, name)
+    if len(values) not in (1, n_rows):
         raise InputError(
-            f"{name} must be one time, or one for each of the {n} rows of X; got {len(values)}."
+            f"{name} must be one time, or one for each of the {n_rows} rows of X; got "
+            f"{len(values)}."
         )
-    warn_if_misaligned(X=table, **{name: times})
-    return np.broadcast_to(values.copy(), n)
+    warn_if_misaligned(X=X, **{name: times})
+    return np.broadcast_to(values.copy(), n_rows)
+
+
+def read_start(survived_to: ArrayLike | None, table: InputTable) -> Array | None:
+    if survived_to is None:
+        return None
+    return read_row_times(survived_to, table, table.shape[0], "survived_to")

@@ -19,7 +19,7 @@ from .._risk_sets.follow_up import NEGLIGIBLE_SHARE
 from ..exceptions import AssumptionWarning
 from .curve_warnings import follow_up_of
 from .limits import critical_value
-from .predictions import CurvePredictions, read_row_times, record_of
+from .predictions import CurvePredictions, read_start, record_of
 from .row_curves import Rows, curves_of
 from .smooth_curves import SmoothCurves
 
@@ -121,9 +121,8 @@ class SmoothPredictions(CurvePredictions):
             X, survived_to, confidence_level, lambda moved: np.log(moved.restricted_mean(end))
         )
         room = end - (0.0 if curves.start is None else np.minimum(curves.start, end))
-        return Interval(
-            np.where(room == 0, 0.0, low), np.where(room == 0, 0.0, np.minimum(high, room))
-        )
+        high = np.minimum(high, room)
+        return Interval(np.where(room == 0, 0.0, low), np.where(room == 0, 0.0, high))
 
     def predict_quantile_interval(
         self,
@@ -190,18 +189,18 @@ class SmoothPredictions(CurvePredictions):
         confidence_level = check_probability("confidence_level", confidence_level)
         record.require_errors()
         table = record.read(X)
-        start = None if survived_to is None else read_row_times(survived_to, table, "survived_to")
+        start = read_start(survived_to, table)
         rows = Rows.of(record, table)
 
         def found(fit: Record) -> Array:
             curves = curves_of(fit, *rows)
             return logarithm(cast(SmoothCurves, curves if start is None else curves.given(start)))
 
-        center, se = found(record), standard_error(record, found)
+        centre, se = found(record), standard_error(record, found)
         margin = critical_value(confidence_level, record.estimate.curve_distribution) * se
-        margin[center == -np.inf] = 0.0
-        low, high = np.exp(center - margin), np.exp(center + margin)
-        high[center == np.inf] = np.inf
+        margin[centre == -np.inf] = 0.0
+        low, high = np.exp(centre - margin), np.exp(centre + margin)
+        high[centre == np.inf] = np.inf
         if rows.stratum is not None:  # one without an event says nothing of its hazard
             unknown = ~cast(Parametric, record.likelihood).known[rows.stratum]
             low[unknown], high[unknown] = 0.0, np.inf

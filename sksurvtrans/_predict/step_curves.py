@@ -11,13 +11,12 @@ from .._base.typing import Array
 from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._likelihoods.baseline.steps import Baseline
 from .._likelihoods.distributions.errors import OddsRate
-from .._numerics.interpolation import cover
 from .._numerics.linalg import blocks
 from .._risk_sets.interval_steps import time_within
 from .._risk_sets.times import reach
 from ..terms._periods import TimeVaryingPart
 from .curve_error import CurveError
-from .curves import Curves, allocate, reshaping
+from .curves import Curves, allocate, interpolated, reshaping
 
 
 @dataclass(frozen=True)
@@ -99,20 +98,15 @@ class StepCurves(Curves):
         return self.baseline.first_time_reaching(self.stratum, target - self.eta)
 
     def _areas(self, eta: Array, log_baseline: Array, width: Array) -> Array:
-        """The area under each curve. It is smooth in ``eta``, so many rows are interpolated."""
-        areas, unit = np.empty(len(eta)), min(getattr(self.distribution, "strip", 2.5) / 2.5, 1.0)
-        for panel in cover(eta, strip=1.2 * unit, widest=4.0 * unit):
-            values = eta[panel.rows]
-            exact = len(values) <= panel.size
-            points = values if exact else panel.nodes
-            found = np.array(
-                [np.exp(-self.distribution.cumulative(x + log_baseline)) @ width for x in points]
-            )
-            if not exact:
-                parts = blocks(len(values), 1)
-                found = np.concatenate([found @ panel.loadings(values[part]) for part in parts])
-            areas[panel.rows] = found
-        return np.clip(areas, 0.0, width.sum())
+        """The area under each curve, whose steps have these values of ``H`` and widths."""
+
+        def areas(points: Array) -> Array:
+            cumulative = self.distribution.cumulative
+            return np.array([np.exp(-cumulative(x + log_baseline)) @ width for x in points])
+
+        unit = min(getattr(self.distribution, "strip", 2.5) / 2.5, 1.0)
+        found = interpolated(areas, eta, strip=1.2 * unit, widest=4.0 * unit)
+        return np.clip(found, 0.0, width.sum())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -221,3 +221,10 @@ def test_efrons_product_limit_is_aalen_and_johansens(counts):
     for k in 1, 2:
         found = model.predict_cumulative_incidence(arm[:1], [1], cause=k).item()
         assert found == pytest.approx(counts[k - 1] / sum(counts), rel=0.005)
+
+
+def test_editing_the_times_of_a_curve_leaves_the_fit_alone():
+    model = CauseSpecific().fit(X, y)
+    before = model.predict_survival_function(X[:2], return_array=True)
+    model.predict_survival_function(X[:2])[0].x[:] = 0.0
+    assert_allclose(model.predict_survival_function(X[:2], return_array=True), before)

@@ -19,7 +19,7 @@ from .integral import ProductIntegral
 from .joint import JointCovariance
 from .timeline import Timeline, last_excluded
 
-_BUDGET = 2**19  # floats in the largest array of a block
+_BUDGET = 2**18  # floats in the largest array of a block
 _MOST_TIMES = 200
 
 

@@ -107,7 +107,12 @@ class HazardError:
         if decay is not None:
             carry[1:] = np.exp(np.where(self._continues[1:], np.diff(decay), -np.inf))
         shock_variance = variance - carry**2 * np.append(0.0, variance[:-1])
-        on_shocks = inside if decay is None else sums.backwards(carry, inside)
+        if decay is None:
+            on_shocks = inside
+        elif self._is_breslow(decay):  # the shocks are the errors of the jumps themselves
+            on_shocks = sums.weights * self._linear[1]
+        else:
+            on_shocks = sums.backwards(carry, inside)
         to_end = sums.backwards(carry, np.append(~sums.follows[1:], True) * 1.0)
         # The latest baseline error becomes one more component of the carried vector.
         n_stretches, n_rows, n, _ = sums.transfers.shape
@@ -144,6 +149,11 @@ class HazardError:
         gradient, on_timing, on_tracked = np.split(carried[:, :, sums.wanted], edges, axis=-1)
         gradient[..., : columns.shape[1]] += columns * on_timing
         return gradient, on_tracked
+
+    def _is_breslow(self, decay: Array) -> bool:
+        """Whether hazards are proportional, and the baseline's jumps have independent errors."""
+        log_baseline = self.curves.baseline.log_baseline[self.time_indices]
+        return self.curves.distribution == OddsRate(0.0) and np.array_equal(decay, -log_baseline)
 
     @cached_property
     def _period(self) -> Array:

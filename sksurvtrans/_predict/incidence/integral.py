@@ -130,7 +130,9 @@ class ProductIntegral:
             times, steps = reading.times[:n_used], reading.steps[:n_used]
             before = self._occupation.take(steps, axis=-1)
             change = self._chances.derivative(move, steps, before)
-            weights = np.einsum("ars,fars->frs", change, onward.take(steps + 1, axis=-1))
+            weights = np.einsum(
+                "ars,fars->frs", change, onward.take(len(self.timeline) - 1 - steps, axis=-1)
+            )
             if reading.slopes is not None:
                 weights *= reading.slopes[:, :n_used]
             since = self.timeline.since
@@ -153,23 +155,24 @@ class ProductIntegral:
         """The numbers of steps ``passed`` cut the timeline into stretches.
 
         The first result has the probabilities of going from each step to the end of its stretch,
-        by final state, present state, row and step. The second has those over each whole stretch,
-        by stretch, row, first state and final state. No product is ever inverted.
+        by final state, present state, row and the number of steps left in the timeline. The second
+        has those over each whole stretch, by stretch, row, first state and final state. No product
+        is ever inverted.
         """
         n, entries, n_steps = self._n_states, self._chances.entries, len(self.timeline)
         # The recursion starts afresh at the end of each stretch, as if everybody left there.
         cut = {key: entry.copy() for key, entry in entries.items()}
         for entry in cut.values():
             entry[:, passed[passed < n_steps]] = 0.0
-        onward = np.empty((n, n, len(self._since), n_steps + 1))
-        for state in range(n):
-            reward = np.zeros(onward.shape[1:])
+        onward = np.zeros((n, n, len(self._since), n_steps + 1))
+        for state, reward in enumerate(onward[..., ::-1]):
+            # Nobody leaves an absorbing state, so one reward at the very end serves every stretch.
             reward[state][:, passed if (state, state) in entries else -1] = 1.0
-            onward[state] = expected_reward(reward, cut)
+            expected_reward(reward, cut)
         first = np.append(0, passed[:-1])
         opening = {key: entry[:, first] for key, entry in entries.items()}
         transfers = as_matrices(opening, list(range(n)), (len(self._since), len(first)))
-        transfers = transfers @ onward[..., first + 1].T
+        transfers = transfers @ onward[..., n_steps - 1 - first].T
         transfers[first == passed] = np.eye(n)
         return onward, transfers
 
