@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.typing import Array
 from .._likelihoods.baseline.covariance import BaselineCovariance
+from .._numerics.linalg import run_of
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,13 @@ class CurveError:
         """Draws of each row's largest standardised error, a row per draw."""
         points = np.union1d(self.time_indices, self.anchors)
         draws, parameters = self.covariance.draw(points, rng, size)
-        at_times = draws[:, np.searchsorted(points, self.time_indices)]
+        at_times = draws[:, run_of(np.searchsorted(points, self.time_indices))]
         at_anchors = draws[:, np.searchsorted(points, self.anchors)]
         largest = np.empty((size, len(self.deviation)))
         for row, deviation in enumerate(self.deviation):
             if row < len(self.now):  # what the rows share is found once
-                over_time = at_times * self.now[row] + parameters @ self.gradient[row].T
+                over_time = at_times * self.now[row]
+                over_time += parameters @ self.gradient[row].T
                 if len(self.anchors):
                     over_time += at_anchors @ self.past[row].T
             error = over_time

@@ -15,6 +15,7 @@ from .._base.typing import Array
 from .._data.targets.multistate import MultiStateTarget
 from .._numerics.log_log import log_log_limits
 from .._numerics.product_integral import Entries, as_matrices, expected_reward, occupation
+from .._results import Table
 from .._risk_sets.follow_up import FollowUp
 from ..exceptions import AssumptionWarning
 from ._cohort import Group
@@ -31,11 +32,8 @@ class AalenJohansen(GroupCurve):
     """
 
     def __init__(self, group: Group, target: MultiStateTarget, absorbing: Array) -> None:
-        self.absorbing, self._names, self._state = (
-            absorbing,
-            target.states,
-            target.state[group.rows],
-        )
+        self._target, self.absorbing = target, absorbing
+        self._state = target.state[group.rows]
         moved, n = group.rows[group.sets.event_rows], len(absorbing)
         self._source, self._destination = target.state[moved], target.to[moved]  # of each event
         # The weight of the moves from each state (row) to each other (column).
@@ -92,6 +90,10 @@ class AalenJohansen(GroupCurve):
         ended = ~self.probability[~self.absorbing, 1:].any(axis=0)
         return float(self.curve.time[ended].min(initial=np.inf))
 
+    def transitions(self) -> Table:
+        """As `StateProbabilities.transitions`, for this group alone."""
+        return self._target[self.group.rows].table(self.sets.weight)
+
     def unfollowed(self, until: float, tolerance: float) -> tuple[int, float, float] | None:
         """A state that holds probability while nobody is at risk in it, and its longest such time.
 
@@ -117,9 +119,10 @@ class AalenJohansen(GroupCurve):
                 continue
             ignored = (self._state == state) & (self.sets.start > held[-1])
             if later := np.count_nonzero(ignored):
+                name = self._target.states[state]
                 warn(
                     f"In the group {label!r}, all who were at risk in the state "
-                    f"{self._names[state]!r} at time {self.curve.time[held[-1]]:g} left it, "
+                    f"{name!r} at time {self.curve.time[held[-1]]:g} left it, "
                     f"so its curve ends there, though {later} row(s) enter later. {START_LATER}",
                     AssumptionWarning,
                 )

@@ -101,8 +101,7 @@ def plot_states(
     if diagram:
         table = source.transitions if model is None else model.transitions_
         if group is not None:
-            steps = source._steps[groups[0]]
-            table = steps.target.table(steps.sets.weight)
+            table = source._steps[groups[0]].transitions()
         return _draw_diagram(_axes(ax, 1)[0], table, states, names)
 
     ticks = None if times is None else np.unique(read_times(times))
