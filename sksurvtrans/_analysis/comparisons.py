@@ -11,7 +11,7 @@ import numpy as np
 from .._base.typing import Array
 from .._data.sample import Design
 from .._likelihoods.estimate import wald_columns
-from .._predict.contrasts import estimable, risks_in
+from .._predict.contrasts import differences, estimable
 from .._record.record import Record
 from .._results.wording import Wording
 from .._risk_sets.product_limit import weighted_quantiles
@@ -92,23 +92,19 @@ class Comparer:
         A ratio is on the log scale. A time-varying effect is in a period, or else averaged over the
         events. If ``strict``, a comparison that the data do not determine is NaN.
         """
-        record, both = self.record, np.vstack([rows, reference])
-        eta, jacobian = risks_in(record, both, period)
-        effect, gradient = eta[:-1] - eta[-1], jacobian[:-1] - jacobian[-1]
-        same = (both[:-1] == both[-1]).all(axis=1)  # whose products may be rounded differently
-        effect[same] = gradient[same] = 0.0
+        record = self.record
+        effect, gradient, bias = differences(record, rows, reference, period)
         if self.ratio == "time ratio":
             # Its logarithm is minus the effect over the baseline's slope in log time.
             scale = record.likelihood.time_scale(record.estimate.theta)
             assert scale is not None
             effect = -effect / scale[0]
             gradient = -(gradient + np.outer(effect, scale[1])) / scale[0]
-        bias = record.allowance(lambda fit: (own := fit.predict(both).eta)[:-1] - own[-1])
         se = np.sqrt(record.estimate.variances(gradient) + bias**2)
         wald = wald_columns(effect, se, self.confidence_level, record.estimate.df(gradient))
         found = np.column_stack([effect, wald["low"], wald["high"], wald["pvalue"]])
         if strict:
-            found[~estimable(record, both[:-1], both[-1], period)] = np.nan
+            found[~estimable(record, rows, reference, period)] = np.nan
         return found
 
     @cached_property

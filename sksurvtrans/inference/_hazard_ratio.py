@@ -19,7 +19,7 @@ from .._likelihoods.baseline.covariance import BaselineCovariance
 from .._likelihoods.distributions.errors import OddsRate
 from .._likelihoods.distributions.log_gamma import LogGamma
 from .._likelihoods.estimate import wald_columns
-from .._numerics.linalg import scale_rows
+from .._numerics.linalg import blocks
 from .._predict.contrasts import contrasts_over_time, estimable, risks_in
 from .._predict.curve_error import CurveError
 from .._record.record import Record
@@ -137,26 +137,26 @@ def _through_baseline(
         raise InputError("This stratum had no event in the fit, so it has no hazard.")
     eta, jacobian = risks_in(record, np.vstack([rows, base]), None)
     covariance = BaselineCovariance(baseline, record.estimate.covariance)
-    no_anchors, no_past = np.zeros(0, dtype=int), np.zeros((len(rows), 1, 0))
+    reached = baseline.time_indices(stratum, times)[0]
+    time_indices = np.maximum(reached, steps.start)
+    log_baseline = baseline.log_baseline[time_indices]
+    if isinstance(distribution, OddsRate):
+        # Before the first event the ratio is at its limit. The normal's has none.
+        log_baseline[reached < 0] -= 40.0
     result = np.empty((3, len(rows), len(times)))
-    for k, reached in enumerate(baseline.time_indices(stratum, times)[0]):
-        step = np.array([max(reached, steps.start)])
-        x = eta + baseline.log_baseline[step]
-        if reached < 0 and isinstance(distribution, OddsRate):
-            x -= 40.0  # before the first event the ratio is at its limit; the normal's has none
+    for part in blocks(len(times), jacobian.size):
+        x = eta[:, None] + log_baseline[part]
         log, slope = distribution.log_hazard(x)
-        gradient = scale_rows(jacobian + baseline.gradient[step], slope)
+        gradient = (jacobian[:, None] + baseline.gradient[time_indices[part]]) * slope[..., None]
         if record.shape is not None:
             assert isinstance(distribution, OddsRate | LogGamma)
-            gradient[:, record.shape] += distribution.log_hazard_in_shape(x)
-        log, slope, gradient = (
-            log[:-1] - log[-1],
-            slope[:-1] - slope[-1],
-            gradient[:-1] - gradient[-1],
-        )
-        error = CurveError(covariance, step, no_anchors, slope[:, None], no_past, gradient[:, None])
-        # An infinite baseline is on its boundary, where the delta method says nothing.
-        se = np.where(x[-1] == np.inf, np.nan, error.deviation[:, 0])
-        result[:, :, k] = log, se, record.estimate.df(gradient)
+            gradient[..., record.shape] += distribution.log_hazard_in_shape(x)
+        log, slope, gradient = (each[:-1] - each[-1] for each in (log, slope, gradient))
+        no_anchors, no_past = time_indices[:0], gradient[..., :0]
+        error = CurveError(covariance, time_indices[part], no_anchors, slope, no_past, gradient)
+        df = record.estimate.df(gradient.reshape(log.size, jacobian.shape[1]))
+        result[:, :, part] = log, error.deviation, df.reshape(log.shape)
+    # An infinite baseline is on its boundary, where the delta method says nothing.
+    result[1][:, log_baseline == np.inf] = np.nan
     result[:2, ~estimable(record, rows, base)] = np.nan
     return result
