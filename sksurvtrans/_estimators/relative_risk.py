@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_choice
 from .._base.typing import Robust
 from .._data.sample import Sample
+from .._fit.frailty import require_frailty_fits
 from .._fit.pipeline import require_offered, ridged_terms
 from .._links.relative_risk.fitting import fit_linear_risk, fit_user_risk
 from .._links.relative_risk.links import RelativeRisk
@@ -34,9 +35,9 @@ class RelativeRiskPH(ProportionalHazards):
         Every coefficient must affect the risk at the start.
     terms : list, optional
         As for :class:`CoxPH`, but with no time-varying effect, and an integer ``df`` for a spline.
-        An offset is added to the log risk. A callable gets the terms' columns, in the order of
-        ``coef_names_`` under :class:`CoxPH`; with one, or with ``alpha``, an exponent must be
-        fixed.
+        An offset or a frailty is added to the log risk. A callable gets the terms' columns, in the
+        order of ``coef_names_`` under :class:`CoxPH`; with one, or with ``alpha``, an exponent must
+        be fixed.
     ties, alpha, strata, robust, max_iter, tol
         As for :class:`CoxPH`.
 
@@ -83,6 +84,7 @@ class RelativeRiskPH(ProportionalHazards):
     def _fit(self, sample: Sample, robust: Robust) -> Record:
         listed, limits = read_terms(self.terms), (self.max_iter, self.tol)
         require_offered(RelativeRisk(), listed, robust, ridge=isinstance(self.alpha, str))
+        require_frailty_fits(sample, robust=bool(robust), wide=False)
         sample = sample.centred_on_subjects()
         if callable(self.risk):  # any ridge keeps the columns as they are written
             terms = ridged_terms(listed, sample, 1.0, robust, self._refusal)

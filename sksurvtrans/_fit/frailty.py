@@ -5,8 +5,9 @@ is then penalised and maximised over the random effects (Therneau, Grambsch and 
 a parametric one is integrated over them. The variance maximises the profile of that likelihood.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import interpolate
@@ -44,6 +45,14 @@ _LONGEST_STEP = 0.7
 _MATTERS = 1.0
 
 
+class LinkFit(NamedTuple):
+    """What a link does in its own way: to ``maximize``, given the risk sets, ``max_iter`` and
+    ``tol``; and to ``conclude``."""
+
+    maximize: Callable[[RiskSets, int, float], Solution[Any]]
+    conclude: Callable[[Maximum], Record]
+
+
 def require_frailty_fits(sample: Sample, *, robust: bool, wide: bool) -> None:
     """Refuse a frailty that cannot be fitted to this sample, or with these options."""
     sets, group, reason = sample.risk_sets, sample.frailty_group, ""
@@ -64,16 +73,18 @@ def require_frailty_fits(sample: Sample, *, robust: bool, wide: bool) -> None:
         raise InputError(f"The term {sample.frailty!r} cannot be fitted. {reason}")
 
 
-def fit_frailty(sample: Sample, plain: Maximum, *, max_iter: int, tol: float) -> Record:
+def fit_frailty(
+    sample: Sample, plain: Maximum, link: LinkFit | None = None, *, max_iter: int, tol: float
+) -> Record:
     """From the ``plain`` fit, which is also the result if the variance is 0."""
     assert sample.frailty_group is not None
     term, groups, fit = sample.frailty, FrailtyGroups(sample.risk_sets, sample.frailty_group), plain
     kind, auto = DISTRIBUTIONS[term.distribution], isinstance(term.variance, str)
     variance, profile, se = 0.0 if auto else float(term.variance), None, 0.0
-    search = _VarianceSearch(sample, groups, kind, fit)
+    search = _VarianceSearch(sample, groups, kind, fit, link)
     # Smoothing parameters and exponents are chosen again, in turn with the variance.
     n_rounds = 2 if auto else 1
-    for _ in range(n_rounds if fit.smoothing or fit.terms.free.any() else 0):
+    for _ in range(n_rounds if link is None and (fit.smoothing or fit.terms.free.any()) else 0):
         if auto:
             search.trace(0.0)
             variance = search.variance(search.best(None))
@@ -81,14 +92,16 @@ def fit_frailty(sample: Sample, plain: Maximum, *, max_iter: int, tol: float) ->
             shared = replace(sample, risk_sets=groups.sharing(kind(variance), 0 * groups.deaths))
             options: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "earlier": Start.at(fit)}
             fit = fit_terms(shared, fit.terms, fit.likelihood, **options)
-        search = _VarianceSearch(sample, groups, kind, fit)
+        search = _VarianceSearch(sample, groups, kind, fit, link)
     if auto:
         variance, profile, se = _estimate_variance(term, search, tol)
     if variance:
         found = search.climb(variance, max_iter, tol)
         found = replace(found, n_iter=found.n_iter + fit.solution.n_iter)
         fit = replace(fit, terms=fit.terms.at(found.theta), solution=found, no_effect=None)
-    record = conclude(sample, fit if variance else plain, robust=False)
+    else:
+        fit = plain
+    record = conclude(sample, fit, robust=False) if link is None else link.conclude(fit)
 
     assert record.criteria is not None
     value, estimate = record.criteria.log_likelihood, record.estimate
@@ -157,10 +170,15 @@ class _VarianceSearch:
     """
 
     def __init__(
-        self, sample: Sample, groups: FrailtyGroups, kind: type[FrailtyDistribution], fit: Maximum
+        self,
+        sample: Sample,
+        groups: FrailtyGroups,
+        kind: type[FrailtyDistribution],
+        fit: Maximum,
+        link: LinkFit | None,
     ) -> None:
         self._sample, self.groups, self._kind, self._fit = sample, groups, kind, fit
-        self._terms = fit.terms.bind(sample.design)
+        self._terms, self._link = fit.terms.bind(sample.design), link
         self.size = float(groups.deaths @ groups.deaths / groups.sets.total_deaths)
         self.is_restricted = kind is not Gamma and not fit.likelihood.is_parametric
         self._points: list[_Visited] = []
@@ -174,7 +192,10 @@ class _VarianceSearch:
         theta, effects = self._extrapolated(position)
         # At a small variance the effects are small too, and must be found more closely.
         inner_tol = tol / 10 * np.sqrt(min(position, 1.0))
-        objective = self._objective(self.groups.sharing(self._kind(variance), effects, inner_tol))
+        sets = self.groups.sharing(self._kind(variance), effects, inner_tol)
+        if self._link is not None:
+            return self._link.maximize(sets, max_iter, tol)
+        objective = self._objective(sets)
         if objective.bounds is not None:
             theta = np.clip(theta, *objective.bounds)
         found = objective.maximize(theta, max_iter=max_iter, tol=tol, exact=True)

@@ -113,7 +113,8 @@ def _ratio_row(fit: Fitted, null: Null, y: Any, sample_weight: Any) -> tuple[Ter
         smaller = refit(record, fit.sample, kept)
     else:
         with recorded_warnings(SurvivalWarning), np.errstate(all="ignore"):
-            smaller = record_of(fit.estimator(terms=[_Built(kept)]).fit(fit.X, y, sample_weight))
+            model = fit.estimator(terms=_with_frailty(record, kept))
+            smaller = record_of(model.fit(fit.X, y, sample_weight))
     test = ratio(smaller, record)
     if not test.df:
         return _NO_TEST._replace(df=0), REDUNDANT
@@ -127,13 +128,18 @@ def refit(record: Record, sample: Sample, blocks: list[Block]) -> Record:
 
     There is no ridge, and no warning.
     """
-    frailty = frailty_among(read_terms(record.options["terms"]))
-    terms: list[Term] = [_Built(blocks)] if frailty is None else [_Built(blocks), frailty]
+    terms = _with_frailty(record, blocks)
     options = {name: record.options[name] for name in ("max_iter", "tol")}
     robust = record.options["robust"] or record.estimate.robust
-    sample = replace(sample, frailty=frailty)
+    sample = replace(sample, frailty=frailty_among(terms))
     with recorded_warnings(SurvivalWarning), np.errstate(all="ignore"):
         return pipeline.fit(sample, terms, record.likelihood, alpha=0.0, robust=robust, **options)
+
+
+def _with_frailty(record: Record, blocks: list[Block]) -> list[Term]:
+    """The terms of a model with these blocks, and with any frailty that a fit has."""
+    frailty = frailty_among(read_terms(record.options["terms"]))
+    return [_Built(blocks)] if frailty is None else [_Built(blocks), frailty]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,6 +11,7 @@ from ..._base.config import require_memory
 from ..._base.typing import Array, Robust
 from ..._data.sample import Design, Sample
 from ..._fit.conclusion import conclude
+from ..._fit.frailty import LinkFit, fit_frailty
 from ..._fit.importance import with_strata
 from ..._fit.maximum import Maximum, fit_terms
 from ..._fit.pipeline import read_alpha
@@ -22,7 +23,9 @@ from ..._likelihoods.partial.likelihoods import Partial, PartialPoint, partial_o
 from ..._numerics.linalg import invert
 from ..._numerics.newton import Solution
 from ..._record.record import Record
+from ..._risk_sets.sets import RiskSets
 from ...exceptions import BoundaryWarning, InputError
+from ...terms._additive import Additive
 from ...terms._predictor import Predictor, ridge_penalty, shifted
 from ...terms._sum import TermSum
 from .links import EDGE, LinearRisk, UserRisk
@@ -35,20 +38,38 @@ def fit_linear_risk(
     sample: Sample, terms: TermSum, robust: Robust, max_iter: int, tol: float
 ) -> Record:
     cox = fit_terms(sample, terms)
-    terms, additive, separating = cox.terms, cox.terms.bind(sample.design), cox.separating
+    terms, additive = cox.terms, cox.terms.bind(sample.design)
     # The fit is centred, with a relative risk of 1 at the columns' means, so that it does not
     # depend on their origins. A ridge penalises the uncentred coefficients, and forbids that.
     link, exponents = LinearRisk(centred=not terms.alpha.any()), terms.exponents[terms.free]
-    theta = np.zeros(len(additive.factor))
-    # With exponents, a first stage holds them at Cox's values to find starting coefficients.
-    for stage in [additive.held(exponents), additive] if len(exponents) else [additive]:
+
+    def maximize(
+        stage: Additive, start: Array, sets: RiskSets, max_iter: int, tol: float
+    ) -> Solution[PartialPoint]:
         excess = link.excess(terms, stage)
-        predictor = shifted(link.around(excess), stage.offset)
-        objective = partial_objective(sample.risk_sets, predictor, stage.penalty)
+        objective = partial_objective(
+            sets, shifted(link.around(excess), stage.offset), stage.penalty
+        )
         objective = replace(objective, bounds=stage.bounds, max_step=stage.max_step)
-        solution, on_edge = _maximize_positive(objective, excess, theta, max_iter, tol)
-        theta = np.append(solution.theta, exponents)
-    terms, point = terms.at(solution.theta), solution.point
+        return _maximize_positive(objective, excess, start, max_iter, tol)
+
+    start = np.zeros(len(additive.factor))
+    if len(exponents):  # a first stage holds them at Cox's values, to find starting coefficients
+        held = maximize(additive.held(exponents), start, sample.risk_sets, max_iter, tol)
+        start = np.append(held.theta, exponents)
+    solution = maximize(additive, start, sample.risk_sets, max_iter, tol)
+    fit = replace(cox, terms=terms.at(solution.theta), solution=solution)
+    finish = partial(_conclude_linear, sample, link, robust)
+    if sample.frailty is None:
+        return finish(fit)
+    again = LinkFit(partial(maximize, additive, start), finish)
+    return fit_frailty(sample, fit, again, max_iter=max_iter, tol=tol)
+
+
+def _conclude_linear(sample: Sample, link: LinearRisk, robust: Robust, fit: Maximum) -> Record:
+    terms, solution, point = fit.terms, fit.solution, fit.solution.point
+    risk = 1 + link.excess(terms, terms.bind(sample.design))(solution.theta).eta
+    on_edge = isinstance(solution, _OnEdge)
     reported = report_terms(terms, solution.theta)
     if on_edge:
         warn(
@@ -62,13 +83,13 @@ def fit_linear_risk(
     reported, at_zero, origin = _about_zero(terms, solution.theta, reported, link.centred)
     if on_edge and invert(point.information[solution.free][:, solution.free]) is None:
         point.information = point.expected_information + point.penalty_information  # concave
-    floor = min(_LOWEST_RISK, 0.5 * float(1 + excess(solution.theta).eta.min()))
+    floor = min(_LOWEST_RISK, 0.5 * float(risk.min()))
     # Columns that separate the events under Cox's model have a finite estimate here. They are
     # reported only if the boundary decides that estimate, or the search failed.
-    separating = separating if on_edge or not solution.converged else []
+    separating = fit.separating if on_edge or not solution.converged else []
     return conclude(
         sample,
-        replace(cox, terms=terms, solution=solution, separating=separating),
+        replace(fit, separating=separating),
         robust,
         replace(link, floor=floor, origin=origin),
         reported,
@@ -76,10 +97,14 @@ def fit_linear_risk(
     )
 
 
+class _OnEdge(Solution[PartialPoint]):
+    """A maximum at which some row's relative risk is 0, but for the barrier."""
+
+
 def _maximize_positive(
     objective: Objective, excess: Predictor, theta: Array, max_iter: int, tol: float
-) -> tuple[Solution[PartialPoint], bool]:
-    """Maximise where ``1 + excess`` is positive, and say whether the maximum is on the boundary.
+) -> Solution[PartialPoint]:
+    """Maximise where ``1 + excess`` is positive.
 
     The likelihood gains from a risk near 0 for a censored row, so the maximum is often there. This
     is an interior-point method: it adds ``barrier * sum(share * log(risk / mean risk))`` to the
@@ -113,9 +138,9 @@ def _maximize_positive(
         if (np.abs(inner.jacobian() @ step) < 0.1 * (1 + inner.eta)).all():  # well inside
             inside = objective.maximize(theta, max_iter=max_iter, tol=tol)
             if inside.converged and (1 + excess(inside.theta).eta).min() > _LOWEST_RISK:
-                return replace(inside, n_iter=n_iter + inside.n_iter), False
-    on_edge = bool((1 + excess(theta).eta).min(initial=1.0) < EDGE)
-    return replace(solution, point=objective(theta), n_iter=n_iter), on_edge
+                return replace(inside, n_iter=n_iter + inside.n_iter)
+    kind = _OnEdge if (1 + excess(theta).eta).min(initial=1.0) < EDGE else Solution
+    return kind(theta, objective(theta), n_iter, solution.step, free, solution.failure)
 
 
 def _about_zero(
@@ -164,25 +189,35 @@ def fit_user_risk(
     )
     active = estimable_columns(information, sets.total_deaths, names, alpha / spread**2)
     link = replace(link, active=active)
-    objective = partial_objective(
-        sets, link.predictor(terms, sample.design), ridge_penalty(alpha[active])
-    )
+    predictor, penalty = link.predictor(terms, sample.design), ridge_penalty(alpha[active])
+    objective = partial_objective(sets, predictor, penalty)
     solution = objective.maximize(start[active], max_iter=max_iter, tol=tol)
     runaway = runaway_parameters(solution, objective, lambda: first.jacobian[:, active])
-    values = start.copy()
-    values[active] = solution.theta
-    notes = {name: REDUNDANT for name, kept in zip(names, active, strict=True) if not kept}
     separating = np.array(names, dtype=object)[active][runaway].tolist()
-    return conclude(
-        sample,
-        Maximum(Partial(), terms, solution, separating),
-        robust,
-        link,
-        Reported(names, values, np.eye(q)[:, active], ~active, notes),
-        n_coef=q,
-        constant=float(terms.center[terms.fixed].sum()),
-        importances=_importances(link, terms, solution.theta, sample),
-    )
+    notes = {name: REDUNDANT for name, kept in zip(names, active, strict=True) if not kept}
+
+    def again(sets: RiskSets, max_iter: int, tol: float) -> Solution[PartialPoint]:
+        objective = partial_objective(sets, predictor, penalty)
+        return objective.maximize(solution.theta, max_iter=max_iter, tol=tol, exact=True)
+
+    def finish(fit: Maximum) -> Record:
+        values = start.copy()
+        values[active] = fit.solution.theta
+        return conclude(
+            sample,
+            fit,
+            robust,
+            link,
+            Reported(names, values, np.eye(q)[:, active], ~active, notes),
+            n_coef=q,
+            constant=float(terms.center[terms.fixed].sum()),
+            importances=_importances(link, terms, fit.solution.theta, sample),
+        )
+
+    fit = Maximum(Partial(), terms, solution, separating)
+    if sample.frailty is None:
+        return finish(fit)
+    return fit_frailty(sample, fit, LinkFit(again, finish), max_iter=max_iter, tol=tol)
 
 
 def _importances(link: UserRisk, terms: TermSum, theta: Array, sample: Sample) -> Array:

@@ -38,10 +38,6 @@ class RelativeRisk(Link):
             "zero, as a dose has, split the rows at the periods' ends and give x a column for "
             "each period."
         ),
-        Feature.FRAILTY: (
-            "The model is well defined, but the search for a frailty's variance is written only "
-            "for a log risk that is the sum of the terms. Use CoxPH, or cluster=."
-        ),
     }
 
 

@@ -65,9 +65,9 @@ class SplineLink(Link):
             "that, but is not identified when the link is linear. Use CoxPH."
         ),
         Feature.FRAILTY: (
-            "The model is well defined, but its likelihood has many local maxima, and the search "
-            "among them would have to be repeated at each variance of the frailty. Use CoxPH, or "
-            "cluster=."
+            "The test and the interval of a frailty's variance are likelihood ratios, and those of "
+            "a spline link need not be chi-squared, as its knots move with its index. Use CoxPH, "
+            "or cluster=."
         ),
         Feature.RATIO_TESTS: (
             "The knots of a spline link move with its index, so its likelihood has kinks and many "
