@@ -22,8 +22,8 @@ from ..._numerics.linalg import blocks, group_sums, scale_rows, square_root
 from ..._predict.curves import Curves, reshaping
 from ..._predict.limits import survival_limits
 from ..._predict.row_curves import curves_of, step_curves_at
+from ..._predict.step_curves import steps_before
 from ..._record.record import Record
-from ..._risk_sets.interval_steps import time_within
 from ..._risk_sets.times import reach
 from ...exceptions import InputError
 
@@ -95,11 +95,8 @@ class AreaUnder:
         if self.smooth:
             steps, results, _ = SurvivalAt(self.times).nodes(baseline, stratum)
             return Nodes(steps, 0 * results, self._quadrature[1][results])
-        span = baseline.indices_of(stratum)
-        end = baseline.time[span]
-        start = end if baseline.start is None else baseline.start[span]
-        count = int(np.searchsorted(start, self.horizon))
-        edges = np.append(time_within(start[:count], end[:count], self.horizon)[0], self.horizon)
+        span, edges = steps_before(baseline, stratum, self.horizon)
+        count = span.stop - span.start
         # A run of steps is read at its middle in time. With few steps, each is a run of its own.
         cuts = np.linspace(0, count, min(count, _NODES) + 1).round().astype(int)
         middles = (edges[cuts[:-1]] + edges[cuts[1:]]) / 2
