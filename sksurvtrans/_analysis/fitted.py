@@ -45,15 +45,13 @@ class Need(NamedTuple):
 
     Their likelihood must offer the ``features``, and the estimator must have ``met`` any further
     condition, which the ``description`` states. A function that takes the rows as ``independent``
-    does not cover a frailty. One that has a way of its own for a ``smooth`` baseline covers every
-    parametric fit.
+    does not cover a frailty.
     """
 
     features: tuple[Feature, ...] = ()
     description: str = "an estimator of sksurvtrans"
     met: Callable[[SurvivalModel], bool] = lambda model: True
     independent: bool = False
-    smooth: bool = False
 
 
 def _has_powers(model: SurvivalModel) -> bool:
@@ -71,8 +69,8 @@ def is_parametric(estimator: Any) -> bool:
 
 ANY_LIKELIHOOD = Need()
 CURVES = Need((Feature.SURVIVAL_CURVES,))
-RESIDUALS = Need((Feature.RESIDUALS,), smooth=True)
-CURVES_AND_RESIDUALS = Need((Feature.SURVIVAL_CURVES, Feature.RESIDUALS))
+RESIDUALS = Need((Feature.RESIDUALS,))
+CURVES_AND_RESIDUALS = Need((Feature.SURVIVAL_CURVES, Feature.RESIDUALS, Feature.RESIDUAL_SUMS))
 PARTIAL = Need(
     (Feature.RISK_SETS,),
     "a model fitted by partial likelihood, such as a CoxPH, BoxCoxPH, SplineLinkPH or "
@@ -261,7 +259,7 @@ def fitted_model(model: Any, need: Need, function: str) -> SurvivalModel:
     if isinstance(estimator, SurvivalModel):
         likelihood = record_of(estimator).likelihood
         lacking = [feature for feature in need.features if not likelihood.offers(feature)]
-        if lacking and not (need.smooth and likelihood.is_parametric):
+        if lacking:
             other = (
                 "" if need.description == ANY_LIKELIHOOD.description else f" {function} {needs}."
             )

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.typing import Array
 from .._fit.auto.blocks import Gap
 from .._likelihoods.estimate import wald_columns
+from .._numerics.limit_distributions import holm_adjusted
 from .._record.record import Record
 from ..terms._interaction import CurveProducts
 from ..terms._power import Powers
@@ -140,8 +141,6 @@ def _exponent_tests(record: Record) -> dict[int, float]:
 
 def _significant(pvalues: dict, significance_level: float, n_tests: int = 0) -> list:
     """The keys that Holm's method rejects, among at least ``n_tests``."""
-    ranked = sorted((key for key in pvalues if not np.isnan(pvalues[key])), key=pvalues.__getitem__)
-    for k, key in enumerate(ranked):
-        if pvalues[key] * (max(n_tests, len(ranked)) - k) > significance_level:
-            return ranked[:k]
-    return ranked
+    adjusted = holm_adjusted(np.array(list(pvalues.values()), dtype=float), n_tests)
+    rejected = (key for key, p in zip(pvalues, adjusted, strict=True) if p <= significance_level)
+    return sorted(rejected, key=pvalues.__getitem__)

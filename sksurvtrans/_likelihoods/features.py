@@ -17,6 +17,8 @@ class Feature(Enum):
     RATIO_TESTS = "likelihood-ratio tests"
     SURVIVAL_CURVES = "survival curves"
     RESIDUALS = "martingale residuals"
+    RESIDUAL_SUMS = "tests by cumulative sums of residuals"
+    SCORE_RESIDUALS = "score residuals and dfbeta"
     RISK_SETS = "Schoenfeld residuals and other comparisons within risk sets"
 
 

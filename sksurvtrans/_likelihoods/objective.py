@@ -92,6 +92,11 @@ class Point:
         are Schoenfeld's residuals. Only a likelihood with time-varying effects needs them."""
         raise NotImplementedError
 
+    def score_parts(self) -> Array:
+        """Uncorrelated parts of the score: one for each row, and then one for any frailty's prior
+        in each group."""
+        return self.residuals().scores
+
     def screening_information(self) -> Array:
         """A semi-definite matrix, of the size of the information of the predictor's parameters,
         that is singular in just the directions that the data do not determine."""
@@ -229,12 +234,13 @@ class Objective(Generic[P]):
         """The same objective, whose points all take this for their expected information."""
         return replace(self, at=lambda *where: self.at(*where).assuming(information))
 
-    def along(self, point: P, columns: Any) -> P:
+    def along(self, point: P, columns: Any, **changes: Any) -> P:
         """The same log risks, with derivatives in the coefficients of other columns.
 
-        This gives the score test of an added term under any likelihood.
+        This gives the score test of an added term under any likelihood. ``changes`` write the same
+        prediction in another form, such as on finer periods.
         """
-        prediction = replace(point.prediction, jacobian=lambda: columns, curvature=None)
+        prediction = replace(point.prediction, jacobian=lambda: columns, curvature=None, **changes)
         return self.at(prediction, point.theta, point)
 
     def maximize(

@@ -57,6 +57,15 @@ def largest_of(pvalue: float, count: int) -> float:
     return float(-np.expm1(count * np.log1p(-pvalue))) if pvalue < 1 else 1.0
 
 
+def holm_adjusted(pvalues: Array, n_tests: int = 0) -> Array:
+    """Holm's (1979) adjustment, among at least ``n_tests``. A NaN stays, and is not counted."""
+    order = np.argsort(pvalues, kind="stable")[: np.count_nonzero(~np.isnan(pvalues))]
+    raised = pvalues[order] * (max(n_tests, len(order)) - np.arange(len(order)))
+    adjusted = np.full(len(pvalues), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(raised), 1.0)
+    return adjusted
+
+
 def _supremum_sf(x: float) -> float:
     odd = 2 * np.arange(_N_TERMS) + 1
     signs = (-1.0) ** np.arange(_N_TERMS)

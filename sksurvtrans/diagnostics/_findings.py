@@ -14,6 +14,7 @@ from .._base.typing import Array, Seed
 from .._fit.auto.blocks import Gap
 from .._likelihoods.features import Feature
 from .._likelihoods.partial.score_test import AddedColumns
+from .._numerics.limit_distributions import holm_adjusted
 from .._numerics.resampling import simulated_pvalue
 from .._risk_sets.product_limit import weighted_quantiles
 from ..exceptions import ResamplingWarning
@@ -103,7 +104,7 @@ def run_checks(fit: Fitted, significance_level: float, simulation: Simulation) -
     with np.errstate(all="ignore"):
         if record.likelihood.offers(Feature.RISK_SETS):
             found = _risk_set_checks(fit)
-        elif not record.likelihood.offers(Feature.RESIDUALS) or _is_penalised(fit):
+        elif not record.likelihood.offers(Feature.RESIDUAL_SUMS) or _is_penalised(fit):
             found = _likelihood_checks(fit)
         elif simulation.size(fit):
             found = _simulated_checks(fit, significance_level, simulation)
@@ -120,8 +121,7 @@ def _is_penalised(fit: Fitted) -> bool:
 
 def ranked(found: list[Finding]) -> list[Finding]:
     found = sorted(found, key=lambda finding: finding.rank)
-    raised = np.array([finding.pvalue for finding in found]) * np.arange(len(found), 0, -1)
-    adjusted = np.minimum(np.maximum.accumulate(raised), 1.0)
+    adjusted = holm_adjusted(np.array([finding.pvalue for finding in found]))
     return [replace(own, adjusted_pvalue=p) for own, p in zip(found, adjusted, strict=True)]
 
 

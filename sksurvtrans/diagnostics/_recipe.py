@@ -33,12 +33,12 @@ class Recipe:
         return self.fit.record.likelihood.offers(feature)
 
     def takes(self, feature: Feature) -> bool:
-        """Whether it can have terms of this kind. A link other than the identity has none."""
-        return self.fit.record.link.identity and self.offers(feature)
+        """Whether both its link and its likelihood offer a feature."""
+        return self.fit.record.link.offers(feature) and self.offers(feature)
 
     @property
     def is_cox(self) -> bool:
-        return self.takes(Feature.RISK_SETS)
+        return self.fit.record.link.identity and self.offers(Feature.RISK_SETS)
 
     @cached_property
     def listed(self) -> list[Term]:
@@ -118,9 +118,8 @@ class Recipe:
         return record.frailties is None and all(map(_is_plain, record.terms.blocks))
 
     def _refusal(self, block: Block) -> str | None:
-        if self.fit.record.link.identity or _is_plain(block):
-            return self.fit.record.likelihood.refusal_of(block)
-        return "Its link takes neither smooth terms nor time-varying effects."
+        record = self.fit.record
+        return record.link.refusal_of(block) or record.likelihood.refusal_of(block)
 
     def _coefficients(self, terms: list[Term], refusal: Refusal | None) -> list[str] | None:
         """Their names, if the terms can be built for these data."""

@@ -93,7 +93,7 @@ class Remedies(Recipe):
                 f"The effect of {finding.term!r} already changes with time, but not in this way. "
                 "Try other breaks, or stratify on groups of it."
             )
-        if not self.offers(Feature.RESIDUALS):
+        if not self.offers(Feature.RESIDUAL_SUMS):
             if finding.fault is Fault.TIME_VARYING:
                 return (
                     "Under this model's likelihood, no term lets an effect change with time. "

@@ -56,10 +56,9 @@ def residuals(
         if kind in ("martingale", "deviance"):
             return _in_given_order(fit, _by_row(fit, kind))
         likelihood = fit.record.likelihood
-        if not likelihood.offers(Feature.RISK_SETS) and (
-            "schoenfeld" in kind or not likelihood.is_parametric
-        ):
-            more = ", and 'score' and 'dfbeta'" * likelihood.is_parametric
+        has_scores = likelihood.offers(Feature.SCORE_RESIDUALS)
+        if not (likelihood.offers(Feature.RISK_SETS) if "schoenfeld" in kind else has_scores):
+            more = ", and 'score' and 'dfbeta'" if has_scores else ""
             raise InputTypeError(
                 f"kind={kind!r} needs a proportional hazards model that is fitted by partial "
                 f"likelihood; a {fit.record.owner} has 'martingale' and 'deviance' residuals{more}."
@@ -71,7 +70,7 @@ def _by_row(fit: Fitted, kind: str) -> Array:
     sets, record = fit.sample.risk_sets, fit.record
     if record.likelihood.offers(Feature.RISK_SETS):
         expected = fit.likelihood.expected
-    elif record.likelihood.is_parametric:
+    elif record.baseline.is_smooth:
         expected = cast(ParametricPoint, fit.point).expected_events()
     else:
         log_baseline, first = (
@@ -92,14 +91,14 @@ def _by_row(fit: Fitted, kind: str) -> Array:
 
 def by_parameter(fit: Fitted, kind: str) -> Table:
     sets, reported = fit.sample.risk_sets, fit.record.reported
-    bread, smooth = fit.record.estimate.bread, fit.record.likelihood.is_parametric
+    bread, smooth = fit.record.estimate.bread, fit.record.baseline.is_smooth
     effects = None if smooth else fitted_effects(fit.likelihood)
     if effects is not None and kind == "scaled-schoenfeld":  # these take the frailties as known
         coupling, response = effects.response(fit.jacobian)
         bread = np.linalg.solve(np.eye(len(bread)) - bread @ coupling.T @ response, bread)
     influence = bread @ reported.jacobian.T
     if smooth:
-        point = cast(ParametricPoint, fit.point)
+        point = fit.point
         parts = point.score_parts()[: len(sets)] if kind == "dfbeta" else point.residuals().scores
         scores, rows = scale_rows(parts, 1 / sets.weight), None
     elif kind in ("score", "dfbeta"):
@@ -117,9 +116,9 @@ def by_parameter(fit: Fitted, kind: str) -> Table:
     else:
         balanced = np.nan_to_num(reported.jacobian / size[:, None])
         values = scores @ np.linalg.pinv(balanced) / size
-    values[:, (size == 0) | (reported.without_error & (kind not in ("score", "schoenfeld")))] = (
-        np.nan
-    )
+    values[:, size == 0] = np.nan
+    if kind in ("dfbeta", "scaled-schoenfeld"):
+        values[:, reported.without_error] = np.nan
     if rows is None:
         return Table(_in_given_order(fit, values), columns=reported.names)
     order = np.argsort(rows)

@@ -14,6 +14,7 @@ from .._base.config import require_memory
 from .._base.typing import Array
 from .._data.targets.single import read_target
 from .._likelihoods.partial.score_test import blended, chi_squared
+from .._numerics.limit_distributions import holm_adjusted
 from .._numerics.linalg import gram, group_sums, scale_rows
 from .._results import HypothesisResult, Table
 from .._results.tables import captioned
@@ -232,12 +233,10 @@ def pairwise_log_rank(
             "at no event are both groups at risk in one stratum, with some row surviving it.",
             AssumptionWarning,
         )
-    order = np.argsort(values[:, 1])[: tested.sum()]
-    scaled = values[order, 1] * np.arange(len(order), 0, -1)
-    values[order, 2] = np.minimum(np.maximum.accumulate(scaled), 1.0)
+    values[:, 2] = holm_adjusted(values[:, 1])
     index = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
     table = pd.DataFrame(values, index, ["statistic", "pvalue", "adjusted_pvalue"])
-    return captioned(table, [heading], [f"Adjusted for {len(order)} pair(s) by Holm's method."])
+    return captioned(table, [heading], [f"Adjusted for {tested.sum()} pair(s) by Holm's method."])
 
 
 def _checked_correction(small_sample: Any, cohort: Cohort) -> bool:

@@ -10,7 +10,7 @@ from sksurvtrans import CoxPH, TransformationModel, make_interval_target, make_t
 from sksurvtrans._analysis.fitted import ANY_LIKELIHOOD, restore
 from sksurvtrans.diagnostics import check_model, mend
 from sksurvtrans.diagnostics._scores.likelihood import LikelihoodScores
-from sksurvtrans.terms import Auto, Interaction, Spline
+from sksurvtrans.terms import Auto, Interaction, Spline, Varying
 
 from ..helpers import quiet
 
@@ -148,4 +148,38 @@ def test_a_fit_with_exact_ties_is_mended():
     y = make_target(time=np.minimum(np.ceil(time * 8), 12), event=time < 1.5)
     result = mend(CoxPH(ties="exact").fit(X, y), X, y)
     assert result.model.terms == [Spline("a")] and result.model.ties == "exact"
-    assert "over time are not checked" in " ".join(repr(result.checks).split())
+    assert "constant effect" in set(result.checks["check"])
+
+
+@pytest.mark.parametrize("terms", [[], [Varying("b", breaks=[0.35])]], ids=str)
+def test_with_exact_ties_a_trend_s_score_is_that_of_a_column_on_split_rows(terms):
+    X, time = drawn("crossing", 150)
+    time = np.ceil(10 * np.minimum(time, 2.05)) / 10
+    y = make_target(time=time, event=time < 2.05)
+    model, g = CoxPH(ties="exact", terms=terms), X["g"].to_numpy(dtype=float)
+    fit = restore(model.fit(X, y), X, y, None, None, ANY_LIKELIHOOD, "test")
+    found = LikelihoodScores(fit).trends(g[fit.sample.rows, None])
+
+    events = np.sort(time[y["event"]])
+    cuts = np.unique(np.quantile(events, np.arange(1, 5) / 5, method="inverted_cdf"))
+    ends = np.append(cuts, np.inf)
+    passed = np.append(0, np.searchsorted(events, ends, side="right") / len(events))
+    row, period = np.nonzero(time[:, None] > np.append(0, cuts))
+    spans = make_target(
+        entry=np.append(0, cuts)[period],
+        time=np.minimum(time[row], ends[period]),
+        event=y["event"][row] & (time[row] <= ends[period]),
+    )
+    split = X.iloc[row].reset_index(drop=True)
+    fit = restore(model.fit(split, spans), split, spans, None, None, ANY_LIKELIHOOD, "test")
+    column = g[row] * (passed[period] + passed[period + 1]) / 2
+    expected = LikelihoodScores(fit).added(column[fit.sample.rows, None])
+    assert_allclose(found.value, expected.value, rtol=1e-6)
+    assert_allclose(found.expected, expected.expected, rtol=1e-6)
+
+
+def test_with_exact_ties_crossing_hazards_get_a_time_varying_effect():
+    X, time = drawn("crossing", 500)
+    y = make_target(time=np.ceil(50 * time) / 50, event=np.ones(500, dtype=bool))
+    checks = check_model(CoxPH(ties="exact").fit(X, y), X, y)
+    assert checks.loc[0, "failed"] and checks.loc[0, "remedy"].terms == [Varying("g")]

@@ -9,7 +9,8 @@ from sksurv.datasets import load_cgvhd
 from sksurvtrans import BoxCoxPH, CoxPH, SplineLinkPH, datasets, make_target
 from sksurvtrans._analysis.fitted import PARTIAL, restore_unpenalised
 from sksurvtrans._numerics.limit_distributions import brownian_sf
-from sksurvtrans.diagnostics import _khmaladze, martingale_test, multistate_test
+from sksurvtrans.diagnostics import martingale_test, multistate_test
+from sksurvtrans.diagnostics._martingale import khmaladze
 from sksurvtrans.diagnostics._martingale.process import MartingaleProcess
 from sksurvtrans.diagnostics._martingale.single import read_specification
 from sksurvtrans.exceptions import InputError, SurvivalWarning
@@ -116,7 +117,7 @@ def test_the_chi_squared_p_value_takes_a_third_of_its_variance_from_the_events()
 
 
 def test_the_bias_of_the_transformation_against_its_formula(monkeypatch):
-    monkeypatch.setattr(_khmaladze, "_GROWTH", 1.0)  # anew at every time
+    monkeypatch.setattr(khmaladze, "_GROWTH", 1.0)  # anew at every time
     _, A, B, gamma, _ = slow(lambda t: OMITTED, 1 + 0 * TIMES)
     hazard = by_time(lambda t: t.dying.sum() * t.chance) / WEIGHT
     moved = by_time(lambda t: t.dying.sum() * (t.chance / WEIGHT)[:, None] * t.centred(JACOBIAN))

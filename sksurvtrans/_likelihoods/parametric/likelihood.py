@@ -66,8 +66,8 @@ class Parametric(Likelihood):
     @property
     def refuses(self) -> Mapping[Feature, str]:  # type: ignore[override]
         refused = {
-            Feature.RESIDUALS: (
-                "Their sums over time are simulated for a baseline that is free in time. Use "
+            Feature.RESIDUAL_SUMS: (
+                "They are simulated for a baseline that is free in time. Use "
                 "check_model, or look at diagnostics.residuals."
             ),
             Feature.RISK_SETS: "Its baseline does not cancel within a risk set, as Cox's does.",

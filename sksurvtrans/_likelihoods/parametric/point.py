@@ -155,11 +155,6 @@ class ParametricPoint(Point):
         pull[data.in_interval] += scale_rows(self._derivatives.rises, coupling)
         return Residuals(scores, pull, self.row_information)
 
-    def score_parts(self) -> Array:
-        """Uncorrelated parts of the score: one for each row, and then one for any frailty's prior
-        in each group."""
-        return self.residuals().scores
-
     def baseline(self, clusters: Clusters | None) -> SmoothBaseline:
         """All its error is that of the parameters."""
         return self._baseline

@@ -173,6 +173,8 @@ class ExactPartial(Partial):
         Feature.ROBUST_ERRORS: _SETS_NOT_ROWS,
         Feature.INFLUENCE: _SETS_NOT_ROWS,
         Feature.RESIDUALS: _SETS_NOT_ROWS,
+        Feature.RESIDUAL_SUMS: _SETS_NOT_ROWS,
+        Feature.SCORE_RESIDUALS: _SETS_NOT_ROWS,
         Feature.RISK_SETS: _SETS_NOT_ROWS,
     }
 

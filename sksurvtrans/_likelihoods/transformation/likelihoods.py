@@ -47,7 +47,9 @@ _REFUSED = {
         "that has no closed form. Use CoxPH, or cluster=."
     ),
     Feature.RISK_SETS: "Its baseline does not cancel within a risk set, as Cox's does.",
+    Feature.SCORE_RESIDUALS: "A row acts on the coefficients through the whole baseline.",
 }
+_UNKNOWN_EXIT = "It is not known when an interval-censored row stopped being at risk."
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,8 @@ class IntervalNpmle(Npmle):
     takes_intervals = True
     refuses = _REFUSED | {
         Feature.INFLUENCE: "The baseline is not linear in the rows, even in large samples.",
-        Feature.RESIDUALS: "It is not known when an interval-censored row stopped being at risk.",
+        Feature.RESIDUALS: _UNKNOWN_EXIT,
+        Feature.RESIDUAL_SUMS: _UNKNOWN_EXIT,
     }
 
     def on(self, sample: Sample) -> Callable[[Prediction, Array, Any], Point]:

@@ -11,7 +11,6 @@ from ..._base.typing import Array
 from ..._likelihoods.features import Feature
 from ..._likelihoods.intervals.point import IntervalData, IntervalPoint
 from ..._likelihoods.intervals.trend import trend_score
-from ..._likelihoods.objective import Point
 from ..._likelihoods.parametric.ends import Observations
 from ..._likelihoods.parametric.knots import refinement
 from ..._likelihoods.parametric.likelihood import Parametric
@@ -20,7 +19,7 @@ from ..._likelihoods.transformation.npmle import NpmlePoint
 from ..._numerics.linalg import gram, group_sums, scale_rows
 from ..._risk_sets.intervals import IntervalSets
 from ..._risk_sets.product_limit import weighted_quantiles
-from ...terms._periods import Columns, Periods, Timed, extended, period_of
+from ...terms._periods import Columns, Periods, Timed, TimeVaryingPart, extended, period_of
 from .score import Score
 
 # A trend that is constant in each fifth of the events keeps 96% of a smooth one's information.
@@ -48,7 +47,8 @@ class LikelihoodScores:
 
     def trends(self, columns: Array) -> Score | None:
         """For columns whose effects change steadily with time; None if there is no such test."""
-        if isinstance(self._fit.point, ParametricPoint):
+        record = self._fit.record
+        if record.baseline.is_smooth or record.likelihood.offers(Feature.TIME_VARYING):
             return self._trends_by_period(columns)
         point = self._interval_point()
         return None if point is None else self._efficient(columns, *trend_score(point, columns))
@@ -65,20 +65,22 @@ class LikelihoodScores:
         columns = added.basis(np.log(seen.typical.clip(seen.typical[seen.event].min())))
         return self._efficient(columns, *cast(ParametricPoint, fit.point).added_to_baseline(added))
 
-    def _along(self, every: Columns, columns: Array) -> Score:
+    def _along(self, every: Columns, columns: Array, **changes: TimeVaryingPart) -> Score:
         """``every`` has the fit's columns and then the added ones."""
         fit, first = self._fit, len(self._fit.record.theta)
-        point = fit.objective.along(fit.point, every)
+        point = fit.objective.along(fit.point, every, **changes)
         new = np.zeros(len(point.score), dtype=bool)
         new[first : first + columns.shape[1]] = True
         information = point.expected_information[new]
-        rows = _score_parts(point)[:, new] if self._has_rows else None
+        rows = point.score_parts()[:, new] if self._has_rows else None
         score = point.score[new], information[:, new], information[:, ~new], rows
         return self._efficient(columns, *score)
 
     def _trends_by_period(self, columns: Array) -> Score | None:
         """Each column is multiplied by the share of all events that precede the period's middle."""
         sets, every = self._fit.sample.risk_sets, extended(self._fit.jacobian, columns.T)
+        if (varying := self._fit.prediction.varying) is not None and varying.sampled:
+            return None
         breaks = weighted_quantiles(sets.event_times, sets.deaths, _SHARES)
         if not len(breaks := np.unique(breaks[breaks < sets.event_times.max()])):
             return None
@@ -90,7 +92,12 @@ class LikelihoodScores:
         timing, trend = every.timing[period_of(every.periods.breaks, ends)], shares.cumsum()
         timing[:, -columns.shape[1] :] = (trend - shares / 2 - 0.5)[period_of(breaks, ends), None]
         periods = Periods.of_events(ends[:-1], sets.event_times, sets.deaths)
-        return self._along(replace(every, timing=timing, periods=periods), columns)
+        if varying is None:
+            varying = TimeVaryingPart(np.zeros(0), columns[:, :1], np.zeros((1, 1)))
+        finer = replace(
+            varying, breaks=ends[:-1], coef=varying.coef[period_of(varying.breaks, ends)]
+        )
+        return self._along(replace(every, timing=timing, periods=periods), columns, varying=finer)
 
     def _interval_point(self) -> IntervalPoint | None:
         """The likelihood of exact times is a special case of that of intervals."""
@@ -108,7 +115,7 @@ class LikelihoodScores:
 
     @cached_property
     def _row_scores(self) -> Array:
-        return _score_parts(self._fit.point)
+        return self._fit.point.score_parts()
 
     @cached_property
     def _left_over(self) -> Array:
@@ -143,8 +150,3 @@ class LikelihoodScores:
         if sets.entry is not None:  # so that cutting a row in time changes nothing
             rows = group_sums(rows, fit.sample.who.uncut)
         return Score(score, size, expected, rows.T @ rows + priors, robust)
-
-
-def _score_parts(point: Point) -> Array:
-    """One for each row, and then one for each group of a parametric model's frailty."""
-    return point.score_parts() if isinstance(point, ParametricPoint) else point.residuals().scores
