@@ -8,6 +8,8 @@ from .._base.checks import check_choice, check_number
 from ..exceptions import InputError
 from ._base import Block, Term, Training
 
+_MOST_GAUSSIAN = 300  # a little beyond this variance, the population's curve underflows
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Frailty(Term):
@@ -55,4 +57,9 @@ def frailty_among(terms: list[Term]) -> Frailty | None:
         check_choice("A Frailty's distribution", term.distribution, ("gamma", "gaussian"))
         if not (isinstance(term.variance, str) and term.variance == "auto"):
             check_number("A Frailty's variance (unless 'auto')", term.variance, 0)
+            if term.distribution == "gaussian" and term.variance > _MOST_GAUSSIAN:
+                raise InputError(
+                    f"A Gaussian Frailty's variance is that of the log hazard, and can be at most "
+                    f"{_MOST_GAUSSIAN}; got {term.variance!r}. For unrelated groups, use strata=."
+                )
     return found[0] if found else None

@@ -9,7 +9,6 @@ from sksurv.datasets import load_gbsg2
 from sksurvtrans import BoxCoxPH, CoxPH, TransformationModel, diagnostics
 from sksurvtrans._analysis.fitted import ANY_LIKELIHOOD, restore
 from sksurvtrans.diagnostics import (
-    _multipliers,
     cumulative_residual_test,
     residuals,
     schoenfeld_test,
@@ -159,7 +158,7 @@ def test_fewer_digits_leave_the_checks_as_they_are(monkeypatch):
     X, y = load_gbsg2()
     model = TransformationModel().fit(X, y)
     exact = diagnostics.check_model(model, X, y, n_resamples=499, random_state=0)
-    monkeypatch.setattr(_multipliers, "_MANY_EVENTS", 1)
+    monkeypatch.setattr("sksurvtrans.diagnostics._scores.equations._MANY_EVENTS", 1)
     quick = diagnostics.check_model(model, X, y, n_resamples=499, random_state=0)
     assert not quick["statistic"].equals(exact["statistic"])
     np.testing.assert_allclose(quick["statistic"], exact["statistic"], rtol=1e-4)

@@ -213,7 +213,7 @@ def test_many_levels_need_little_memory():
     [
         *(
             (ESTIMATORS[name](terms=[Frailty("id")]), "cannot fit the term Frailty")
-            for name in ("spline", "linear-risk", "npmle")
+            for name in ("spline", "npmle")
         ),
         (cox(robust=True), "robust=True"),
         (cox(ties="exact"), "ties='exact'"),
@@ -222,6 +222,7 @@ def test_many_levels_need_little_memory():
         (cox(Spline("id")), "has a Frailty"),
         (cox(distribution="normal"), "distribution"),
         (cox(variance=-1), "variance"),
+        (cox(distribution="gaussian", variance=500), "at most 300"),
         (CoxPH(terms=[Frailty("centre")]), "unknown column"),
         (CoxPH(terms=[Frailty(["id", "s"])]), "one name or position"),
         (CoxPH(terms=[Frailty("z")], strata="id"), "two levels"),

@@ -47,8 +47,8 @@ class LikelihoodScores:
 
     def trends(self, columns: Array) -> Score | None:
         """For columns whose effects change steadily with time; None if there is no such test."""
-        record = self._fit.record
-        if record.baseline.is_smooth or record.likelihood.offers(Feature.TIME_VARYING):
+        takes_periods = self._fit.record.likelihood.offers(Feature.TIME_VARYING)
+        if takes_periods or isinstance(self._fit.point, ParametricPoint):
             return self._trends_by_period(columns)
         point = self._interval_point()
         return None if point is None else self._efficient(columns, *trend_score(point, columns))
