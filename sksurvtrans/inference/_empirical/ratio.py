@@ -53,8 +53,11 @@ def efficient_contrast(solved: Solved, chosen: Array) -> Array:
 
     The other coefficients are nuisance parameters.
     """
+    p = len(solved.coef)
+    contrast, others = np.eye(p)[chosen], np.setdiff1d(np.arange(p), chosen)
+    if not len(others):  # which spares the sensitivity, a pass over the risk sets
+        return contrast
     slopes = solved.sensitivity
-    contrast, others = np.eye(len(slopes))[chosen], np.setdiff1d(np.arange(len(slopes)), chosen)
     contrast[:, others] = -slopes[np.ix_(chosen, others)] @ np.linalg.pinv(
         slopes[np.ix_(others, others)]
     )
