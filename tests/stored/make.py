@@ -92,6 +92,11 @@ if __name__ == "__main__":
         "gompertz": (ParametricModel("gompertz", terms=[Varying("c", breaks=[1])]), pairs),
         "gengamma": (ParametricModel("gengamma"), None),
         "cure": (RoystonParmar(cure=True, scale="odds", strata="s"), None),
+        "weibull-frailty": (ParametricModel(terms=[Frailty("s", variance=0.3)]), None),
+        "linear-risk-frailty": (
+            RelativeRiskPH(terms=[Frailty("s", variance=0.3)], alpha=5.0),
+            None,
+        ),
         "smooth-odds": (TransformationModel(method="npmle", terms=[Auto()]), pairs),
     }
     stored = {"X": X.to_dict("list"), "y": y, "models": {}}
