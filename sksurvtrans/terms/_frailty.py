@@ -57,7 +57,7 @@ def frailty_among(terms: list[Term]) -> Frailty | None:
         check_choice("A Frailty's distribution", term.distribution, ("gamma", "gaussian"))
         if not (isinstance(term.variance, str) and term.variance == "auto"):
             check_number("A Frailty's variance (unless 'auto')", term.variance, 0)
-            if term.distribution == "gaussian" and term.variance > _MOST_GAUSSIAN:
+            if term.distribution == "gaussian" and float(term.variance) > _MOST_GAUSSIAN:
                 raise InputError(
                     f"A Gaussian Frailty's variance is that of the log hazard, and can be at most "
                     f"{_MOST_GAUSSIAN}; got {term.variance!r}. For unrelated groups, use strata=."
