@@ -53,7 +53,7 @@ def efficient_contrast(solved: Solved, chosen: Array) -> Array:
 
     The other coefficients are nuisance parameters.
     """
-    p = len(solved.coef)
+    p = solved.columns.shape[1]
     contrast, others = np.eye(p)[chosen], np.setdiff1d(np.arange(p), chosen)
     if not len(others):  # which spares the sensitivity, a pass over the risk sets
         return contrast
